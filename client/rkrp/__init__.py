@@ -1,0 +1,1 @@
+"""Matrix multiplication on workers that are slow, frozen, dead or wrong."""

@@ -1,0 +1,1 @@
+"""The mathematics of coded multiplication: schemes, scaling, encoding, checking and decoding."""
