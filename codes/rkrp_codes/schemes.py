@@ -1,0 +1,118 @@
+"""The coefficients of the four schemes.
+
+Task i multiplies Σ p_ij A_j by Σ q_il B_l, so a scheme is a choice of P (N × m) and Q (N × n), and the
+generator is their row-wise Khatri-Rao product: row i is kron(p_i, q_i).
+
+    systematic     unit vectors for the first K tasks, random for the rest
+    nonsystematic  random for all N
+    orthopoly      p_ij = T_j(x_i), q_il = T_lm(x_i) at the Chebyshev nodes x_i = cos((2i + 1)π / 2N)
+    polynomial     p_ij = x_i^j,    q_il = x_i^lm    at x_i evenly spaced in [-1, 1]
+
+"Random" is N(0, 1) in the RKRP paper. Any K such rows are independent, but some sets of K barely are.
+Tuned rows have unit length and come from a table that minimises the worst condition number over all sets of
+K, or from a cheap draw where the table has no entry. Permuting blocks or coded tasks, and flipping their
+signs, changes no singular value, so one entry serves every seed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rkrp_codes.errors import InvalidArgumentError
+
+if TYPE_CHECKING:
+    from rkrp_codes.code import Code
+
+Floats = NDArray[np.float64]
+
+TABLE_PATH = Path(__file__).with_name("tuned.txt")
+_SMALLEST_MAGNITUDE = 0.3
+
+
+def coefficients(code: Code) -> tuple[Floats, Floats]:
+    """Return P (N × m) and Q (N × n): fresh arrays that depend on nothing but the code's fields.
+
+    >>> from rkrp_codes.code import Code
+    >>> p, q = coefficients(Code(m=2, n=3, parity=2))
+    >>> p.shape, q.shape, p[4].tolist(), q[4].tolist()
+    ((8, 2), (8, 3), [0.0, 1.0], [0.0, 1.0, 0.0])
+    """
+    m, n, parity = code.counts()
+    tasks = m * n + parity
+    if code.scheme == "orthopoly":
+        angles = (2 * np.arange(tasks)[:, None] + 1) * np.pi / (2 * tasks)
+        return np.cos(angles * np.arange(m)), np.cos(angles * (m * np.arange(n)))
+    if code.scheme == "polynomial":
+        nodes = np.linspace(-1.0, 1.0, tasks)[:, None]
+        return nodes ** np.arange(m), nodes ** (m * np.arange(n))
+
+    rng = np.random.default_rng(code.seed)
+    coded = parity if code.scheme == "systematic" else tasks
+    if code.coefficients == "gaussian":
+        p, q = rng.standard_normal((coded, m)), rng.standard_normal((coded, n))
+    else:
+        p, q = _draw(rng, coded, m), _draw(rng, coded, n)
+    return with_raw_tasks(p, q) if code.scheme == "systematic" else (p, q)
+
+
+def khatri_rao(p: Floats, q: Floats) -> Floats:
+    """Return the N × mn array whose row i is kron(p[i], q[i]).
+
+    >>> khatri_rao(np.array([[1.0, 2.0]]), np.array([[3.0, 4.0, 5.0]])).tolist()
+    [[3.0, 4.0, 5.0, 6.0, 8.0, 10.0]]
+    """
+    return (p[:, :, None] * q[:, None, :]).reshape(len(p), p.shape[1] * q.shape[1])
+
+
+def with_raw_tasks(p: Floats, q: Floats) -> tuple[Floats, Floats]:
+    """Return the systematic code with these parity rows: task jn + l is the raw block (j, l)."""
+    m, n = p.shape[1], q.shape[1]
+    return np.vstack([np.repeat(np.eye(m), n, axis=0), p]), np.vstack([np.tile(np.eye(n), (m, 1)), q])
+
+
+def refill_coefficients(
+    code: Code, index: int, rows: Sequence[int], cols: Sequence[int]
+) -> tuple[Floats, Floats]:
+    """Return p and q for refill task `index`, which mixes just these block rows and block columns.
+
+    Both have unit length, so a refill over one block is a plain copy.
+
+    >>> from rkrp_codes.code import Code
+    >>> p, q = refill_coefficients(Code(m=2, n=3, parity=2), 8, rows=[1], cols=[2])
+    >>> p.tolist(), q.tolist()
+    ([0.0, 1.0], [0.0, 0.0, 1.0])
+    """
+    m, n, parity = code.counts()
+    if code.scheme not in ("systematic", "nonsystematic"):
+        raise InvalidArgumentError(f"the {code.scheme} scheme has no tasks beyond its first m·n + parity")
+    if index < m * n + parity:
+        raise InvalidArgumentError(f"refill tasks are numbered from {m * n + parity}, not {index}")
+    # A spawn key, unlike a longer seed, cannot collide with the stream of another code's seed.
+    rng = np.random.default_rng(np.random.SeedSequence(code.seed, spawn_key=(index,)))
+    return _draw_over(rng, rows, m, "rows"), _draw_over(rng, cols, n, "cols")
+
+
+def _draw_over(rng: np.random.Generator, blocks: Sequence[int], width: int, name: str) -> Floats:
+    support = sorted(set(blocks))
+    if not support or support[0] < 0 or support[-1] >= width:
+        raise InvalidArgumentError(f"{name} must name some of the blocks 0 to {width - 1}, not {support}")
+    vector = np.zeros(width)
+    vector[support] = _draw(rng, 1, len(support))[0]
+    return vector
+
+
+def _draw(rng: np.random.Generator, count: int, width: int) -> Floats:
+    if width == 1:
+        return np.ones((count, 1))
+    signed = rng.uniform(-1.0, 1.0, (count, width))
+    return _unit_rows(np.copysign(_SMALLEST_MAGNITUDE, signed) + (1 - _SMALLEST_MAGNITUDE) * signed)
+
+
+def _unit_rows(rows: Floats) -> Floats:
+    unit: Floats = rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+    return unit
