@@ -1,0 +1,131 @@
+"""From decoded groups to the product that the caller asked for, a strip of rows at a time.
+
+Each slice g of the inner dimension is scaled and decoded by itself, with error under ε‖a_g‖‖b_g‖. By
+Cauchy-Schwarz, Σ ‖a_g‖‖b_g‖ ≤ ‖a‖‖b‖, so the sum of the slices meets the same ε. They are added at the
+scale of the largest, and the scaling is undone last, so nothing overflows or vanishes on the way.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rkrp_codes.group import Solution
+from rkrp_codes.integers import join_limbs
+from rkrp_codes.nonfinite import NonFinite
+from rkrp_codes.operands import Operands
+from rkrp_codes.partition import TILE_ENTRIES, Array, length, spans
+from rkrp_codes.rounding import unit_roundoff
+from rkrp_codes.scaling import Scaled, ldexp
+
+_TAME_EXPONENT = 400
+
+
+def summing_error(slices: int) -> float:
+    """What adding up the slices adds to the error estimate."""
+    return (slices - 1) * unit_roundoff(np.float64) / 2
+
+
+class _Side:
+    """One factor's slices, on a common scale."""
+
+    def __init__(self, slices: Sequence[Scaled]) -> None:
+        self.exponents, self.norms, self.tainted = slices[0].exponents, slices[0].norms, slices[0].tainted
+        if len(slices) > 1:
+            norms = np.array([part.norms for part in slices])
+            exponents = np.array([part.exponents for part in slices])
+            largest = exponents.max(axis=0, where=norms > 0, initial=exponents.min())
+            self.exponents = np.where(norms.any(axis=0), largest, 0)
+            self.shifts = exponents - self.exponents
+            with np.errstate(under="ignore"):
+                self.norms = np.linalg.norm(ldexp(norms, self.shifts), axis=0)
+            self.tainted = np.any([part.tainted for part in slices], axis=0)
+        self.top = int(self.exponents.max()) + len(slices).bit_length()
+        tame = np.abs(self.exponents).max() < _TAME_EXPONENT
+        self.multipliers = np.ldexp(1.0, self.exponents) if tame else None
+
+
+class Product:
+    """The product of `operands`, given one solution for each slice. With none, the product is all zeros."""
+
+    def __init__(self, operands: Operands, solutions: Sequence[Solution]) -> None:
+        self.shape = (len(operands.a.values), len(operands.b.values))
+        self.dtype = operands.dtype
+        self.estimate = 0.0
+        self._operands = operands
+        self._solutions = solutions
+        if not solutions:
+            return
+        self._a = _Side([solution.group.a for solution in solutions])
+        self._b = _Side([solution.group.b for solution in solutions])
+        if not operands.exact:
+            self.estimate = max(solution.estimate for solution in solutions) + summing_error(len(solutions))
+        self._whole = not operands.raw and operands.b.whole and operands.a.whole
+        self._non_finite = None
+        if self._a.tainted.any() or self._b.tainted.any():
+            a, b = operands.a.values, operands.b.values
+            self._non_finite = NonFinite(a, b, self._a.tainted, self._b.tainted)
+
+    def strips(self) -> Iterator[slice]:
+        """Spans of rows that are cheap to decode at once."""
+        limbs = self._operands.limbs[0] * self._operands.limbs[1]
+        return spans(self.shape[0] if self.shape[1] else 0, TILE_ENTRIES // max(self.shape[1] * limbs, 1))
+
+    def rows(self, rows: slice) -> Array:
+        """Decode some rows of the product."""
+        if not self._solutions:
+            return np.zeros((length(rows), self.shape[1]), self.dtype)
+        with np.errstate(over="ignore", under="ignore"):
+            return self._integer_rows(rows) if self._operands.exact else self._float_rows(rows)
+
+    def _integer_rows(self, rows: slice) -> Array:
+        limbs_a, limbs_b = self._operands.limbs
+        limb_rows = slice(rows.start * limbs_a, rows.stop * limbs_a)
+        products = np.rint(self._unscale(self._sum(limb_rows), limb_rows))
+        if limbs_a == limbs_b == 1:
+            return np.asarray(products, self.dtype)
+        shaped = products.reshape(length(rows), limbs_a, self.shape[1], limbs_b)
+        return join_limbs(shaped, self._operands.limb_widths, rows.start)
+
+    def _float_rows(self, rows: slice) -> Array:
+        strip = self._sum(rows)
+        parts = (strip.real, strip.imag) if strip.dtype.kind == "c" else (strip,)
+        may_overflow = self._a.top + self._b.top >= np.finfo(self.dtype.name).maxexp - 1
+        if self._whole or may_overflow:
+            bound = self.estimate * np.outer(self._a.norms[rows], self._b.norms)
+        for part in parts:
+            if may_overflow and not self._operands.raw:
+                self._keep_finite(part, rows, bound)
+            self._unscale(part, rows)
+        if self._whole:
+            certain = self._unscale(bound, rows) < 0.5
+            for part in parts:
+                np.add(np.rint(part), 0.0, out=part, where=certain)  # adding zero turns -0.0 into 0.0
+        if self._non_finite:
+            self._non_finite.restore(strip, rows)
+        return strip.astype(self.dtype, copy=False)
+
+    def _sum(self, rows: slice) -> Array:
+        if len(self._solutions) == 1:
+            return self._solutions[0].rows(rows)
+        shifted = (
+            ldexp(solution.rows(rows), self._a.shifts[g, rows, None] + self._b.shifts[g])
+            for g, solution in enumerate(self._solutions)
+        )
+        return np.asarray(sum(shifted))
+
+    def _unscale(self, strip: Array, rows: slice) -> Array:
+        """Undo the scaling of a real strip, in place."""
+        if self._a.multipliers is None or self._b.multipliers is None:
+            np.ldexp(strip, self._a.exponents[rows, None] + self._b.exponents, out=strip)
+        else:
+            strip *= self._a.multipliers[rows, None]
+            strip *= self._b.multipliers
+        return strip
+
+    def _keep_finite(self, part: Array, rows: slice, bound: Array) -> None:
+        """Stop rounding noise from overflowing: move entries within their bound to a finite value."""
+        largest = np.float64(np.finfo(self.dtype.name).max)
+        ceiling = np.ldexp(largest, -(self._a.exponents[rows, None] + self._b.exponents))
+        size = np.abs(part)
+        doubtful = (size > ceiling) & (size - bound <= ceiling)
+        np.copyto(part, np.where(size <= bound, 0, np.copysign(ceiling, part)), where=doubtful)

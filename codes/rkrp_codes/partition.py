@@ -1,0 +1,72 @@
+"""Cutting matrices up.
+
+Both operands are handled as factors: matrices whose columns are the inner dimension, so A and Bᵀ.
+A factor of R rows in b blocks has blocks ⌈R/b⌉ rows high. The last are padded with zeros, never stored.
+"""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+TILE_ENTRIES = 1 << 17
+"""Small enough to stay in a core's cache, large enough to hide the cost of a NumPy call."""
+
+
+class Source(Protocol):
+    """Where a factor's entries come from: an array, a mapped file, or something computed from one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def strides(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, key: tuple[slice, slice], /) -> Array: ...
+
+
+def block_height(rows: int, blocks: int) -> int:
+    """The rows in each block, padding included."""
+    return -(-rows // blocks)
+
+
+def block_rows(rows: int, blocks: int, index: int) -> slice:
+    """The real rows of one block, which may be none."""
+    height = block_height(rows, blocks)
+    return slice(min(index * height, rows), min((index + 1) * height, rows))
+
+
+def length(span: slice) -> int:
+    """The number of indices in a span."""
+    return int(span.stop - span.start)
+
+
+def spans(stop: int, step: int, start: int = 0) -> Iterator[slice]:
+    """Cover start..stop with consecutive spans of at most `step`."""
+    step = max(step, 1)
+    return (slice(at, min(at + step, stop)) for at in range(start, stop, step))
+
+
+def even_spans(stop: int, count: int) -> list[slice]:
+    """Cover 0..stop with `count` spans of nearly equal length."""
+    return [slice(stop * i // count, stop * (i + 1) // count) for i in range(count)]
+
+
+def is_row_major(source: Source) -> bool:
+    """Whether entries that are neighbours in a row are neighbours in memory."""
+    return abs(source.strides[1]) <= abs(source.strides[0])
+
+
+def tiles(source: Source, rows: slice | None = None) -> Iterator[tuple[slice, slice]]:
+    """Cover a factor, or some of its rows, with cache-sized (rows, inner) tiles that follow its layout."""
+    rows = slice(0, source.shape[0]) if rows is None else rows
+    inner = source.shape[1]
+    if is_row_major(source):
+        height = max(TILE_ENTRIES // max(inner, 1), min(length(rows), 16), 1)
+    else:
+        height = max(min(length(rows), TILE_ENTRIES // 16), 1)
+    for some_rows in spans(rows.stop, height, rows.start):
+        for some_inner in spans(inner, TILE_ENTRIES // height):
+            yield some_rows, some_inner
