@@ -1,0 +1,7 @@
+"""Matrices in files: NumPy, Matrix Market, MATLAB and delimited text."""
+
+from rkrp.files.atomic import atomic_path, check_writable
+from rkrp.files.loading import load
+from rkrp.files.saving import check_output, save, write_csv
+
+__all__ = ["atomic_path", "check_output", "check_writable", "load", "save", "write_csv"]

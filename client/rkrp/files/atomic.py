@@ -1,0 +1,110 @@
+"""Writing a file so that a failure or Ctrl-C leaves the earlier one whole."""
+
+import errno
+import os
+import secrets
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from rkrp_codes.errors import InvalidArgumentError
+
+StrPath = str | os.PathLike[str]
+
+
+def is_stream(path: StrPath) -> bool:
+    """Whether a path is a pipe, a device or an open descriptor, which can be written but not replaced."""
+    try:
+        mode = Path(path).stat().st_mode
+    except (OSError, ValueError):
+        return False
+    return not stat.S_ISDIR(mode) and (not stat.S_ISREG(mode) or _descriptor(Path(path)) is not None)
+
+
+def _descriptor(path: Path) -> int | None:
+    """The descriptor that a path such as /dev/stdout stands for, even if it is redirected to a file."""
+    while not (path.name.isdecimal() and path.parent.resolve() == Path("/dev/fd").resolve()):
+        if not path.is_symlink():
+            return None
+        path = path.parent / path.readlink()
+    return int(path.name)
+
+
+def check_writable(path: StrPath) -> None:
+    """Raise InvalidArgumentError unless `atomic_path` could write here. Nothing is left behind."""
+    with _explained(path), _temporary(path):
+        pass
+
+
+@contextmanager
+def atomic_path(path: StrPath) -> Iterator[Path]:
+    """Give a temporary path, with the same suffix, that replaces `path` if the block succeeds.
+
+    The file keeps its permissions, and a symbolic link its target. A pipe or device gets a copy.
+    """
+    with _explained(path), _temporary(path) as temporary:
+        yield temporary
+        if is_stream(path):
+            _pour(temporary, Path(path))
+            return
+        target = Path(os.path.realpath(path))
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        # There may be no earlier file, or no right to give this one away.
+        with suppress(OSError):
+            shutil.copymode(target, temporary)
+            if sys.platform != "win32":
+                os.chown(temporary, -1, target.stat().st_gid)
+                os.chown(temporary, target.stat().st_uid, -1)
+        temporary.replace(target)
+
+
+@contextmanager
+def _explained(path: StrPath) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:  # The reader has had enough, as `head` does. That is not the path's fault.
+        raise
+    except OSError as error:
+        cause = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror or error
+        raise InvalidArgumentError(f"{path}: cannot be written: {cause}") from error
+
+
+@contextmanager
+def _temporary(path: StrPath) -> Iterator[Path]:
+    """An empty file from which `path` can be made. It is gone after the block."""
+    if "\0" in os.fspath(path):
+        raise InvalidArgumentError(f"{path!r} is not a path")
+    if Path(path).is_dir() or os.fspath(path).endswith(os.sep):
+        raise OSError(errno.EISDIR, "it is a folder")
+    try:
+        Path(path).stat()
+    except FileNotFoundError:
+        mode = 0o666
+    else:
+        mode = 0o600  # The earlier file may be private.
+        if not os.access(path, os.W_OK):
+            raise OSError(errno.EACCES, "it is read-only")
+    folder = Path(tempfile.gettempdir()) if is_stream(path) else Path(os.path.realpath(path)).parent
+    temporary = folder / f".rkrp-{secrets.token_hex(8)}{Path(path).suffix[:20]}"
+    try:
+        temporary.touch(mode, exist_ok=False)
+        yield temporary
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _pour(temporary: Path, target: Path) -> None:
+    # Opening a redirected /dev/stdout afresh would empty the file, or lose the shell's place in it.
+    descriptor = _descriptor(target)
+    sys.stdout.flush()
+    with (
+        temporary.open("rb") as content,
+        target.open("wb") if descriptor is None else os.fdopen(os.dup(descriptor), "wb") as stream,
+    ):
+        shutil.copyfileobj(content, stream)

@@ -1,0 +1,196 @@
+"""What a table's first rows say of its layout: titles, the header, row labels and empty margins.
+
+A row is dropped only on evidence. In doubt it counts as data, where any text in it is an error.
+"""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from rkrp.files.cells import MISSING, is_number
+from rkrp.files.rows import Row
+from rkrp.files.source import Source, quote
+
+
+@dataclass
+class Layout:
+    first_line: int
+    """Where the data starts."""
+    width: int
+    """The cells in a typical row."""
+    data: range
+    """The positions of the cells that are neither row labels nor margins."""
+    margins: list[int]
+    """The positions of the cells that are empty in every row."""
+    names: list[str]
+    """One for each position in `data`, or none."""
+
+
+def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
+    width, numeric = _numeric_columns(source, rows)
+    start = _first_data_row(source, rows, width, numeric)
+    above, body = rows[:start], rows[start:]
+    if not body:
+        raise source.error("has a header but no rows", rows[-1].line)
+    header, names = _find_header(source, above, body, width, delimiter)
+    for row in above:
+        source.note(f"skipped the {'header' if row is header else 'title'} {quote(row.text, 60)}", row.line)
+    if header is None and source.header is None:
+        _check_first_row(source, body, numeric)
+    if delimiter == "," and width == 2 and not (names or source.delimiter or source.decimal):
+        _check_two_columns(source, above, body)
+
+    def empty(position: int) -> bool:
+        return not any(any(cells[position : position + 1]) for cells in [names, *(row.cells for row in body)])
+
+    first = next((position for position in range(width) if not empty(position)), 0)
+    end = next((position for position in range(width, 0, -1) if not empty(position - 1)), width)
+    margins = [*range(first), *range(end, width)]
+    if first:
+        source.note("skipped the empty cells at the start of each row")
+    if end < width:
+        source.note("skipped the separator at the end of each row")
+    while first + 1 < end and names and re.fullmatch(r"|Unnamed: 0(\.\d+)?", names[first]) and names[end - 1]:
+        source.note("skipped the unnamed index column; columns are numbered without it")
+        first += 1
+    return Layout(body[0].line, width, range(first, end), margins, names[first:end])
+
+
+def _numeric_columns(source: Source, rows: list[Row]) -> tuple[int, list[int]]:
+    """The usual width of the rows that hold numbers, and the positions at which they do."""
+    numbers = [[position for position, cell in enumerate(row.cells) if is_number(cell)] for row in rows]
+    widths: Counter[int] = Counter()
+    for row, positions in zip(rows, numbers, strict=True):
+        widths[len(row.cells)] += len(positions)
+    if not widths.total():
+        row = rows[min(1, len(rows) - 1)]
+        raise source.error(f"found no plain numbers, only rows such as {quote(row.text, 60)}", row.line)
+    width = widths.most_common(1)[0][0]
+    usual = [found for row, found in zip(rows, numbers, strict=True) if found and len(row.cells) == width]
+    counts = Counter(position for found in usual for position in found)
+    return width, sorted(position for position in counts if 2 * counts[position] >= max(counts.values()))
+
+
+def _is_word(cell: str) -> bool:
+    return any(map(str.isalpha, cell)) and not is_number(cell) and not MISSING.fullmatch(cell)
+
+
+def _is_figure(cell: str) -> bool:
+    """Whether a cell is meant as a number, even if it is spelled like 5% or 1.2.3."""
+    return any(map(str.isdigit, cell)) and not _is_word(cell)
+
+
+def _first_data_row(source: Source, rows: list[Row], width: int, numeric: list[int]) -> int:
+    def cells(row: Row) -> list[str]:
+        return [row.cells[position] for position in numeric if position < len(row.cells)]
+
+    def is_text(row: Row) -> bool:
+        if re.fullmatch(r"[-=_*+|\s]{3,}", row.text) and re.search(r"(\S)\1\1", row.text):  # a ruled line
+            return True
+        if len(row.cells) != width and numeric[0] == 0 and _is_word(row.cells[0]):
+            return True
+        if len(row.cells) == width and any(cells(row)):
+            return any(map(_is_word, cells(row))) and not any(map(_is_figure, cells(row)))
+        return (
+            any(map(_is_word, row.cells))
+            and not any(map(_is_figure, row.cells))
+            and (len(row.cells) != width or row is rows[0])
+        )
+
+    clean = (not is_text(row) and not any(map(_is_word, cells(row))) for row in rows)
+    start = next((index for index, is_clean in enumerate(clean) if is_clean), len(rows))
+    while start and not is_text(rows[start - 1]):
+        start -= 1
+    above = [row for row in rows[:start] if width - 1 <= len(row.cells) <= width]
+    if source.header is None:
+        return start + (start < len(rows) and not above and _heads_an_index(rows[start], rows[start + 1 :]))
+    if source.header:
+        return start + (not any(sum(map(bool, row.cells)) >= max(len(numeric) - 1, 1) for row in above))
+    return next(
+        (i for i, row in enumerate(rows[:start]) if len(row.cells) == width and all(row.cells)), start
+    )
+
+
+def _counts_from(first: int, cells: list[str]) -> bool:
+    return cells == [str(first + step) for step in range(len(cells))]
+
+
+def _heads_an_index(row: Row, body: list[Row]) -> bool:
+    """Whether a row of numbers is a header all the same, as pandas' `,0,1,2` is."""
+    corner, *names = row.cells
+    labels = [row.cells[0] for row in body]
+    if corner or not names or not labels or not all(labels):
+        return False
+    return (
+        _counts_from(0, labels)
+        or labels == names
+        or not any(map(is_number, labels))
+        or (row.text.startswith('""') and _counts_from(1, labels))
+        or (len(names) > 1 and _counts_from(0, names) and len(set(labels)) == len(labels))
+    )
+
+
+def _find_header(
+    source: Source, above: list[Row], body: list[Row], width: int, delimiter: str
+) -> tuple[Row | None, list[str]]:
+    """The row that names the columns, and a name for each cell of a row."""
+    if source.header is False or not above:
+        return None, []
+    filled = max(
+        position + 1
+        for row in body
+        for position, cell in enumerate(row.cells[:width] or [""])
+        if cell or not position
+    )
+    fitting = [row for row in above if len(row.cells) >= filled and not any(row.cells[width:])]
+    if fitting:
+        header = max(
+            reversed(fitting), key=lambda row: sum(any(map(str.isalnum, cell)) for cell in row.cells)
+        )
+        if filled <= 2 or sum(map(bool, header.cells)) > 1:  # A spreadsheet pads a title with separators.
+            return header, (header.cells + [""] * width)[:width]
+
+    # R's write.table gives the row labels no cell in the header.
+    header, labels = above[-1], [row.cells[0] for row in body]
+    if len(header.cells) == filled - 1 and all(header.cells):
+        names = ["", *header.cells, *[""] * (width - filled)]
+        quoted = header.text.startswith('"') and all(re.match(r'"[^"]*"[^"]*$', row.text) for row in body)
+        if source.header or quoted or (filled > 2 and not any(map(is_number, labels))):
+            return header, names
+        if len(labels) > 1 and _counts_from(1, labels):
+            if header.cells[0] == "V1" or (filled > 2 and delimiter != " "):
+                return header, names
+            raise source.error(
+                f"{quote(header.text)} could be a title, or a header above numbered rows. "
+                "Set header to yes to drop the row numbers, or to no to keep them",
+                header.line,
+            )
+    return None, []
+
+
+def _check_first_row(source: Source, body: list[Row], numeric: list[int]) -> None:
+    """Speak up if the first row could be years, or the 0, 1, 2 that pandas writes for want of names."""
+    first, *rest = ([row.cells[i] for i in numeric if i < len(row.cells)] for row in body)
+    if not (
+        rest and first and re.fullmatch(r"0|(19|20)\d\d", first[0]) and _counts_from(int(first[0]), first)
+    ):
+        return
+    fractions = not any(re.fullmatch(r"[+-]?\d+", cell) for cells in rest for cell in cells)
+    text, line = quote(body[0].text), body[0].line
+    if fractions and len(first) > 1:
+        raise source.error(f"{text} could be column names or data. Set header to yes or no", line)
+    if fractions or len(first) > 1:
+        source.note(f"read {text} as data; if it names the columns, set header to yes", line)
+
+
+def _check_two_columns(source: Source, above: list[Row], body: list[Row]) -> None:
+    """Refuse rows such as 1,05 if something suggests that they are one column with decimal commas."""
+    if not all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]\d+)?", row.text) for row in body):
+        return
+    odd = next((row for row in body if re.match(r"-0,|.*,0\d", row.text)), None)
+    if odd or above or source.path.lower().endswith(".tsv"):
+        row = odd or body[0]
+        raise source.error(
+            f"{quote(row.text)} could be two numbers or one with a decimal comma. Set decimal to '.' or ','",
+            row.line,
+        )

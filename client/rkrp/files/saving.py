@@ -1,0 +1,121 @@
+"""Writing arrays so that they read back exactly."""
+
+import gzip
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from rkrp.files.atomic import StrPath, atomic_path, check_writable, is_stream
+from rkrp.files.source import Array, dimensions
+from rkrp_codes.errors import InvalidArgumentError
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
+_TEXT_SUFFIXES = (".mtx", *_DELIMITERS)
+_MARKET_FIELDS = {"b": "integer", "i": "integer", "u": "integer", "f": "real", "c": "complex"}
+_MATLAB_BYTES = 2**31 - 1024
+_BATCH_CELLS = 2**16
+
+
+def check_output(path: StrPath, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None) -> None:
+    """Raise InvalidArgumentError if `save` could not write an array of this shape and type to `path`."""
+    check_writable(path)
+    _check_fit(path, _format(path), shape or (), np.dtype(dtype))
+
+
+def save(path: StrPath, array: ArrayLike) -> None:
+    """Write an array atomically, in the format that the suffix names.
+
+    Every value reads back exactly. Outside .npy, a vector becomes a column and a scalar a 1x1 matrix.
+    """
+    values = np.asarray(array)
+    suffix = _format(path)
+    _check_fit(path, suffix, values.shape, values.dtype)
+    with atomic_path(path) as temporary:
+        if suffix == ".npy":
+            with temporary.open("wb") as file:
+                np.save(file, values, allow_pickle=False)
+        elif suffix == ".mat":
+            import scipy.io
+
+            scipy.io.savemat(str(temporary), {"C": _matrix(values)}, appendmat=False)
+        else:
+            with _open_text(temporary) as stream:
+                if suffix == ".mtx":
+                    _write_market(stream, _matrix(values))
+                else:
+                    _write_table(stream, _matrix(values), _DELIMITERS[suffix])
+
+
+def write_csv(stream: IO[str], array: ArrayLike) -> None:
+    """Write an array as CSV, with the fewest digits that read back exactly."""
+    values = np.asarray(array)
+    _check_fit("CSV output", ".csv", values.shape, values.dtype)
+    _write_table(stream, _matrix(values), ",")
+
+
+def _format(path: StrPath) -> str:
+    name = Path(path).name.lower()
+    for suffix in (".npy", ".mat", *_TEXT_SUFFIXES):
+        if name.endswith(suffix) or (suffix in _TEXT_SUFFIXES and name.endswith(f"{suffix}.gz")):
+            return suffix
+    if is_stream(path):
+        return ".csv"
+    raise InvalidArgumentError(
+        f"{path}: the suffix must be .npy, .mat, .mtx, .csv, .tsv or .txt; the last four may add .gz"
+    )
+
+
+def _check_fit(path: StrPath, suffix: str, shape: Sequence[int], dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biufc":
+        raise InvalidArgumentError(f"{path}: only numbers can be saved, not {dtype}")
+    if suffix != ".npy" and dtype.kind in "fc" and np.finfo(dtype).bits > 64:
+        raise InvalidArgumentError(f"{path}: {suffix} cannot hold {dtype} exactly; use .npy")
+    if suffix in _TEXT_SUFFIXES and len(shape) > 2:
+        raise InvalidArgumentError(f"{path}: {suffix} cannot hold a {dimensions(shape)} array; use .npy")
+    item_bytes = 8 if dtype == np.float16 else dtype.itemsize  # MATLAB has no float16.
+    if suffix == ".mat" and max(math.prod(shape) * item_bytes, *shape, 0) > _MATLAB_BYTES:
+        raise InvalidArgumentError(
+            f"{path}: .mat holds under 2 GiB, too little for {dimensions(shape)} values of {dtype}; use .npy"
+        )
+
+
+def _matrix(values: Array) -> Array:
+    return values.reshape(values.size, 1) if values.ndim < 2 else values
+
+
+def _open_text(path: Path) -> IO[str]:
+    if path.suffix.lower() == ".gz":
+        return gzip.open(path, "wt", compresslevel=6, encoding="ascii", newline="")
+    return path.open("w", encoding="ascii", newline="")
+
+
+def _write_table(stream: IO[str], matrix: Array, delimiter: str) -> None:
+    if not matrix.size:
+        stream.write(f"# empty {dimensions(matrix.shape)} matrix\n")
+    _write_rows(stream, matrix, delimiter)
+
+
+def _write_market(stream: IO[str], matrix: Array) -> None:
+    field = _MARKET_FIELDS[matrix.dtype.kind]
+    if matrix.dtype.kind == "u" and matrix.max(initial=0) >= 2**63:
+        field = "unsigned-integer"
+    stream.write(f"%%MatrixMarket matrix array {field} general\n{matrix.shape[0]} {matrix.shape[1]}\n")
+    for start in range(0, matrix.size, _BATCH_CELLS):
+        values = matrix.T.flat[start : start + _BATCH_CELLS]
+        parts = [values.real, values.imag] if field == "complex" else [values]
+        _write_rows(stream, np.column_stack(parts), " ")
+
+
+def _write_rows(stream: IO[str], matrix: Array, delimiter: str) -> None:
+    if not matrix.size:
+        return
+    # repr gives the fewest digits that are exact, and keeps the point that tells 1.0 from 1.
+    spell = {"b": "{:d}".format, "c": "{0.real!r}{0.imag:+}j".format}.get(matrix.dtype.kind, repr)
+    step = max(_BATCH_CELLS // matrix.shape[1], 1)
+    for start in range(0, len(matrix), step):
+        rows = matrix[start : start + step].tolist()
+        stream.write("".join(delimiter.join(map(spell, row)) + "\n" for row in rows))

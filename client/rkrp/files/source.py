@@ -1,0 +1,111 @@
+"""What every reader is given: the file, the caller's choices, the size limit and a way to complain."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from rkrp_codes.errors import InvalidArgumentError
+
+Array = NDArray[Any]
+
+
+def quote(text: str, limit: int = 40) -> str:
+    """Text from a file, made short and safe to print."""
+    return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def listing(items: Iterable[str], limit: int = 20) -> str:
+    """The first few items, and how many more there are."""
+    every = list(items)
+    return ", ".join(every[:limit]) + (f" and {len(every) - limit} more" if len(every) > limit else "")
+
+
+def dimensions(shape: Sequence[int]) -> str:
+    return "x".join(map(str, shape)) or "scalar"
+
+
+def _size(count: int) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count:,} bytes"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One of a file's named values. `read` is None unless it is an array of numbers."""
+
+    description: str
+    read: Callable[[], Array] | None = None
+
+
+@dataclass
+class Source:
+    """One call of `load`, which describes the options. `name` is the NAME of FILE:NAME."""
+
+    path: str
+    name: str | None
+    columns: str | Sequence[int | str] | None
+    max_bytes: int
+    mmap: bool
+    header: bool | None
+    skip_lines: int
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    symmetry: str | None
+    notes: list[str] = field(default_factory=list)
+
+    def _locate(self, message: str, line: int | None) -> str:
+        return f"{self.path}, line {line}: {message}" if line else f"{self.path}: {message}"
+
+    def error(self, cause: str, line: int | None = None) -> InvalidArgumentError:
+        return InvalidArgumentError(self._locate(cause, line))
+
+    def note(self, message: str, line: int | None = None) -> None:
+        self.notes.append(self._locate(message, line))
+
+    def check_size(self, shape: Sequence[int], dtype: DTypeLike, line: int | None = None) -> int:
+        """The bytes that an array would take. Call it before allocating what a header claims."""
+        lengths = [int(length) for length in shape]
+        if min(lengths, default=0) < 0:
+            raise self.error(f"the shape {dimensions(lengths)} is negative", line)
+        size = math.prod(lengths) * np.dtype(dtype).itemsize
+        if size > self.max_bytes:
+            raise self.error(
+                f"{dimensions(lengths)} values of {np.dtype(dtype).name} need {_size(size)}, "
+                f"over the size limit of {_size(self.max_bytes)}",
+                line,
+            )
+        return size
+
+    def densify(self, matrix: Any) -> Array:
+        """A SciPy sparse matrix as an array. `toarray` trusts the indices, so they are checked first."""
+        self.check_size(matrix.shape, matrix.dtype)
+        if hasattr(matrix, "indptr"):
+            matrix.check_format(full_check=True)
+            if (matrix.indptr[1:] < matrix.indptr[:-1]).any():  # check_format skips this if the last is 0
+                raise self.error("the sparse matrix is damaged: its index pointers decrease")
+        return np.asarray(matrix.toarray())
+
+    def choose(self, variables: Mapping[str, Variable], usual: str | None = None) -> Array:
+        """Read the variable that was asked for, or else the only array, or else the usual one."""
+
+        def describe(names: Iterable[str]) -> str:
+            return listing(f"{quote(name, 70)} ({variables[name].description})" for name in names)
+
+        arrays = {name: variable.read for name, variable in variables.items() if variable.read}
+        contents = describe(variables) or "nothing"
+        if self.name is not None:
+            if self.name not in arrays:
+                raise self.error(f"has no array of numbers named {quote(self.name)}; it holds {contents}")
+            return arrays[self.name]()
+        if not arrays:
+            raise self.error(f"has no array of numbers; it holds {contents}")
+        chosen = usual if usual is not None and usual in arrays else next(iter(arrays))
+        if len(arrays) > 1 and chosen != usual:
+            raise self.error(f"holds several arrays: {describe(arrays)}. Pick one with {self.path}:NAME")
+        if others := [name for name in variables if name != chosen]:
+            self.note(f"read {quote(chosen)} and skipped {listing(map(quote, others), 5)}")
+        return arrays[chosen]()

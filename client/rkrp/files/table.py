@@ -1,0 +1,259 @@
+"""CSV, TSV and whitespace-separated text.
+
+Each batch of lines goes to `numpy.loadtxt`. Only one that it cannot read is taken cell by cell, which knows
+more spellings and can say what is wrong.
+"""
+
+import re
+from collections.abc import Iterator
+from itertools import chain
+from typing import IO, Any
+
+import numpy as np
+
+from rkrp.files.cells import MISSING, Number, is_number, loadtxt, parse
+from rkrp.files.columns import select_columns
+from rkrp.files.layout import find_layout
+from rkrp.files.lines import Batch, Line, batches
+from rkrp.files.rows import BLANK, COMMENT, Row, find_delimiter, split, without_remark
+from rkrp.files.source import Array, Source, quote
+
+_SAMPLE_CHARACTERS = 2**15
+_SAMPLE_LINES = 8
+
+_EMPTY_MATRIX = re.compile(r"# empty (\d+)x(\d+) matrix")
+_EXCEL_DELIMITER = re.compile(r'"?sep=([,;|\t ])"?[,;]*', re.IGNORECASE)
+# loadtxt would overflow 1e999 and round 9007199254740993, and take an accountant's (5) for 5+0j.
+_HUGE = re.compile(r"[eE]\+?[3-9]\d\d|[eE]\+?\d{4}|(?<![\d.])\d{16,}(?![\d.])")
+_BRACKETED = re.compile(r"\([^j()]*\)")
+
+
+class _Sieve:
+    """Takes out the lines that are not rows, and keeps count of them."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.last_comment = Line(0, "")
+        self._skipped: dict[str, tuple[int, int]] = {}
+        self._octave_types = 0
+
+    def rows(self, batch: Batch) -> list[Line]:
+        kept: list[Line] = []
+        for line in batch.numbered():
+            if line.number <= self.source.skip_lines:
+                continue
+            if BLANK.fullmatch(line.text):
+                self._count("blank line", line)
+            elif COMMENT.match(line.text):
+                self._count("comment", line)
+                self._check_octave(line)
+                self.last_comment = self.last_comment if kept else line
+            elif (text := without_remark(line.text)) != line.text:
+                self._count("comment", line)
+                kept.append(Line(line.number, text))
+            else:
+                kept.append(line)
+        return kept
+
+    def report(self) -> None:
+        for kind, (first, count) in self._skipped.items():
+            self.source.note(f"skipped a {kind}" + (f", and {count - 1:,} more" if count > 1 else ""), first)
+
+    def _count(self, kind: str, line: Line) -> None:
+        first, count = self._skipped.get(kind, (line.number, 0))
+        self._skipped[kind] = first, count + 1
+
+    def _check_octave(self, line: Line) -> None:
+        """Octave's text files say in comments where a variable starts and how it is laid out."""
+        self._octave_types += line.text.startswith("# name: ")
+        packed = re.match(r"# (ndims: \d|type: .*(sparse|diagonal|permutation|range))", line.text)
+        if self._octave_types > 1 or (self._octave_types and packed):
+            raise self.source.error("is in Octave's own format; save it with save -v7", line.number)
+
+
+def read(source: Source, stream: IO[bytes]) -> Array:
+    sieve, remaining = _Sieve(source), batches(source, stream)
+    top: list[Line] = []
+    for batch in remaining:
+        top += sieve.rows(batch)
+        if len(top) >= _SAMPLE_LINES:
+            break
+    delimiter = source.delimiter
+    if top and (declared := _EXCEL_DELIMITER.fullmatch(top[0].text)):
+        source.note(f"skipped {quote(top[0].text)}", top.pop(0).number)
+        delimiter = delimiter or declared[1]
+    if not top:
+        if empty := _EMPTY_MATRIX.fullmatch(sieve.last_comment.text):
+            shape = int(empty[1]), int(empty[2])
+            if 0 in shape:
+                return np.zeros(shape)
+        raise source.error("has no rows")
+
+    table = _Table(source, top, delimiter, sieve.last_comment)
+    pieces = [table.read_lines([line for line in top if line.number >= table.layout.first_line])]
+    count = len(pieces[0])
+    for batch in remaining:
+        # Comments can pass for rows when the first column is not being read.
+        clean = 0 in table.columns or not any(mark in batch.text for mark in ("#", "%", "//"))
+        piece = table.read_fast(batch.lines, batch.text) if clean else None
+        pieces.append(table.read_lines(sieve.rows(batch)) if piece is None else piece)
+        count += len(pieces[-1])
+        source.check_size([count, len(table.columns)], pieces[-1].dtype, batch.start)
+    sieve.report()
+    return table.join(pieces)
+
+
+class _Table:
+    """A table's layout, and what is learnt of its numbers as batches are read."""
+
+    def __init__(self, source: Source, top: list[Line], delimiter: str | None, comment: Line) -> None:
+        self.source = source
+        size, count = 0, 0
+        while count < len(top) and (size < _SAMPLE_CHARACTERS or count < _SAMPLE_LINES):
+            size += len(top[count].text) + 100  # Short lines cost more than their length.
+            count += 1
+        self.delimiter = delimiter or find_delimiter(top[:count], source.decimal)
+        rows = split(source, top, self.delimiter)
+        sample = [row for _, row in zip(range(count), rows, strict=False)]
+        self.layout = find_layout(source, sample, self.delimiter)
+        self.names = self.layout.names or self._commented_names(comment)
+        self.columns = [
+            self.layout.data[i] for i in select_columns(source, len(self.layout.data), self.names)
+        ]
+        self.decimal = source.decimal
+        self._rounded = False
+
+    def _commented_names(self, comment: Line) -> list[str]:
+        """`numpy.savetxt` writes its header as a comment."""
+        names = comment.text.lstrip("#%/ ").split(self.delimiter.strip(" ") or None)
+        fits = comment.number and len(names) == len(self.layout.data)
+        return [name.strip(' "') for name in names] if fits else []
+
+    def read_lines(self, lines: list[Line]) -> Array:
+        """Read lines that are known to be rows."""
+        texts = [line.text for line in lines]
+        text = "\n".join(texts)
+        if self.decimal is None:
+            if (integers := self.read_fast(texts, text)) is not None:
+                return integers
+            self.decimal = self._find_decimal(self._cells(lines))
+        if (values := self.read_fast(texts, text)) is not None:
+            return values
+        numbers = [self._parse(*cell) for cell in self._cells(lines)]
+        return self._array(numbers).reshape(-1, len(self.columns))
+
+    def read_fast(self, lines: list[str], text: str) -> Array | None:
+        """Read with NumPy, or give None. Until the decimal mark is known, only integers will do."""
+        if '"' in text and text.count('"') % 2:
+            return None
+        if self.decimal == ",":
+            if self.delimiter == ",":
+                return None
+            lines = [line.replace(".", "?").replace(",", ".") for line in lines]
+        # Unlike usecols, converters leave NumPy checking that every row has the same width.
+        converters: dict[int, Any] = dict.fromkeys(set(range(self.layout.width)) - set(self.columns), len)
+        converters |= dict.fromkeys(self.layout.margins, {"": 0}.__getitem__)
+        options = {"delimiter": self.delimiter.strip(" ") or None, "converters": converters, "quotechar": '"'}
+        for dtype in ("i8", "f8", "c16") if self.decimal else ("i8",):
+            if dtype == "c16" and ("j" not in text or _BRACKETED.search(text)):
+                break
+            values = loadtxt(lines, dtype, ndmin=2, **options)
+            if values is not None and values.shape[1] == self.layout.width:
+                if dtype != "i8" and (np.abs(values) >= 2**53).any() and _HUGE.search(text):
+                    break
+                return values.take(self.columns, axis=1)
+        return None
+
+    def _cells(self, lines: list[Line]) -> Iterator[tuple[Row, int]]:
+        """Each selected cell, as its row and position."""
+        end = self.layout.data.stop
+        for row in split(self.source, lines, self.delimiter):
+            if len(row.cells) < end or any(row.cells[end:]):
+                cause = f"expected {end} cells but found {len(row.cells)} in {quote(row.text)}"
+                if self.delimiter == "," and re.fullmatch(r"[+-]?\d+(,\d+)?", row.text) and end <= 2:
+                    cause += ". If commas are decimal marks here, set decimal to ','"
+                raise self.source.error(cause + self._advice_on(row), row.line)
+            for position in self.layout.margins:
+                if any(row.cells[position : position + 1]):
+                    raise self.source.error(f"{quote(row.cells[position])} is in an empty column", row.line)
+            yield from ((row, position) for position in self.columns)
+
+    def _find_decimal(self, cells: Iterator[tuple[Row, int]]) -> str | None:
+        """The first cell that can be read in only one way decides. 1,234 and 1.234 can be read in two."""
+        doubts: dict[str, tuple[Row, int]] = {}
+        for row, position in cells:
+            cell = row.cells[position]
+            if mark := "," if "," in cell else "." if "." in cell else None:
+                readings = [decimal for decimal in ".," if parse(cell, decimal) is not None]
+                if readings == [","]:
+                    self.source.note(f"read commas as decimal marks, as in {quote(cell)}", row.line)
+                if len(readings) == 1:
+                    return readings[0]
+                if readings:
+                    doubts.setdefault(mark, (row, position))
+        # Semicolons go with decimal commas, and every other delimiter with points.
+        usual, unusual = (",", ".") if self.delimiter == ";" else (".", ",")
+        if unusual in doubts:
+            row, position = doubts[unusual]
+            raise self.source.error(
+                f"the {unusual!r} in {quote(row.cells[position])} could mark decimals or thousands. "
+                "Set decimal to '.' or ','",
+                row.line,
+            )
+        if "," in doubts:
+            self.source.note("read commas as decimal marks", doubts[","][0].line)
+        return usual if doubts else None
+
+    def _parse(self, row: Row, position: int) -> Number:
+        cell = row.cells[position]
+        if (value := parse(cell, self.decimal or ".")) is not None:
+            return value
+        index = position - self.layout.data.start
+        column = f"column {index}" + (f" ({quote(self.names[index])})" if self.names else "")
+        if not cell:
+            cause = f"{column} is empty. Fill it in, or select other columns"
+        elif MISSING.fullmatch(cell):
+            cause = f"{column} has the missing value {quote(cell)}. Fill it in, or select other columns"
+        elif is_number(cell):
+            cause = f"{column} has {quote(cell)}, but the file's decimal mark is {self.decimal!r}"
+        elif re.fullmatch(r"[+-]?[\d.]+[eE]\+?\d{3,}", cell):
+            cause = f"{column} has {quote(cell)}, which is too large for float64"
+        else:
+            cause = f"{column} has {quote(cell)}, which is not a number"
+            if others := self._numeric_columns(row):
+                cause += f". To leave text out, select columns {others}"
+        raise self.source.error(cause + self._advice_on(row), row.line)
+
+    def _numeric_columns(self, row: Row) -> str:
+        """The columns in which a row has numbers, as a user would type them."""
+        marks = "".join("n" if is_number(row.cells[position]) else " " for position in self.layout.data)
+        runs = [(run.start(), run.end() - 1) for run in re.finditer("n+", marks)]
+        return ",".join(f"{a}-{b}" if a < b else str(a) for a, b in runs) if len(runs) <= 20 else ""
+
+    def _advice_on(self, row: Row) -> str:
+        if row.line != self.layout.first_line or self.layout.names:
+            return ""
+        return ". If this line is not data, set header to yes or use skip_lines"
+
+    def _array(self, numbers: list[Number]) -> Array:
+        integers = [number for number in numbers if isinstance(number, int)]
+        if len(integers) == len(numbers):
+            low, high = min(integers, default=0), max(integers, default=0)
+            for dtype in (np.int64, np.uint64):
+                if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
+                    return np.array(integers, dtype)
+        self._rounded |= any(float(integer) != integer for integer in integers)
+        return np.array(numbers, complex if any(isinstance(number, complex) for number in numbers) else float)
+
+    def join(self, pieces: list[Array]) -> Array:
+        """The batches as one array, of the narrowest type that holds them all."""
+        dtype = np.result_type(*{piece.dtype for piece in pieces})
+        integers = [piece for piece in pieces if piece.dtype.kind in "iu"]
+        if dtype.kind == "f" and len(integers) == len(pieces) and all((piece >= 0).all() for piece in pieces):
+            dtype = np.dtype(np.uint64)
+        if dtype.kind in "fc":
+            large = (piece[(piece > 2**53) | (piece < -(2**53))].tolist() for piece in integers)
+            if self._rounded or any(float(integer) != integer for integer in chain(*large)):
+                self.source.note("rounded integers above 2^53, because no integer type holds every cell")
+        self.source.check_size([sum(map(len, pieces)), len(self.columns)], dtype)
+        return np.concatenate(pieces, dtype=dtype, casting="unsafe")
