@@ -12,11 +12,15 @@ generator is their row-wise Khatri-Rao product: row i is kron(p_i, q_i).
 Tuned rows have unit length and come from a table that minimises the worst condition number over all sets of
 K, or from a cheap draw where the table has no entry. Permuting blocks or coded tasks, and flipping their
 signs, changes no singular value, so one entry serves every seed.
+
+The table holds both RKRP schemes for K ≤ 16 with up to 4 parity tasks, and for K ≤ 32 with up to 3 (past
+K = 16, the nonsystematic one only for m, n ≤ 8).
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -31,7 +35,14 @@ if TYPE_CHECKING:
 Floats = NDArray[np.float64]
 
 TABLE_PATH = Path(__file__).with_name("tuned.txt")
-_SMALLEST_MAGNITUDE = 0.3
+
+# A small weight amplifies the error of one lost block, and weights of nearly equal size make 2 × 2 minors
+# nearly singular. Magnitudes uniform in [0.2, 1] gave the lightest tail between the two.
+_SMALLEST_MAGNITUDE = 0.2
+# Random rows this narrow often point the same way, so each is the best of a few against the recent ones.
+_NARROW_WIDTH = 4
+_CANDIDATES = 16
+_RECENT_ROWS = 256
 
 
 def coefficients(code: Code) -> tuple[Floats, Floats]:
@@ -55,8 +66,11 @@ def coefficients(code: Code) -> tuple[Floats, Floats]:
     coded = parity if code.scheme == "systematic" else tasks
     if code.coefficients == "gaussian":
         p, q = rng.standard_normal((coded, m)), rng.standard_normal((coded, n))
+    elif (entry := _table_entry(code.scheme, m, n, parity)) is not None:
+        tasks_order = rng.permutation(coded)
+        p, q = (_shuffled(rng, rows[tasks_order]) for rows in entry)
     else:
-        p, q = _draw(rng, coded, m), _draw(rng, coded, n)
+        p, q = _draw_apart(rng, coded, m), _draw_apart(rng, coded, n)
     return with_raw_tasks(p, q) if code.scheme == "systematic" else (p, q)
 
 
@@ -95,6 +109,43 @@ def refill_coefficients(
     # A spawn key, unlike a longer seed, cannot collide with the stream of another code's seed.
     rng = np.random.default_rng(np.random.SeedSequence(code.seed, spawn_key=(index,)))
     return _draw_over(rng, rows, m, "rows"), _draw_over(rng, cols, n, "cols")
+
+
+@cache
+def _table() -> dict[str, str]:
+    """Return the table's lines by the name of their code. Only the line that is needed gets parsed."""
+    lines = TABLE_PATH.read_text(encoding="ascii").splitlines()
+    return {line.partition(" | ")[0]: line for line in lines if not line.startswith("#")}
+
+
+def _table_entry(scheme: str, m: int, n: int, parity: int) -> tuple[Floats, Floats] | None:
+    line = _table().get(f"{scheme} {min(m, n)}x{max(m, n)}+{parity}")
+    if line is None:
+        return None
+    narrow, wide = (
+        _unit_rows(np.array([row.split() for row in field.split(",")], dtype=np.float64))
+        for field in line.split(" | ")[2:]
+    )
+    return (narrow, wide) if m <= n else (wide, narrow)
+
+
+def _shuffled(rng: np.random.Generator, rows: Floats) -> Floats:
+    count, width = rows.shape
+    if width == 1:
+        return np.ones((count, 1))
+    signs = np.outer(rng.choice((-1.0, 1.0), count), rng.choice((-1.0, 1.0), width))
+    shuffled: Floats = signs * rows[:, rng.permutation(width)]
+    return shuffled
+
+
+def _draw_apart(rng: np.random.Generator, count: int, width: int) -> Floats:
+    rows = _draw(rng, count, width)
+    if 1 < width <= _NARROW_WIDTH:
+        for i in range(1, count):
+            candidates = _draw(rng, _CANDIDATES, width)
+            cosines = np.abs(candidates @ rows[max(0, i - _RECENT_ROWS) : i].T)
+            rows[i] = candidates[cosines.max(axis=1).argmin()]
+    return rows
 
 
 def _draw_over(rng: np.random.Generator, blocks: Sequence[int], width: int, name: str) -> Floats:
