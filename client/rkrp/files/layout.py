@@ -11,6 +11,8 @@ from rkrp.files.cells import MISSING, is_number
 from rkrp.files.rows import Row
 from rkrp.files.source import Source, quote
 
+_RULED_LINE = re.compile(r"(?=.*([-=_*])\1\1)[-=_*+|:\s]+")
+
 
 @dataclass
 class Layout:
@@ -24,15 +26,21 @@ class Layout:
     """The positions of the cells that are empty in every row."""
     names: list[str]
     """One for each position in `data`, or none."""
+    numeric: list[int]
+    """The positions at which most rows have numbers."""
 
 
 def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
     width, numeric = _numeric_columns(source, rows)
     start = _first_data_row(source, rows, width, numeric)
     above, body = rows[:start], rows[start:]
+    header, names = _find_header(source, above, body, width, delimiter)
+    if header is None and body and (_heads_an_index(body) if source.header is None else source.header):
+        header = body.pop(0)
+        above.append(header)
+        names = (header.cells + [""] * width)[:width]
     if not body:
         raise source.error("has a header but no rows", rows[-1].line)
-    header, names = _find_header(source, above, body, width, delimiter)
     for row in above:
         source.note(f"skipped the {'header' if row is header else 'title'} {quote(row.text, 60)}", row.line)
     if header is None and source.header is None:
@@ -53,7 +61,7 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
     while first + 1 < end and names and re.fullmatch(r"|Unnamed: 0(\.\d+)?", names[first]) and names[end - 1]:
         source.note("skipped the unnamed index column; columns are numbered without it")
         first += 1
-    return Layout(body[0].line, width, range(first, end), margins, names[first:end])
+    return Layout(body[0].line, width, range(first, end), margins, names[first:end], numeric)
 
 
 def _numeric_columns(source: Source, rows: list[Row]) -> tuple[int, list[int]]:
@@ -85,47 +93,44 @@ def _first_data_row(source: Source, rows: list[Row], width: int, numeric: list[i
         return [row.cells[position] for position in numeric if position < len(row.cells)]
 
     def is_text(row: Row) -> bool:
-        if re.fullmatch(r"[-=_*+|\s]{3,}", row.text) and re.search(r"(\S)\1\1", row.text):  # a ruled line
+        if _RULED_LINE.fullmatch(row.text):
             return True
         if len(row.cells) != width and numeric[0] == 0 and _is_word(row.cells[0]):
             return True
-        if len(row.cells) == width and any(cells(row)):
-            return any(map(_is_word, cells(row))) and not any(map(_is_figure, cells(row)))
-        return (
-            any(map(_is_word, row.cells))
-            and not any(map(_is_figure, row.cells))
-            and (len(row.cells) != width or row is rows[0])
-        )
+        if width == 1 and row is not rows[0] and any(map(is_number, row.text.split())):
+            return False  # "about 1.5" under a header is a bad cell, not a second header.
+        telling = cells(row) if len(row.cells) == width and any(cells(row)) else row.cells
+        if len(row.cells) == width and not any(cells(row)) and row is not rows[0]:
+            return False  # a row of data whose numbers are all missing
+        return any(map(_is_word, telling)) and not any(map(_is_figure, telling))
 
-    clean = (not is_text(row) and not any(map(_is_word, cells(row))) for row in rows)
-    start = next((index for index, is_clean in enumerate(clean) if is_clean), len(rows))
+    def is_clean(row: Row) -> bool:
+        return any(map(is_number, cells(row))) and not any(map(_is_word, cells(row))) and not is_text(row)
+
+    start = next((index for index, row in enumerate(rows) if is_clean(row)), len(rows))
     while start and not is_text(rows[start - 1]):
         start -= 1
-    above = [row for row in rows[:start] if width - 1 <= len(row.cells) <= width]
-    if source.header is None:
-        return start + (start < len(rows) and not above and _heads_an_index(rows[start], rows[start + 1 :]))
-    if source.header:
-        return start + (not any(sum(map(bool, row.cells)) >= max(len(numeric) - 1, 1) for row in above))
-    return next(
-        (i for i, row in enumerate(rows[:start]) if len(row.cells) == width and all(row.cells)), start
-    )
+    if source.header is False:
+        full = (index for index, row in enumerate(rows[:start]) if len(row.cells) == width and all(row.cells))
+        return next(full, start)
+    return start
 
 
 def _counts_from(first: int, cells: list[str]) -> bool:
     return cells == [str(first + step) for step in range(len(cells))]
 
 
-def _heads_an_index(row: Row, body: list[Row]) -> bool:
-    """Whether a row of numbers is a header all the same, as pandas' `,0,1,2` is."""
-    corner, *names = row.cells
-    labels = [row.cells[0] for row in body]
+def _heads_an_index(rows: list[Row]) -> bool:
+    """Whether a first row of numbers is a header all the same, as pandas' `,0,1,2` is."""
+    corner, *names = rows[0].cells
+    labels = [row.cells[0] for row in rows[1:]]
     if corner or not names or not labels or not all(labels):
         return False
     return (
         _counts_from(0, labels)
         or labels == names
         or not any(map(is_number, labels))
-        or (row.text.startswith('""') and _counts_from(1, labels))
+        or (rows[0].text.startswith('""') and _counts_from(1, labels))
         or (len(names) > 1 and _counts_from(0, names) and len(set(labels)) == len(labels))
     )
 
@@ -134,31 +139,27 @@ def _find_header(
     source: Source, above: list[Row], body: list[Row], width: int, delimiter: str
 ) -> tuple[Row | None, list[str]]:
     """The row that names the columns, and a name for each cell of a row."""
-    if source.header is False or not above:
+    if source.header is False or not above or not body:
         return None, []
-    filled = max(
-        position + 1
-        for row in body
-        for position, cell in enumerate(row.cells[:width] or [""])
-        if cell or not position
-    )
+    filled = max((i + 1 for row in body for i, cell in enumerate(row.cells[:width]) if cell), default=1)
     fitting = [row for row in above if len(row.cells) >= filled and not any(row.cells[width:])]
     if fitting:
         header = max(
             reversed(fitting), key=lambda row: sum(any(map(str.isalnum, cell)) for cell in row.cells)
         )
-        if filled <= 2 or sum(map(bool, header.cells)) > 1:  # A spreadsheet pads a title with separators.
+        if filled == 1 or any(header.cells[1:]):  # A spreadsheet pads a title with separators.
             return header, (header.cells + [""] * width)[:width]
 
     # R's write.table gives the row labels no cell in the header.
     header, labels = above[-1], [row.cells[0] for row in body]
     if len(header.cells) == filled - 1 and all(header.cells):
         names = ["", *header.cells, *[""] * (width - filled)]
-        quoted = header.text.startswith('"') and all(re.match(r'"[^"]*"[^"]*$', row.text) for row in body)
-        if source.header or quoted or (filled > 2 and not any(map(is_number, labels))):
+        only_labels_quoted = (row.text[0] == '"' and row.text.count('"') < 2 * filled for row in body)
+        text_labels = not any(map(is_number, labels)) and (filled > 2 or source.header)
+        if text_labels or (header.text[0] == '"' and all(only_labels_quoted)):
             return header, names
         if len(labels) > 1 and _counts_from(1, labels):
-            if header.cells[0] == "V1" or (filled > 2 and delimiter != " "):
+            if source.header or header.cells[0] == "V1" or (filled > 2 and delimiter != " "):
                 return header, names
             raise source.error(
                 f"{quote(header.text)} could be a title, or a header above numbered rows. "

@@ -12,7 +12,7 @@ from rkrp.files.source import Source
 
 # A spreadsheet's #N/A, #DIV/0! or #### is a bad cell. Taking it for a comment would lose a row.
 _HASH = r"#(?!N/A|NV\b|[A-Z/0]+!|NAME\?|##+ *[,;\t] *[-\d#])"
-COMMENT = re.compile(rf"\s*(?:{_HASH}|%|//)")
+COMMENT = re.compile(rf"\s*(?:{_HASH}|%|//|```)")
 BLANK = re.compile(r'[\s,;|]*|(?:""[,;\t ])+""')
 _REMARK = re.compile(rf'(?<=[\d.]) +{_HASH}[^"]*$|\t# [^"\t]*$')
 _GAP_AFTER_QUOTE = re.compile(r'" +(?=[,;\t|]|$)')

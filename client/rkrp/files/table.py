@@ -134,8 +134,8 @@ class _Table:
         texts = [line.text for line in lines]
         text = "\n".join(texts)
         if self.decimal is None:
-            if (integers := self.read_fast(texts, text)) is not None:
-                return integers
+            if (values := self.read_fast(texts, text)) is not None:
+                return values
             self.decimal = self._find_decimal(self._cells(lines))
         if (values := self.read_fast(texts, text)) is not None:
             return values
@@ -143,7 +143,7 @@ class _Table:
         return self._array(numbers).reshape(-1, len(self.columns))
 
     def read_fast(self, lines: list[str], text: str) -> Array | None:
-        """Read with NumPy, or give None. Until the decimal mark is known, only integers will do."""
+        """Read with NumPy, or give None. A point cannot be read until the decimal mark is known."""
         if '"' in text and text.count('"') % 2:
             return None
         if self.decimal == ",":
@@ -154,7 +154,7 @@ class _Table:
         converters: dict[int, Any] = dict.fromkeys(set(range(self.layout.width)) - set(self.columns), len)
         converters |= dict.fromkeys(self.layout.margins, {"": 0}.__getitem__)
         options = {"delimiter": self.delimiter.strip(" ") or None, "converters": converters, "quotechar": '"'}
-        for dtype in ("i8", "f8", "c16") if self.decimal else ("i8",):
+        for dtype in ("i8", "f8", "c16") if self.decimal or "." not in text else ("i8",):
             if dtype == "c16" and ("j" not in text or _BRACKETED.search(text)):
                 break
             values = loadtxt(lines, dtype, ndmin=2, **options)
@@ -220,13 +220,16 @@ class _Table:
             cause = f"{column} has {quote(cell)}, which is too large for float64"
         else:
             cause = f"{column} has {quote(cell)}, which is not a number"
-            if others := self._numeric_columns(row):
-                cause += f". To leave text out, select columns {others}"
-        raise self.source.error(cause + self._advice_on(row), row.line)
+        if position in self.layout.numeric:
+            cause += self._advice_on(row)
+        elif not MISSING.fullmatch(cell) and (others := self._numeric_columns()):
+            cause += f". To leave it out, select columns {others}"
+        raise self.source.error(cause, row.line)
 
-    def _numeric_columns(self, row: Row) -> str:
-        """The columns in which a row has numbers, as a user would type them."""
-        marks = "".join("n" if is_number(row.cells[position]) else " " for position in self.layout.data)
+    def _numeric_columns(self) -> str:
+        """The columns that hold numbers, as a user would type them."""
+        numeric = set(self.layout.numeric)
+        marks = "".join("n" if position in numeric else " " for position in self.layout.data)
         runs = [(run.start(), run.end() - 1) for run in re.finditer("n+", marks)]
         return ",".join(f"{a}-{b}" if a < b else str(a) for a, b in runs) if len(runs) <= 20 else ""
 
