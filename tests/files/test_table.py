@@ -76,6 +76,7 @@ def test_every_spelling_gives_the_same_matrix(write, content):
         ("1\t\t3\n4\t5\t6\n", "line 1: column 1 is empty"),
         ('x\n1\n""\n3\n', "line 3: column 0 ('x') is empty"),
         ("x\nabout 1.5\n2\n", "line 2: column 0 ('x') has 'about 1.5'"),
+        ("country,2019,2020\nFR,1,2\n", "line 1: 'country,2019,2020' could be column names or data"),
         ("1,M,2,3\n4,B,5,6\n", "select columns 0,2-3"),
         ("a,b\n1,2\na,b\n3,4\n", "line 3: column 0 ('a') has 'a'"),
         ("1,2,3\n4,5\n6,7,8\n", "line 2: expected 3 cells but found 2"),
@@ -110,6 +111,8 @@ def test_a_bad_table_is_refused_with_the_cause(write, content, message):
         ("0,1\n0.5,1.5\n", "header", {True: [[0.5, 1.5]], False: [[0, 1], [0.5, 1.5]]}),
         ("My data\n1 5 6\n2 7 8\n", "header", {True: [[5, 6], [7, 8]], False: [[1, 5, 6], [2, 7, 8]]}),
         ("Title\nid,2024\n5,6\n7,8\n", "header", {True: [[5, 6], [7, 8]]}),
+        ("x\n1,5\n2,5\n", "decimal", {",": [[1.5], [2.5]]}),
+        ("1 200\t3 400\n", "delimiter", {"\t": [[1200, 3400]], " ": [[1, 200, 3, 400]]}),
         ("2 3\n1 2 3\n4 5 6\n", "skip_lines", {1: [[1, 2, 3], [4, 5, 6]]}),
     ],
 )
@@ -199,8 +202,26 @@ def test_columns_can_be_named_by_savetxt(tmp_path):
     assert load(tmp_path / "a.txt", columns="b").tolist() == [[-2], [4000.25]]
 
 
+def test_spaces_in_text_are_not_delimiters(write):
+    assert load(write("Model 3 2020,5\nModel 7 2021,6\n"), columns="1").tolist() == [[5], [6]]
+
+
+def test_a_first_row_with_only_its_label_is_not_a_title(write):
+    with pytest.raises(InvalidArgumentError, match="line 1: column 1 is empty"):
+        load(write("M,\nB,1\nB,2\n"), columns="1")
+
+
+@pytest.mark.timeout(10)
+def test_a_wide_table_is_quick(write):
+    assert load(write("1.5," * 49_999 + "1.5\n")).sum() == 75_000
+
+
 class TestBeyondTheFirstBatch:
-    ROWS = 40_000
+    ROWS = 500
+
+    @pytest.fixture(autouse=True)
+    def _small_batches(self, monkeypatch):
+        monkeypatch.setattr("rkrp.files.lines._BATCH_CHARACTERS", 1000)
 
     @pytest.mark.parametrize(
         ("last", "expected"),

@@ -62,7 +62,7 @@ def parse(cell: str, decimal: str) -> Number | None:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    return parse(cell, ".") is not None or parse(cell, ",") is not None
+    return bool(_FLOAT.fullmatch(cell)) or parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
 def loadtxt(lines: list[str], dtype: Any, **options: Any) -> Array | None:

@@ -34,6 +34,8 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
     width, numeric = _numeric_columns(source, rows)
     start = _first_data_row(source, rows, width, numeric)
     above, body = rows[:start], rows[start:]
+    if delimiter == "," and width == 2 and not (source.delimiter or source.decimal):
+        _check_two_columns(source, above, body)
     header, names = _find_header(source, above, body, width, delimiter)
     if header is None and body and (_heads_an_index(body) if source.header is None else source.header):
         header = body.pop(0)
@@ -45,8 +47,6 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
         source.note(f"skipped the {'header' if row is header else 'title'} {quote(row.text, 60)}", row.line)
     if header is None and source.header is None:
         _check_first_row(source, body, numeric)
-    if delimiter == "," and width == 2 and not (names or source.delimiter or source.decimal):
-        _check_two_columns(source, above, body)
 
     def empty(position: int) -> bool:
         return not any(any(cells[position : position + 1]) for cells in [names, *(row.cells for row in body)])
@@ -76,7 +76,8 @@ def _numeric_columns(source: Source, rows: list[Row]) -> tuple[int, list[int]]:
     width = widths.most_common(1)[0][0]
     usual = [found for row, found in zip(rows, numbers, strict=True) if found and len(row.cells) == width]
     counts = Counter(position for found in usual for position in found)
-    return width, sorted(position for position in counts if 2 * counts[position] >= max(counts.values()))
+    most = max(counts.values())
+    return width, sorted(position for position, count in counts.items() if 2 * count >= most)
 
 
 def _is_word(cell: str) -> bool:
@@ -99,9 +100,7 @@ def _first_data_row(source: Source, rows: list[Row], width: int, numeric: list[i
             return True
         if width == 1 and row is not rows[0] and any(map(is_number, row.text.split())):
             return False  # "about 1.5" under a header is a bad cell, not a second header.
-        telling = cells(row) if len(row.cells) == width and any(cells(row)) else row.cells
-        if len(row.cells) == width and not any(cells(row)) and row is not rows[0]:
-            return False  # a row of data whose numbers are all missing
+        telling = cells(row) if len(row.cells) == width else row.cells
         return any(map(_is_word, telling)) and not any(map(_is_figure, telling))
 
     def is_clean(row: Row) -> bool:
@@ -178,7 +177,8 @@ def _check_first_row(source: Source, body: list[Row], numeric: list[int]) -> Non
         return
     fractions = not any(re.fullmatch(r"[+-]?\d+", cell) for cells in rest for cell in cells)
     text, line = quote(body[0].text), body[0].line
-    if fractions and len(first) > 1:
+    labelled_years = first[0] != "0" and any(map(_is_word, body[0].cells))
+    if len(first) > 1 and (fractions or labelled_years):
         raise source.error(f"{text} could be column names or data. Set header to yes or no", line)
     if fractions or len(first) > 1:
         source.note(f"read {text} as data; if it names the columns, set header to yes", line)
@@ -186,6 +186,8 @@ def _check_first_row(source: Source, body: list[Row], numeric: list[int]) -> Non
 
 def _check_two_columns(source: Source, above: list[Row], body: list[Row]) -> None:
     """Refuse rows such as 1,05 if something suggests that they are one column with decimal commas."""
+    if not body or (above and len(above[-1].cells) > 1):
+        return
     if not all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]\d+)?", row.text) for row in body):
         return
     odd = next((row for row in body if re.match(r"-0,|.*,0\d", row.text)), None)

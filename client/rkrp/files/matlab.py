@@ -8,6 +8,7 @@ its elements have been checked.
 import io
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -41,14 +42,16 @@ def read_v4(source: Source, stream: Any) -> Array:
         value = value.astype(np.promote_types(value.dtype, "f8"))
         return value if isinstance(value, np.ndarray) else source.densify(value)
 
-    return source.choose(
-        {
+    with warnings.catch_warnings():
+        # SciPy only warns of numbers that it cannot make sense of, such as those of a VAX.
+        warnings.filterwarnings("error", module=r"scipy\.io")
+        variables = {
             name: Variable("text")
             if kind == "char"
             else Variable(dimensions(shape), partial(read, name, shape))
             for name, shape, kind in scipy.io.whosmat(stream)
         }
-    )
+        return source.choose(variables)
 
 
 def read_v5(source: Source, stream: IO[bytes]) -> Array:

@@ -61,6 +61,8 @@ def find_delimiter(lines: Sequence[Line], decimal: str | None) -> str:
     votes: Counter[str] = Counter()
     for line in reversed(lines):  # A tie goes to the later lines, which are not titles.
         scores = {delimiter: _score(line.text[:2000], delimiter) for delimiter in candidates}
+        if re.search(r"[^\W\d]{2}", line.text[:2000]) and sum(scores.values()) > scores[" "]:
+            scores[" "] = 0  # The spaces are those of text, as in: 12 Main St 4,5
         if any(scores.values()):
             votes[max(scores, key=scores.__getitem__)] += 1
     # In a single column of numbers, the only spaces are those of titles.

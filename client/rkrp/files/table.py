@@ -207,6 +207,9 @@ class _Table:
     def _parse(self, row: Row, position: int) -> Number:
         cell = row.cells[position]
         if (value := parse(cell, self.decimal or ".")) is not None:
+            if self.delimiter == "\t" and not self.source.delimiter and re.search(r"\d \d", cell):
+                cause = f"{quote(cell)} could be one number or several. Set delimiter to a tab or a space"
+                raise self.source.error(cause, row.line)
             return value
         index = position - self.layout.data.start
         column = f"column {index}" + (f" ({quote(self.names[index])})" if self.names else "")
@@ -214,10 +217,10 @@ class _Table:
             cause = f"{column} is empty. Fill it in, or select other columns"
         elif MISSING.fullmatch(cell):
             cause = f"{column} has the missing value {quote(cell)}. Fill it in, or select other columns"
-        elif is_number(cell):
-            cause = f"{column} has {quote(cell)}, but the file's decimal mark is {self.decimal!r}"
         elif re.fullmatch(r"[+-]?[\d.]+[eE]\+?\d{3,}", cell):
             cause = f"{column} has {quote(cell)}, which is too large for float64"
+        elif is_number(cell):
+            cause = f"{column} has {quote(cell)}, but the file's decimal mark is {self.decimal!r}"
         else:
             cause = f"{column} has {quote(cell)}, which is not a number"
         if position in self.layout.numeric:
