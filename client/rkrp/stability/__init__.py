@@ -1,0 +1,1 @@
+"""The RKRP paper's experiments on numerical stability, rerun with the service's encoder and decoder."""

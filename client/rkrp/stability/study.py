@@ -1,0 +1,62 @@
+"""A whole run: every experiment in turn, with its progress, its files and the summary."""
+
+import importlib.util
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from rkrp.stability.experiments import EXPERIMENTS, Experiment
+from rkrp.stability.findings import summary
+from rkrp.stability.measuring import Measurement, measure
+from rkrp.stability.tables import write_table
+from rkrp_codes.errors import InvalidArgumentError
+
+
+def run(trials: int, seed: int, output: Path) -> None:
+    """Write each experiment's files as soon as it ends, so that an interrupted run keeps them."""
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    with _writing_to(output):
+        output.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=output).close()
+    can_plot = importlib.util.find_spec("matplotlib") is not None
+    if not can_plot:
+        console.print("Writing CSV files only. For the plots, install matplotlib: pip install 'rkrp[plot]'")
+
+    results = {}
+    for step, experiment in enumerate(EXPERIMENTS, start=1):
+        heading = f"[{step}/{len(EXPERIMENTS)}] {experiment.name}"
+        results[experiment.name] = measurements = _measure_all(experiment, trials, seed, console, heading)
+        paths = [output / f"{experiment.name}.csv"]
+        with _writing_to(output):
+            write_table(paths[0], experiment, measurements)
+            if can_plot and len(experiment.points) > 1:
+                from rkrp.stability.plots import write_plot
+
+                paths.append(paths[0].with_suffix(".png"))
+                write_plot(paths[1], experiment, measurements)
+        console.print(f"Wrote {' and '.join(map(str, paths))}")
+    print("\n".join(summary(results)))
+
+
+def _measure_all(
+    experiment: Experiment, trials: int, seed: int, console: Console, heading: str
+) -> list[Measurement]:
+    work = [(curve, point) for curve in experiment.curves for point in experiment.points]
+    if not console.is_interactive:
+        console.print(heading)
+        return [measure(experiment, curve, point, trials, seed) for curve, point in work]
+    columns = (heading, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=console, transient=True, refresh_per_second=4) as progress:
+        return [measure(experiment, curve, point, trials, seed) for curve, point in progress.track(work)]
+
+
+@contextmanager
+def _writing_to(output: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InvalidArgumentError(f"cannot write to {output}: {error.strerror or error}") from error

@@ -1,0 +1,106 @@
+"""The paper's trial: encode Gaussian operands, lose N − K tasks at random, and decode.
+
+The paper's w is one entry of each of the K block products: here the first.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rkrp_codes.code import Code
+from rkrp_codes.decoding import Decoder
+from rkrp_codes.encoding import encode
+from rkrp_codes.errors import AccuracyError
+from rkrp_codes.group import Checked, Group, Solution
+from rkrp_codes.partition import Array, length, spans
+from rkrp_codes.scaling import Scaled, ldexp
+from rkrp_codes.schemes import coefficients, khatri_rao, refill_coefficients
+
+BLOCK_SIDE = 16
+INNER = 100
+"""The rows and columns of a block product, and the inner dimension. The paper leaves both open."""
+
+TRIALS_PER_JOB = 10
+"""Encoding N tasks costs ten decodings, so this many sets of stragglers share their operands and code."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One trial's ‖w − ŵ‖ / ‖w‖, the matrix inverted, and the results beyond K that the guard asked for."""
+
+    error: float
+    system: Array
+    extra_results: int
+
+
+class Job:
+    """Fresh Gaussian operands under one code. Each task is computed when it is first needed."""
+
+    def __init__(self, code: Code, rng: np.random.Generator) -> None:
+        m, n, _ = code.counts()
+        a, b = rng.standard_normal((m * BLOCK_SIDE, INNER)), rng.standard_normal((n * BLOCK_SIDE, INNER))
+        self._code = code
+        self._p, self._q = coefficients(code)
+        self._group = Group(Scaled(a, np.float64), Scaled(b, np.float64), m, n)
+        self._truth = (a[::BLOCK_SIDE].astype(np.longdouble) @ b[::BLOCK_SIDE].T).ravel()
+        self._results: dict[int, Checked] = {}
+
+    def decode(self, survivors: Array, tolerance: float) -> Outcome:
+        """Decode as the master does: while the estimate is too high, add a copy of the weakest block."""
+        group = self._group
+        for task in set(survivors) - self._results.keys():
+            self._results[task] = self._run(self._p[task], self._q[task])
+        results = [self._results[task] for task in survivors]
+        solution = Solution(group, results)
+        while solution.estimate > tolerance and solution.weakest_block is not None:
+            j, l = divmod(solution.weakest_block, group.n)
+            index = len(self._p) + len(results) - len(survivors)
+            results.append(self._run(*refill_coefficients(self._code, index, [j], [l])))
+            solution = Solution(group, results)
+
+        scaled = solution.decoder.decode(
+            [result.values[:1, :1] for result in results], range(len(self._truth))
+        )
+        exponents = np.add.outer(group.a.exponents[::BLOCK_SIDE], group.b.exponents[::BLOCK_SIDE])
+        decoded = ldexp(np.ravel(scaled), exponents.ravel())
+        error = np.linalg.norm(decoded - self._truth) / np.linalg.norm(self._truth)
+        return Outcome(float(error), solution.decoder.system, len(results) - len(survivors))
+
+    def _run(self, p: Array, q: Array) -> Checked:
+        group, inner = self._group, slice(0, INNER)
+        checked = group.check(p, q, encode(group.a, p, inner) @ encode(group.b, q, inner).T)
+        if checked is None:
+            raise AccuracyError(f"the check refused an honest result of {self._code}")
+        return checked
+
+
+def outcomes(code: Code, tolerance: float, trials: int, rng: np.random.Generator) -> Iterator[Outcome]:
+    """Run trials of `code`, with seeds from `rng` in place of its own."""
+    for batch in spans(trials, TRIALS_PER_JOB):
+        job = Job(_reseeded(code, rng), rng)
+        for _ in range(length(batch)):
+            yield job.decode(_survivors(code, rng), tolerance)
+
+
+def log_conditions(code: Code, trials: int, rng: np.random.Generator) -> Iterator[float]:
+    """Yield ln cond of the matrix that the decoder inverts, for fresh coefficients and stragglers."""
+    for _ in range(trials):
+        p, q = coefficients(_reseeded(code, rng))
+        survivors = _survivors(code, rng)
+        yield log_condition(Decoder.factor(khatri_rao(p[survivors], q[survivors])).system)
+
+
+def log_condition(system: Array) -> float:
+    """ln cond, which is zero when there is nothing to invert."""
+    return math.log(np.linalg.cond(system)) if system.size else 0.0
+
+
+def _reseeded(code: Code, rng: np.random.Generator) -> Code:
+    return replace(code, seed=int(rng.integers(2**63)))
+
+
+def _survivors(code: Code, rng: np.random.Generator) -> Array:
+    m, n, parity = code.counts()
+    return np.sort(rng.choice(m * n + parity, m * n, replace=False))
