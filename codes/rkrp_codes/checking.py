@@ -46,8 +46,7 @@ class Checker:
     """Judges results whose rows come from `factor` and whose columns come from the sketched one."""
 
     def __init__(self, factor: Scaled, blocks: int, sketch: Sketch) -> None:
-        self._factor = factor
-        self._sketch = sketch
+        self._factor, self._sketched, self._secret = factor, sketch.factor, sketch.secret
         images = sketch.images.reshape(factor.inner, sketch.blocks * PROBES)
         height = block_height(factor.rows, blocks)
         dtype = np.result_type(factor.dtype, images.dtype)
@@ -62,7 +61,7 @@ class Checker:
     def noise(self, result: Array, row_weights: Array, column_weights: Array) -> float | None:
         """Estimate the result's largest error relative to its operands' norms, or None if it is wrong."""
         residual = self._residual(result, row_weights, column_weights)
-        rows, columns = self._factor, self._sketch.factor
+        rows, columns = self._factor, self._sketched
         least = rows.least_norm * columns.least_norm
         greatest = rows.greatest_norm * columns.greatest_norm
         roundoff = unit_roundoff(result.dtype)
@@ -85,7 +84,7 @@ class Checker:
         with np.errstate(all="ignore"):
             residual = np.einsum("j,jrlp,l->rp", row_weights, self._expected, column_weights)
             for rows in spans(len(result), (1 << 17) // result.shape[1]):
-                residual[rows] -= result[rows] @ self._sketch.secret
+                residual[rows] -= result[rows] @ self._secret
             return float(np.abs(residual).max())
 
 

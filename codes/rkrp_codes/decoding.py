@@ -45,13 +45,13 @@ class Decoder:
         coded = np.flatnonzero(~is_raw)
         if len(coded) < len(missing):
             raise ValueError(f"{len(coded)} coded results cannot give {len(missing)} missing blocks")
-        system = generator[np.ix_(coded, missing)]
+        system = generator[coded][:, missing]
         weights = np.zeros((len(missing), len(generator)))
         if missing:
             lengths = np.linalg.norm(generator[coded], axis=1)
             inverse = _left_inverse(system / lengths[:, None]) / lengths
             weights[:, coded] = inverse
-            weights[:, list(raw.values())] = -inverse @ generator[np.ix_(coded, list(raw))]
+            weights[:, list(raw.values())] = -inverse @ generator[coded][:, [*raw]]
         return cls(generator, raw, tuple(missing), system, weights)
 
     @cached_property

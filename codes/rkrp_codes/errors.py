@@ -6,6 +6,9 @@ from typing import Any
 class Error(Exception):
     """The base of every rkrp error."""
 
+    status = "INTERNAL"
+    """The name of the gRPC status that stands for this error."""
+
     report: Any = None
     """The `rkrp.Report` of the failed job, if it got as far as a plan."""
 
@@ -13,34 +16,52 @@ class Error(Exception):
 class InvalidArgumentError(Error, ValueError):
     """An operand, option or file cannot be used. Trying again will not help."""
 
+    status = "INVALID_ARGUMENT"
+
 
 class IntegerOverflowError(InvalidArgumentError, OverflowError):
     """The exact product of two integer matrices does not fit in int64."""
+
+    status = "OUT_OF_RANGE"
 
 
 class LimitError(Error):
     """The job is past one of a server's limits, or the server's queue is full."""
 
+    status = "RESOURCE_EXHAUSTED"
+
 
 class DeadlineError(Error, TimeoutError):
     """The deadline passed before enough results came."""
+
+    status = "DEADLINE_EXCEEDED"
 
 
 class WorkersLostError(Error):
     """Too many tasks were lost with refill off, or no worker is left."""
 
+    status = "ABORTED"
+
 
 class AccuracyError(Error):
     """No results to be had decode within the tolerance."""
+
+    status = "FAILED_PRECONDITION"
 
 
 class UnavailableError(Error, ConnectionError):
     """The master cannot be reached, or is shutting down."""
 
+    status = "UNAVAILABLE"
+
 
 class AuthenticationError(Error):
     """The server refused the token."""
 
+    status = "UNAUTHENTICATED"
+
 
 class NotStoredError(Error):
     """The master no longer holds a stored matrix."""
+
+    status = "NOT_FOUND"

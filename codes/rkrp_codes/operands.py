@@ -87,13 +87,14 @@ class Operands:
         raw: Whether the caller wants the product as decoded, however poor.
     """
 
-    def __init__(self, a: Factor, b: Factor, tolerance: float | None, *, stored_a: bool = False) -> None:
+    def __init__(self, a: Factor, b: Factor, tolerance: float | None, stored_in: DType | None = None) -> None:
+        """If A is stored, `stored_in` is the precision of its shares, which the job then tries to use."""
         self.a, self.b = a, b
         self.dtype = product_dtype(a.values.dtype, b.values.dtype)
         self.exact = self.dtype.kind in "bi"
         self.precision = working_precision(self.dtype)
-        if stored_a:
-            self.precision = np.result_type(self.precision, working_precision(a.values.dtype))
+        if stored_in is not None:
+            self.precision = np.result_type(self.precision, stored_in)
         self.working_dtype = np.result_type(self.precision, self.dtype if self.dtype.kind == "c" else bool)
         self.tolerance = resolve_tolerance(tolerance, self.dtype)
         self.raw = math.isinf(self.tolerance)
@@ -101,7 +102,7 @@ class Operands:
         self.limb_widths = (0, 0)
         self.limbs = (1, 1)
         if self.exact:
-            self.limb_widths = limb_widths(a.bits, b.bits, inner, spare_a=stored_a)
+            self.limb_widths = limb_widths(a.bits, b.bits, inner, spare_a=stored_in is not None)
             self.limbs = (limb_count(a.bits, self.limb_widths[0]), limb_count(b.bits, self.limb_widths[1]))
             self.tolerance = 0.25 / (max(inner, 1) * 2.0 ** sum(self.limb_widths))
         self.shape = (len(a.values) * self.limbs[0], inner, len(b.values) * self.limbs[1])

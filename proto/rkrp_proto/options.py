@@ -1,0 +1,44 @@
+"""gRPC's channel options, with the reason for each."""
+
+Options = list[tuple[str, int | str]]
+
+_BULK: Options = [
+    # A chunk crosses in one frame and is read in few system calls.
+    ("grpc.http2.max_frame_size", 2**24 - 1),
+    ("grpc.experimental.tcp_read_chunk_size", 1 << 20),
+    ("grpc.experimental.tcp_max_read_chunk_size", 4 << 20),
+    # A fixed window bounds what a peer can make us buffer. gRPC's own probe would grow it without limit.
+    ("grpc.http2.lookahead_bytes", 4 << 20),
+    ("grpc.http2.bdp_probe", 0),
+]
+
+_KEEPALIVE: Options = [
+    # Finds a peer that vanished without closing its socket, slowly enough to spare one that is only busy.
+    ("grpc.keepalive_time_ms", 15_000),
+    ("grpc.keepalive_timeout_ms", 45_000),
+    ("grpc.http2.ping_timeout_ms", 45_000),
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.max_pings_without_data", 0),
+]
+
+CHANNEL: Options = [
+    *_BULK,
+    *_KEEPALIVE,
+    # http_proxy would otherwise be honoured even for loopback.
+    ("grpc.enable_http_proxy", 0),
+    # A peer that comes back is found within a second, and a new channel inherits no old backoff.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 1000),
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.dns_min_time_between_resolutions_ms", 1000),
+    # Despite its name, the time allowed for connecting.
+    ("grpc.min_reconnect_backoff_ms", 5000),
+]
+
+SERVER: Options = [
+    *_BULK,
+    *_KEEPALIVE,
+    ("grpc.http2.min_ping_interval_without_data_ms", 1000),
+    # Two servers would otherwise share a port in silence.
+    ("grpc.so_reuseport", 0),
+]

@@ -1,0 +1,117 @@
+"""Who gets in: a shared token, TLS and mutual TLS."""
+
+import hmac
+import ssl
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from rkrp_proto.options import CHANNEL, Options
+
+_HEALTH = "/grpc.health.v1.Health/"
+
+
+@dataclass(frozen=True)
+class Security:
+    """One process's secrets, for the calls that it serves and for those that it makes.
+
+    Making one reads the files, and raises ValueError if they cannot be used.
+
+    Attributes:
+        token: Demanded of callers, and sent with calls.
+        cert: Its own PEM certificate chain. A server with one speaks only TLS.
+        key: The PEM private key of `cert`.
+        ca: The authority that signed the servers it calls. With one, it calls over TLS.
+        client_ca: The authority that must have signed its callers' certificates.
+    """
+
+    token: str | None = field(default=None, repr=False)
+    cert: Path | None = None
+    key: Path | None = None
+    ca: Path | None = None
+    client_ca: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.token is not None and not (
+            isinstance(self.token, str) and self.token and all("!" <= c <= "~" for c in self.token)
+        ):
+            raise ValueError("the token must be printable ASCII with no spaces, and not empty")
+        if bool(self.cert) != bool(self.key):
+            raise ValueError("a TLS certificate and its key must be given together")
+        if self.client_ca and not self.cert:
+            raise ValueError("checking callers' certificates needs a TLS certificate and key of our own")
+        # gRPC would report a bad file only in its own log, and then fail with no cause.
+        for path in filter(None, (self.ca, self.client_ca)):
+            try:
+                ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
+            except OSError as error:
+                raise ValueError(f"cannot use {path} as a PEM certificate authority: {error}") from None
+        if self.cert:
+            try:
+                ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.cert, self.key, password="")
+            except OSError as error:
+                raise ValueError(
+                    f"cannot use {self.cert} and {self.key} as a PEM certificate and its "
+                    f"unencrypted key: {error}"
+                ) from None
+
+    @property
+    def metadata(self) -> tuple[tuple[str, str], ...]:
+        """What to send with each call."""
+        return (("authorization", f"Bearer {self.token}"),) if self.token else ()
+
+    def server_credentials(self) -> grpc.ServerCredentials | None:
+        """None means plain text."""
+        if not (self.cert and self.key):
+            return None
+        pair = (self.key.read_bytes(), self.cert.read_bytes())
+        return grpc.ssl_server_credentials([pair], _read(self.client_ca), bool(self.client_ca))
+
+    def channel(self, address: str, server_name: str | None = None) -> grpc.Channel:
+        """Open a blocking channel. With TLS the peer must prove `server_name`, or else the address's host."""
+        if self.ca:
+            return grpc.secure_channel(address, self._channel_credentials(), _options(server_name))
+        return grpc.insecure_channel(address, CHANNEL)
+
+    def aio_channel(self, address: str, server_name: str | None = None) -> grpc.aio.Channel:
+        """Like `channel`, for the running event loop."""
+        if self.ca:
+            return grpc.aio.secure_channel(address, self._channel_credentials(), _options(server_name))
+        return grpc.aio.insecure_channel(address, CHANNEL)
+
+    def _channel_credentials(self) -> grpc.ChannelCredentials:
+        return grpc.ssl_channel_credentials(_read(self.ca), _read(self.key), _read(self.cert))
+
+
+def _read(path: Path | None) -> bytes | None:
+    return path.read_bytes() if path else None
+
+
+def _options(server_name: str | None) -> Options:
+    return [*CHANNEL, ("grpc.ssl_target_name_override", server_name)] if server_name else CHANNEL
+
+
+class TokenGuard(grpc.aio.ServerInterceptor):
+    """Refuses every call but health checks unless it carries the token."""
+
+    def __init__(self, token: str) -> None:
+        self._expected = f"Bearer {token}".encode()
+
+    async def intercept_service(
+        self,
+        continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
+        handler_call_details: grpc.HandlerCallDetails,
+    ) -> Any:
+        given = dict(handler_call_details.invocation_metadata or ()).get("authorization", "")
+        given = given.encode() if isinstance(given, str) else given
+        if hmac.compare_digest(given, self._expected) or handler_call_details.method.startswith(_HEALTH):
+            return await continuation(handler_call_details)
+
+        async def refuse(_requests: object, context: grpc.aio.ServicerContext[Any, Any]) -> None:
+            cause = "the token is wrong" if given else "this server needs a token (RKRP_TOKEN)"
+            await context.abort(grpc.StatusCode.UNAUTHENTICATED, cause)
+
+        return grpc.stream_stream_rpc_method_handler(refuse)

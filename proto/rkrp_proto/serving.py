@@ -1,0 +1,146 @@
+"""Running a server: listening, health, reflection, clean statuses, and draining on a signal."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import socket
+import traceback
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from rkrp_proto import addresses
+from rkrp_proto.logs import log
+from rkrp_proto.options import SERVER
+from rkrp_proto.refusal import Refusal
+from rkrp_proto.security import Security, TokenGuard
+
+Context = grpc.aio.ServicerContext[Any, Any]
+Method = Callable[[Context], Awaitable[None]]
+
+_DETAILS_CHARACTERS = 1500
+"""Details travel as metadata, which peers refuse beyond 8 KiB."""
+
+
+class ListenError(OSError):
+    """The address cannot be listened on."""
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """Where and how a server listens.
+
+    Attributes:
+        listen: HOST:PORT. Port 0 takes any free one.
+        drain_seconds: How long running work may take to finish after SIGTERM.
+        on_listening: Told the address once calls are taken.
+    """
+
+    listen: str
+    security: Security = field(default_factory=Security)
+    drain_seconds: float = 30.0
+    on_listening: Callable[[str], None] = lambda _address: None
+
+
+class Server:
+    """One service, with health and reflection beside it.
+
+    Every method gets its call's context and reads and writes wire bytes, unary methods too. So a message
+    that does not parse is ours to answer, and chunks need no copy through protobuf.
+    """
+
+    def __init__(self, endpoint: Endpoint, service: str, methods: Mapping[str, Method]) -> None:
+        self._endpoint = endpoint
+        self._service = service
+        token = endpoint.security.token
+        self._server = grpc.aio.server(options=SERVER, interceptors=[TokenGuard(token)] if token else [])
+        handlers: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
+            name: grpc.stream_stream_rpc_method_handler(_with_clean_status(method))
+            for name, method in methods.items()
+        }
+        self._server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, handlers)])
+        self._health = health.aio.HealthServicer()
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
+        names = [service, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        reflection.enable_server_reflection(names, self._server)
+        self.address = self._bind()
+        self._signalled = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, self._signalled.set)
+
+    async def set_health(self, *, can_work: bool) -> None:
+        """Report whether the service can do work. The unnamed service says only that the process is up."""
+        statuses = health_pb2.HealthCheckResponse
+        await self._health.set(self._service, statuses.SERVING if can_work else statuses.NOT_SERVING)
+
+    async def run(self, drain: Callable[[], Awaitable[None]]) -> None:
+        """Serve until SIGTERM or SIGINT, then give `drain` its time. A second signal cuts that short."""
+        await self._server.start()
+        log("listening", service=self._service, address=self.address)
+        self._endpoint.on_listening(self.address)
+        await self._signalled.wait()
+        self._signalled.clear()
+        log("draining", seconds=self._endpoint.drain_seconds)
+        waits = [asyncio.ensure_future(drain()), asyncio.ensure_future(self._signalled.wait())]
+        await self._health.enter_graceful_shutdown()
+        await asyncio.wait(waits, timeout=self._endpoint.drain_seconds, return_when=asyncio.FIRST_COMPLETED)
+        for wait in waits:
+            wait.cancel()
+        # The grace lets the last statuses out. A frozen peer must not hold up the exit.
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._server.stop(0.2), 0.5)
+        log("stopped")
+
+    def _bind(self) -> str:
+        listen, security = self._endpoint.listen, self._endpoint.security
+        host, port = addresses.split(listen)
+        credentials = security.server_credentials()
+        try:
+            _try_binding(host, port)
+            if credentials:
+                port = self._server.add_secure_port(listen, credentials)
+            else:
+                port = self._server.add_insecure_port(listen)
+        except (OSError, RuntimeError, UnicodeError) as error:
+            raise ListenError(f"cannot listen on {listen}: {getattr(error, 'strerror', error)}") from None
+        if not (addresses.is_loopback(host) or credentials or security.token):
+            log(
+                "listening beyond loopback with neither a token nor TLS, so anyone who can reach this port "
+                "can use it; set RKRP_TOKEN, or --tls-cert and --tls-key",
+                level=logging.WARNING,
+                address=listen,
+            )
+        return addresses.join(host, port)
+
+
+def _try_binding(host: str, port: int) -> None:
+    """Raise the system's own reason if the address is not free. gRPC gives none."""
+    found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    family, kind, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    with socket.socket(family, kind) as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        probe.bind(address)
+
+
+def _with_clean_status(method: Method) -> Callable[[object, Context], Awaitable[None]]:
+    # Not `context.abort`: its exception would hold the call's frames, and so its matrices, in a cycle.
+    async def handle(_requests: object, context: Context) -> None:
+        try:
+            await method(context)
+            return
+        except Refusal as refusal:
+            status, details = refusal.status, str(refusal)
+        except MemoryError:
+            status, details = "RESOURCE_EXHAUSTED", "the server ran out of memory"
+        except Exception as error:
+            log("internal error", level=logging.ERROR, traceback=traceback.format_exc())
+            status, details = "INTERNAL", f"a fault in rkrp, which the server has logged: {error!r}"
+        context.set_code(grpc.StatusCode[status])
+        context.set_details(details[:_DETAILS_CHARACTERS])
+
+    return handle

@@ -1,0 +1,107 @@
+"""The server's end of a call that is a header and then bulk bytes, with a limit on how long it may stall."""
+
+import asyncio
+from typing import Any, Generic, TypeVar
+
+import grpc
+import numpy as np
+from google.protobuf.message import Message
+from numpy.typing import NDArray
+
+from rkrp_proto.framing import parse
+from rkrp_proto.refusal import Refusal
+
+M = TypeVar("M", bound=Message)
+
+
+class Stream(Generic[M]):
+    """Reads requests of one type, and writes responses, as wire bytes."""
+
+    def __init__(
+        self, context: grpc.aio.ServicerContext[Any, Any], request_type: type[M], stall_seconds: float
+    ) -> None:
+        self._context = context
+        self._request_type = request_type
+        self._stall_seconds = stall_seconds
+        self._unread = memoryview(b"")
+        self._expected_bytes = 0
+        self.received_bytes = 0
+
+    async def header(self, field: str = "") -> M:
+        """Read the first message, which must have `field` if one is named."""
+        wanted = field or self._request_type.__name__
+        first = await self._read(f"send a {wanted}")
+        if first is None or isinstance(first, memoryview) or (field and not first.HasField(field)):
+            raise Refusal("INVALID_ARGUMENT", f"the first message must be a {wanted}")
+        return first
+
+    def expect(self, total_bytes: int, first: bytes = b"") -> None:
+        """Say how many bytes the header promises, and hand over any that came inside it."""
+        self._expected_bytes = total_bytes
+        self._unread = memoryview(first)
+
+    async def fill(self, target: NDArray[np.uint8], *, may_block: bool = False) -> None:
+        """Read the next bytes into `target`. If writing to it `may_block`, that is done in a thread."""
+        filled = 0
+        while filled < len(target):
+            if not self._unread and not await self._read_chunk("send its next chunk"):
+                raise Refusal(
+                    "INVALID_ARGUMENT",
+                    f"the upload is truncated: it ended after {self.received_bytes:,} "
+                    f"of the {self._expected_bytes:,} bytes that its header promised",
+                )
+            count = min(len(self._unread), len(target) - filled)
+            copy = (target[filled : filled + count], np.frombuffer(self._unread, np.uint8, count))
+            if may_block:
+                await asyncio.to_thread(np.copyto, *copy)
+            else:
+                np.copyto(*copy)
+            self._unread = self._unread[count:]
+            self.received_bytes += count
+            filled += count
+
+    async def finish(self) -> None:
+        """Wait for the peer to close its side, with no bytes to spare."""
+        if self._unread or await self._read_chunk("close its side of the stream"):
+            raise Refusal(
+                "INVALID_ARGUMENT",
+                f"the upload is too long: it goes on past the {self._expected_bytes:,} bytes "
+                "that its header promised",
+            )
+
+    async def write(self, message: Message | bytes) -> None:
+        """Send one message."""
+        try:
+            async with asyncio.timeout(self._stall_seconds):
+                await self._context.write(
+                    message if isinstance(message, bytes) else message.SerializeToString()
+                )
+        except TimeoutError:
+            raise self._stalled("read the response") from None
+        except grpc.aio.BaseError:
+            raise Refusal("CANCELLED", "the caller has gone") from None
+
+    async def _read_chunk(self, purpose: str) -> bool:
+        """Wait for more bytes, and return False at the end. Empty chunks do not put off the stall limit."""
+        since = asyncio.get_running_loop().time()
+        while (part := await self._read(purpose, since)) is not None:
+            if not isinstance(part, memoryview):
+                raise Refusal("INVALID_ARGUMENT", "every message after the first must be a chunk")
+            if part:
+                self._unread = part
+                return True
+        return False
+
+    async def _read(self, purpose: str, since: float | None = None) -> M | memoryview | None:
+        since = asyncio.get_running_loop().time() if since is None else since
+        try:
+            async with asyncio.timeout_at(since + self._stall_seconds):
+                wire = await self._context.read()
+        except TimeoutError:
+            raise self._stalled(purpose) from None
+        return parse(wire, self._request_type) if isinstance(wire, bytes) else None
+
+    def _stalled(self, purpose: str) -> Refusal:
+        return Refusal(
+            "DEADLINE_EXCEEDED", f"the caller stalled: it did not {purpose} within {self._stall_seconds:g} s"
+        )

@@ -1,0 +1,157 @@
+from rkrp_proto.v1 import code_pb2 as _code_pb2
+from rkrp_proto.v1 import matrix_pb2 as _matrix_pb2
+from rkrp_proto.v1 import report_pb2 as _report_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class WorkerState(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    WORKER_STATE_UNSPECIFIED: _ClassVar[WorkerState]
+    WORKER_STATE_LIVE: _ClassVar[WorkerState]
+    WORKER_STATE_SILENT: _ClassVar[WorkerState]
+    WORKER_STATE_RESTING: _ClassVar[WorkerState]
+    WORKER_STATE_DRAINING: _ClassVar[WorkerState]
+    WORKER_STATE_DEAD: _ClassVar[WorkerState]
+WORKER_STATE_UNSPECIFIED: WorkerState
+WORKER_STATE_LIVE: WorkerState
+WORKER_STATE_SILENT: WorkerState
+WORKER_STATE_RESTING: WorkerState
+WORKER_STATE_DRAINING: WorkerState
+WORKER_STATE_DEAD: WorkerState
+
+class MultiplyRequest(_message.Message):
+    __slots__ = ("job", "chunk")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    job: Job
+    chunk: bytes
+    def __init__(self, job: _Optional[_Union[Job, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+
+class Job(_message.Message):
+    __slots__ = ("a", "b", "code", "deadline_seconds", "tolerance", "progress")
+    A_FIELD_NUMBER: _ClassVar[int]
+    B_FIELD_NUMBER: _ClassVar[int]
+    CODE_FIELD_NUMBER: _ClassVar[int]
+    DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    TOLERANCE_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    a: _matrix_pb2.Matrix
+    b: _matrix_pb2.Matrix
+    code: _code_pb2.Code
+    deadline_seconds: float
+    tolerance: float
+    progress: bool
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., tolerance: _Optional[float] = ..., progress: bool = ...) -> None: ...
+
+class MultiplyResponse(_message.Message):
+    __slots__ = ("progress", "product", "chunk", "report")
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    PRODUCT_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    REPORT_FIELD_NUMBER: _ClassVar[int]
+    progress: _report_pb2.Progress
+    product: _matrix_pb2.Matrix
+    chunk: bytes
+    report: _report_pb2.Report
+    def __init__(self, progress: _Optional[_Union[_report_pb2.Progress, _Mapping]] = ..., product: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., chunk: _Optional[bytes] = ..., report: _Optional[_Union[_report_pb2.Report, _Mapping]] = ...) -> None: ...
+
+class StoreRequest(_message.Message):
+    __slots__ = ("header", "chunk")
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    header: StoreHeader
+    chunk: bytes
+    def __init__(self, header: _Optional[_Union[StoreHeader, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+
+class StoreHeader(_message.Message):
+    __slots__ = ("a", "code", "deadline_seconds")
+    A_FIELD_NUMBER: _ClassVar[int]
+    CODE_FIELD_NUMBER: _ClassVar[int]
+    DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    a: _matrix_pb2.Matrix
+    code: _code_pb2.Code
+    deadline_seconds: float
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ...) -> None: ...
+
+class StoreResponse(_message.Message):
+    __slots__ = ("stored",)
+    STORED_FIELD_NUMBER: _ClassVar[int]
+    stored: StoredMatrix
+    def __init__(self, stored: _Optional[_Union[StoredMatrix, _Mapping]] = ...) -> None: ...
+
+class StoredMatrix(_message.Message):
+    __slots__ = ("id", "rows", "cols", "dtype", "code", "holders", "size_bytes")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    COLS_FIELD_NUMBER: _ClassVar[int]
+    DTYPE_FIELD_NUMBER: _ClassVar[int]
+    CODE_FIELD_NUMBER: _ClassVar[int]
+    HOLDERS_FIELD_NUMBER: _ClassVar[int]
+    SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    rows: int
+    cols: int
+    dtype: _matrix_pb2.Dtype
+    code: _code_pb2.Code
+    holders: _containers.RepeatedScalarFieldContainer[str]
+    size_bytes: int
+    def __init__(self, id: _Optional[str] = ..., rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., holders: _Optional[_Iterable[str]] = ..., size_bytes: _Optional[int] = ...) -> None: ...
+
+class ReleaseRequest(_message.Message):
+    __slots__ = ("id",)
+    ID_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    def __init__(self, id: _Optional[str] = ...) -> None: ...
+
+class ReleaseResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class GetStatusRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class GetStatusResponse(_message.Message):
+    __slots__ = ("workers", "unreachable", "jobs_running", "jobs_queued", "stored", "link_bytes_per_second")
+    WORKERS_FIELD_NUMBER: _ClassVar[int]
+    UNREACHABLE_FIELD_NUMBER: _ClassVar[int]
+    JOBS_RUNNING_FIELD_NUMBER: _ClassVar[int]
+    JOBS_QUEUED_FIELD_NUMBER: _ClassVar[int]
+    STORED_FIELD_NUMBER: _ClassVar[int]
+    LINK_BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    workers: _containers.RepeatedCompositeFieldContainer[WorkerStatus]
+    unreachable: _containers.RepeatedScalarFieldContainer[str]
+    jobs_running: int
+    jobs_queued: int
+    stored: _containers.RepeatedCompositeFieldContainer[StoredMatrix]
+    link_bytes_per_second: float
+    def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., unreachable: _Optional[_Iterable[str]] = ..., jobs_running: _Optional[int] = ..., jobs_queued: _Optional[int] = ..., stored: _Optional[_Iterable[_Union[StoredMatrix, _Mapping]]] = ..., link_bytes_per_second: _Optional[float] = ...) -> None: ...
+
+class WorkerStatus(_message.Message):
+    __slots__ = ("name", "id", "address", "state", "flops_per_second", "running", "won", "lost", "failed", "rejected")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    FLOPS_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    RUNNING_FIELD_NUMBER: _ClassVar[int]
+    WON_FIELD_NUMBER: _ClassVar[int]
+    LOST_FIELD_NUMBER: _ClassVar[int]
+    FAILED_FIELD_NUMBER: _ClassVar[int]
+    REJECTED_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    id: str
+    address: str
+    state: WorkerState
+    flops_per_second: float
+    running: int
+    won: int
+    lost: int
+    failed: int
+    rejected: int
+    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., address: _Optional[str] = ..., state: _Optional[_Union[WorkerState, str]] = ..., flops_per_second: _Optional[float] = ..., running: _Optional[int] = ..., won: _Optional[int] = ..., lost: _Optional[int] = ..., failed: _Optional[int] = ..., rejected: _Optional[int] = ...) -> None: ...
