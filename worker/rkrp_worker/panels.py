@@ -1,0 +1,58 @@
+"""A factor as it arrives: a checked header, then its panels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rkrp_proto import dtypes
+from rkrp_proto.refusal import Refusal
+from rkrp_proto.streams import Stream
+from rkrp_proto.v1 import worker_pb2
+from rkrp_worker.accumulator import RUN_DEPTH, runs
+from rkrp_worker.blas import Array
+
+
+@dataclass(frozen=True)
+class Panels:
+    """The shape and layout of one factor's panels."""
+
+    rows: int
+    inner: int
+    depth: int
+    dtype: np.dtype[Any]
+    column_major: bool
+
+    @classmethod
+    def parse(cls, factor: worker_pb2.Factor, inner: int, depth: int) -> "Panels":
+        """Raise `Refusal` unless the header makes sense."""
+        dtype = dtypes.to_numpy(factor.dtype)
+        if dtype.kind not in "fc" or dtype.itemsize < 4:
+            raise Refusal("INVALID_ARGUMENT", f"a worker does not compute in {dtype.name}")
+        if not (factor.rows and inner and depth):
+            raise Refusal("INVALID_ARGUMENT", "rows, inner and panel_depth must be at least 1")
+        if depth < inner and depth % RUN_DEPTH:
+            raise Refusal("INVALID_ARGUMENT", f"panel_depth {depth} is not a multiple of {RUN_DEPTH}")
+        return cls(factor.rows, inner, min(depth, inner), dtype, factor.column_major)
+
+    @property
+    def starts(self) -> range:
+        """The first column of each panel."""
+        return range(0, self.inner, self.depth)
+
+    @property
+    def panel_bytes(self) -> int:
+        """The size of a full panel."""
+        return self.rows * self.depth * self.dtype.itemsize
+
+    @property
+    def total_bytes(self) -> int:
+        """The size of the factor."""
+        return self.rows * self.inner * self.dtype.itemsize
+
+    async def read(self, stream: Stream[Any], start: int, buffer: Array) -> list[Array]:
+        """Receive the panel at column `start` into the front of `buffer`, and return its runs."""
+        shape = (self.rows, min(self.depth, self.inner - start))
+        target = buffer[: shape[0] * shape[1] * self.dtype.itemsize]
+        await stream.fill(target)
+        return runs(target.view(self.dtype).reshape(shape, order="F" if self.column_major else "C"))
