@@ -1,0 +1,160 @@
+"""The calls that a master makes on one channel to one worker."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import Any
+
+import grpc
+import numpy as np
+
+from rkrp_codes.encoding import Coded
+from rkrp_codes.partition import Array
+from rkrp_master.roster import LinkMeter
+from rkrp_master.transport import TaskError, Work, panel_depth, pieces
+from rkrp_proto import dtypes
+from rkrp_proto.framing import CHUNK_BYTES, frame, parse
+from rkrp_proto.logs import printable
+from rkrp_proto.refusal import Refusal
+from rkrp_proto.security import Security
+from rkrp_proto.v1 import worker_pb2 as pb
+
+_SERVICE = "/rkrp.v1.WorkerService"
+_ONE_MESSAGE_BYTES = 1 << 18
+
+
+class Connection:
+    """A channel that closes once it has been retired and its last call has ended."""
+
+    def __init__(self, address: str, server_name: str, security: Security) -> None:
+        self._channel = security.aio_channel(address, server_name)
+        self._metadata = security.metadata
+        self._calls = 0
+        self._retired = False
+
+    async def retire(self) -> None:
+        """Take no more calls."""
+        self._retired = True
+        if not self._calls:
+            await self._channel.close()
+
+    async def heartbeat(self, seconds: float) -> pb.HeartbeatResponse:
+        """Ask who is there."""
+        method: Any = self._channel.unary_unary(f"{_SERVICE}/Heartbeat")
+        async with self._in_use(method(b"", timeout=seconds, metadata=self._metadata)) as call:
+            reply = parse(await call, pb.HeartbeatResponse)
+        if isinstance(reply, memoryview) or not reply.id:
+            raise TaskError("the answer is not an rkrp worker's")
+        return reply
+
+    async def compute(self, worker_id: str, work: Work, link: LinkMeter) -> Array:
+        """Stream a task's panels and return its result."""
+        task = pb.Task(
+            job_id=work.job_id,
+            worker_id=worker_id,
+            u=None if work.share_id else _factor(work.u),
+            v=None if work.v is work.u else _factor(work.v),
+            inner=work.inner,
+            panel_depth=work.panel_depth,
+            share_id=work.share_id,
+        )
+        encoded = pieces(work.to_send, task.panel_depth, CHUNK_BYTES)
+        if work.total_bytes <= _ONE_MESSAGE_BYTES:
+            task.data = await asyncio.to_thread(b"".join, (piece.data for piece in encoded))
+            work.sent_bytes = work.total_bytes
+            method: Any = self._channel.unary_stream(f"{_SERVICE}/Compute")
+            call = method(pb.ComputeRequest(task=task).SerializeToString(), metadata=self._metadata)
+            async with self._in_use(call):
+                return await _receive(call, work, link)
+
+        def count(size: int) -> None:
+            work.sent_bytes += size
+
+        async with self._upload("Compute", pb.ComputeRequest(task=task), encoded, count) as call:
+            return await _receive(call, work, link)
+
+    async def keep(self, worker_id: str, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
+        """Send a share and keep it there until cancelled. Raises `TaskError` when the worker drops it."""
+        depth = panel_depth([share])
+        header = pb.Share(
+            id=share_id, worker_id=worker_id, u=_factor(share), inner=share.factor.inner, panel_depth=depth
+        )
+        encoded = pieces([share], depth, CHUNK_BYTES)
+        async with self._upload("Keep", pb.KeepRequest(share=header), encoded, lambda _size: None) as call:
+            if isinstance(await call.read(), bytes):
+                on_kept()
+                await call.read()
+        raise TaskError("the worker dropped its share")
+
+    @contextlib.asynccontextmanager
+    async def _upload(
+        self,
+        name: str,
+        header: pb.ComputeRequest | pb.KeepRequest,
+        encoded: Iterator[Array],
+        count: Callable[[int], None],
+    ) -> AsyncIterator[Any]:
+        method: Any = self._channel.stream_stream(f"{_SERVICE}/{name}")
+        async with self._in_use(method(metadata=self._metadata)) as call:
+            # A write that fails says little. The reason comes from the read that follows.
+            with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
+                await call.write(header.SerializeToString())
+                while chunk := await asyncio.to_thread(_next_chunk, encoded):
+                    await call.write(chunk[0])
+                    count(chunk[1])
+                await call.done_writing()
+            yield call
+
+    @contextlib.asynccontextmanager
+    async def _in_use(self, call: Any) -> AsyncIterator[Any]:
+        self._calls += 1
+        try:
+            yield call
+        except grpc.aio.AioRpcError as error:
+            status = error.code().name
+            raise TaskError(f"{status}: {printable(error.details() or '', 300)}", status) from None
+        except Refusal as refusal:
+            raise TaskError(str(refusal)) from None
+        except asyncio.CancelledError:
+            # gRPC raises this for a call that was cancelled, too, and then nobody has cancelled us.
+            if (current := asyncio.current_task()) and not current.cancelling():
+                raise TaskError("UNAVAILABLE: the call was cancelled", "UNAVAILABLE") from None
+            raise
+        finally:
+            call.cancel()
+            self._calls -= 1
+            if self._retired and not self._calls:
+                await self._channel.close()
+
+
+def _factor(coded: Coded) -> pb.Factor:
+    return pb.Factor(rows=coded.rows, dtype=dtypes.to_proto(coded.dtype), column_major=coded.column_major)
+
+
+def _next_chunk(encoded: Iterator[Array]) -> tuple[bytes, int] | None:
+    piece = next(encoded, None)
+    return None if piece is None else (frame(piece.data), len(piece))
+
+
+async def _receive(call: Any, work: Work, link: LinkMeter) -> Array:
+    size = work.shape[0] * work.shape[1] * work.dtype.itemsize
+    wire = await call.read()
+    result, spooled = await work.buffers.allocate(size)
+    while isinstance(wire, bytes):
+        chunk = parse(wire, pb.ComputeResponse)
+        if not isinstance(chunk, memoryview) or not 0 < len(chunk) <= size - work.received_bytes:
+            raise TaskError("the result is malformed or too long")
+        copy = (result[work.received_bytes :][: len(chunk)], np.frombuffer(chunk, np.uint8))
+        if spooled:
+            await asyncio.to_thread(np.copyto, *copy)
+        else:
+            np.copyto(*copy)
+        work.received_bytes += len(chunk)
+        if work.received_bytes == size:
+            # The check vouches for the result, so there is no need to wait for the status.
+            return result.view(work.dtype).reshape(work.shape)
+        since = time.monotonic()
+        if isinstance(wire := await call.read(), bytes):
+            link.record(len(wire), since)
+    raise TaskError(f"the result ended after {work.received_bytes:,} of {size:,} bytes")

@@ -1,0 +1,207 @@
+"""Carrying out a race's orders, and telling it what came of them."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Coroutine
+from dataclasses import dataclass
+from typing import Any, Protocol, assert_never
+
+from rkrp_codes.assembly import summing_error
+from rkrp_codes.group import Checked, Solution
+from rkrp_codes.operands import Operands
+from rkrp_master import race as r
+from rkrp_master.buffers import Buffers
+from rkrp_master.explain import explain
+from rkrp_master.groups import Groups
+from rkrp_master.planner import Plan
+from rkrp_master.record import JobRecord, TaskRecord
+from rkrp_master.roster import Worker
+from rkrp_master.transport import TaskError, Transport, Work
+from rkrp_proto.logs import log
+
+_QUEUEING_SECONDS = 1e-3
+_STORED_GRACE_SECONDS = 0.5
+"""A refill for a stored matrix streams a whole share, so it is worth a longer wait."""
+
+
+class Shares(Protocol):
+    """The shares of a stored matrix."""
+
+    def homes(self) -> dict[int, str]:
+        """The id of the worker that holds each row's share."""
+
+    def share_id(self, index: int) -> str:
+        """What its holder calls a share."""
+
+    def discard(self, index: int, worker_id: str) -> None:
+        """Replace a share that is missing or gave a wrong result."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """One product to race for. The deadline is on the monotonic clock."""
+
+    operands: Operands
+    deadline: float
+    buffers: Buffers
+    record: JobRecord
+
+
+class Driver:
+    """Runs one race over a transport. A lack of workers counts from `start`."""
+
+    def __init__(
+        self, transport: Transport, job: Job, plan: Plan, groups: Groups, start: float, shares: Shares | None
+    ) -> None:
+        self._transport, self._roster = transport, transport.roster
+        self._job, self._plan, self._groups, self._shares = job, plan, groups, shares
+        if shares:
+            self._race = r.Race(plan.shape, start, job.deadline, shares.homes(), _STORED_GRACE_SECONDS)
+        else:
+            self._race = r.Race(plan.shape, start, job.deadline)
+        self._loop = asyncio.get_running_loop()
+        self._ended: asyncio.Future[r.Finish | r.GiveUp] = self._loop.create_future()
+        self._alarm: asyncio.TimerHandle | None = None
+        self._workers: dict[str, Worker] = {}
+        self._running: dict[r.Task, asyncio.Task[None]] = {}
+        self._spawned: set[asyncio.Task[None]] = set()
+        self._results: dict[r.Task, Checked] = {}
+        self._solutions: dict[int, Solution] = {}
+
+    async def run(self) -> list[Solution]:
+        """Return each group's solution, or raise the reason why there is none."""
+        try:
+            with self._roster.watch(self._on_change):
+                typical = self._roster.typical_speed()
+                rested_first = sorted(self._roster.workers.values(), key=lambda worker: worker.last_used)
+                self._tell(*(event for worker in rested_first if (event := self._news(worker, typical))))
+                outcome = await self._ended
+            if isinstance(outcome, r.GiveUp):
+                raise explain(outcome, self._race, self._job.record, self._roster, self._job.operands)
+            return [self._solutions[number] for number in range(self._plan.slices)]
+        finally:
+            self._close()
+
+    def _close(self) -> None:
+        self._race.abandon(time.monotonic())
+        self._ended.cancel()
+        if self._alarm:
+            self._alarm.cancel()
+        for task in list(self._running):
+            self._settle(task)
+        for spawned in self._spawned:
+            spawned.cancel()
+        self._results.clear()
+        self._solutions.clear()
+        self._groups.close()
+        self._job.record.totals.check_seconds = self._groups.check_seconds
+
+    def _on_change(self, worker: Worker) -> None:
+        if event := self._news(worker, self._roster.typical_speed()):
+            self._tell(event)
+
+    def _news(self, worker: Worker, typical_speed: float) -> r.Event | None:
+        if worker.state == "dead":
+            return r.WorkerLost(worker.id)
+        if worker.resting and worker.id not in self._workers:
+            return None
+        self._workers[worker.id] = worker
+        if worker.state != "live":
+            return r.WorkerSilent(worker.id)
+        plan = self._plan
+        compute = plan.task_flops / self._roster.speed(worker, typical_speed)
+        at_once = min(plan.tasks, len(self._roster.workers))
+        size = plan.task_bytes[1] if self._shares else sum(plan.task_bytes)
+        transfer = at_once * size / self._roster.link.bytes_per_second
+        return r.WorkerJoined(worker.id, (compute + transfer + _QUEUEING_SECONDS) * (1 + worker.running))
+
+    def _tell(self, *events: r.Event) -> None:
+        if self._ended.done():
+            return
+        orders = self._race.handle(time.monotonic(), *events)
+        for event in events:
+            if isinstance(event, r.TaskFinished | r.TaskFailed):
+                self._settle(event.task)
+        for order in orders:
+            self._obey(order)
+        self._job.record.changed.set()
+        if self._alarm:
+            self._alarm.cancel()
+        self._alarm = self._loop.call_later(self._race.wake_at - time.monotonic(), self._tell)
+
+    def _obey(self, order: r.Order) -> None:
+        match order:
+            case r.Start(task):
+                worker = self._workers[task.worker]
+                worker.running += 1
+                worker.last_used = task.started
+                self._job.record.tasks.append(entry := TaskRecord(task, worker.name))
+                self._running[task] = self._spawn(self._compute(entry, worker))
+            case r.Cancel(task):
+                self._running[task].cancel()
+                self._settle(task)
+            case r.Decode(number, tasks):
+                self._spawn(self._decode(number, [self._results[task] for task in tasks]))
+            case r.Finish() | r.GiveUp():
+                self._ended.set_result(order)
+            case _:
+                assert_never(order)
+
+    def _settle(self, task: r.Task) -> None:
+        if self._running.pop(task, None):
+            worker = self._workers[task.worker]
+            worker.running -= 1
+            self._roster.count(worker, task.fate)
+            if task.error:
+                job_id = self._job.record.job_id
+                log(
+                    f"task {task.fate}",
+                    level=logging.WARNING,
+                    job=job_id,
+                    worker=worker.name,
+                    cause=task.error,
+                )
+
+    async def _compute(self, entry: TaskRecord, worker: Worker) -> None:
+        task = entry.task
+        share_id = self._shares.share_id(task.index) if self._shares and task.home else ""
+        u, v = await self._groups.factors(task)
+        entry.work = Work(self._job.record.job_id, u, v, self._job.buffers, share_id)
+        try:
+            checked = await self._groups.check(task, await self._transport.compute(worker, entry.work))
+        except TaskError as error:
+            failure, bad_share = r.TaskFailed(task, str(error)), error.status == "NOT_FOUND"
+        else:
+            if checked:
+                self._results[task] = checked
+                self._tell(r.TaskFinished(task))
+                return
+            failure, bad_share = r.TaskFailed(task, "its result failed the check", rejected=True), True
+        if self._shares and share_id and bad_share:
+            self._shares.discard(task.index, worker.id)
+        self._tell(failure)
+
+    async def _decode(self, number: int, results: list[Checked]) -> None:
+        solution = await self._groups.solve(number, results)
+        operands, record = self._job.operands, self._job.record
+        estimate = solution.estimate + summing_error(self._plan.slices)
+        if estimate <= operands.tolerance or (operands.raw and not operands.exact):
+            self._solutions[number] = solution
+            self._tell(r.Decoded(number))
+        else:
+            record.totals.error_estimate = estimate
+            record.totals.condition_number = solution.decoder.condition_number
+            log("results refused", job=record.job_id, results=len(results), estimate=estimate)
+            self._tell(r.Refused(number, solution.weakest_block))
+
+    def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        spawned = self._loop.create_task(coroutine)
+        self._spawned.add(spawned)
+        spawned.add_done_callback(self._reap)
+        return spawned
+
+    def _reap(self, spawned: asyncio.Task[None]) -> None:
+        self._spawned.discard(spawned)
+        if not spawned.cancelled() and (error := spawned.exception()) and not self._ended.done():
+            self._ended.set_exception(error)

@@ -1,0 +1,77 @@
+"""From operands to a product, over any transport."""
+
+import asyncio
+import time
+from dataclasses import replace
+
+from rkrp_codes.assembly import Product
+from rkrp_codes.checking import Sketch
+from rkrp_codes.code import Code
+from rkrp_codes.group import Solution
+from rkrp_codes.operands import Operands
+from rkrp_master import planner
+from rkrp_master.driver import Driver, Job, Shares
+from rkrp_master.groups import Groups
+from rkrp_master.planner import Plan, Problem
+from rkrp_master.race.machine import NO_WORKERS_SECONDS
+from rkrp_master.transport import Transport
+from rkrp_proto.logs import log
+
+__all__ = ["Job", "multiply", "multiply_stored"]
+
+
+async def multiply(
+    transport: Transport, job: Job, code: Code, max_tasks: int = planner.DEFAULT_MAX_TASKS
+) -> Product:
+    """Plan and race. The product is decoded later, a strip at a time, by whoever reads it."""
+    start = time.monotonic()
+    if 0 in job.operands.shape:
+        return _product(job, [])
+    if not transport.roster.available():
+        await transport.roster.wait_for_any(min(NO_WORKERS_SECONDS, job.deadline - start))
+    plan = planner.plan(_problem(job.operands), code, transport.roster.resources(), max_tasks)
+    return await _race(transport, job, plan, start)
+
+
+async def multiply_stored(
+    transport: Transport, job: Job, stored_plan: Plan, shares: Shares, sketch_of_a: Sketch
+) -> Product:
+    """Race on the workers that hold A's shares."""
+    if 0 in job.operands.shape:
+        return _product(job, [])
+    plan = replace(stored_plan, problem=_problem(job.operands))
+    return await _race(transport, job, plan, time.monotonic(), shares, sketch_of_a)
+
+
+async def _race(
+    transport: Transport,
+    job: Job,
+    plan: Plan,
+    start: float,
+    shares: Shares | None = None,
+    sketch_of_a: Sketch | None = None,
+) -> Product:
+    job.record.plan = plan
+    job.record.totals.tolerance = 0.0 if job.operands.exact else job.operands.tolerance
+    log("job planned", job=job.record.job_id, m=plan.m, n=plan.n, parity=plan.parity, slices=plan.slices)
+    groups = await asyncio.to_thread(Groups, job.operands, plan, sketch_of_a)
+    solutions = await Driver(transport, job, plan, groups, start, shares).run()
+    return await asyncio.to_thread(_product, job, solutions)
+
+
+def _problem(operands: Operands) -> Problem:
+    return Problem(
+        *operands.shape,
+        single=operands.precision.itemsize == 4,
+        complex=operands.working_dtype.kind == "c",
+        gram=operands.a is operands.b,
+    )
+
+
+def _product(job: Job, solutions: list[Solution]) -> Product:
+    product = Product(job.operands, solutions)
+    totals = job.record.totals
+    totals.error_estimate = product.estimate
+    totals.recovered_blocks = sum(len(solution.decoder.missing) for solution in solutions)
+    totals.condition_number = max((solution.decoder.condition_number for solution in solutions), default=1.0)
+    return product

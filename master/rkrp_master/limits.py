@@ -1,0 +1,31 @@
+"""A master's limits."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rkrp_proto import machine
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a master takes on.
+
+    Attributes:
+        memory_bytes: For jobs' operands and results. Jobs wait their turn within it, and a larger one spools.
+        max_job_bytes: The two operands and the product together.
+        max_tasks: Planned tasks in one job.
+        max_jobs: Jobs at once.
+        max_queue: Jobs that may wait.
+        max_stored_bytes: Stored matrices together, as float64 or wider.
+        stall_seconds: How long a client may keep the master waiting for a chunk, or for room to send one.
+        spool: The directory for what does not fit in memory. None means the system's temporary one.
+    """
+
+    memory_bytes: int = field(default_factory=lambda: machine.memory_bytes() // 2)
+    max_job_bytes: int = 64 << 30
+    max_tasks: int = 4096
+    max_jobs: int = 16
+    max_queue: int = 128
+    max_stored_bytes: int = 64 << 30
+    stall_seconds: float = 60.0
+    spool: Path | None = None

@@ -1,0 +1,116 @@
+"""One address: who answers there, and whether they still do."""
+
+import asyncio
+import contextlib
+import functools
+import logging
+import math
+import time
+
+from rkrp_master.connection import Connection
+from rkrp_master.roster import Roster, Worker
+from rkrp_master.transport import TaskError
+from rkrp_proto.logs import log, printable
+from rkrp_proto.security import Security
+from rkrp_proto.v1.worker_pb2 import HeartbeatResponse
+
+HEARTBEAT_SECONDS = 0.5
+SILENT_SECONDS = 2.0
+DEAD_SECONDS = 30.0
+_RECONNECT_SECONDS = 5.0
+_HEARTBEATS_PER_SECOND = 200
+"""Over the whole pool. A large one is asked less often."""
+
+
+class Link:
+    """Sends heartbeats to an address until it is closed, and keeps the roster up to date.
+
+    Attributes:
+        worker: Who answered here last. None if nobody has, or if that worker is reached at another address.
+        problem: Why the last heartbeat failed. Empty if it did not.
+        tried: Set once the first heartbeat has had its time.
+    """
+
+    def __init__(self, address: str, server_name: str, security: Security, roster: Roster) -> None:
+        self.address = address
+        self.worker: Worker | None = None
+        self.problem = "no answer yet"
+        self.tried = asyncio.Event()
+        self._connect = functools.partial(Connection, address, server_name, security)
+        self.connection = self._connect()
+        self._roster = roster
+        self._answered = time.monotonic()
+        self._wake = asyncio.Event()
+        self._watcher = asyncio.create_task(self._watch())
+
+    def doubt(self) -> None:
+        """A call has just failed: give the worker nothing more until it answers a heartbeat."""
+        if self.worker and self.worker.state == "live":
+            self._roster.set_state(self.worker, "silent", "a call failed")
+        self._wake.set()
+
+    async def close(self) -> None:
+        """Stop sending heartbeats."""
+        self._watcher.cancel()
+        await self.connection.retire()
+
+    async def _watch(self) -> None:
+        while True:
+            self._wake.clear()
+            asked = time.monotonic()
+            overdue = asyncio.get_running_loop().call_later(SILENT_SECONDS, self._on_silence)
+            try:
+                self._on_answer(await self.connection.heartbeat(_RECONNECT_SECONDS))
+            except TaskError as error:
+                self._on_failure(error, asked)
+                # After a network cut, an old connection is slow to notice the repair. A new one is not.
+                stale, self.connection = self.connection, self._connect()
+                await stale.retire()
+            finally:
+                overdue.cancel()
+            self.tried.set()
+            pause = max(HEARTBEAT_SECONDS, len(self._roster.workers) / _HEARTBEATS_PER_SECOND)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(pause):
+                    await self._wake.wait()
+
+    def _on_answer(self, reply: HeartbeatResponse) -> None:
+        self._answered, self.problem = time.monotonic(), ""
+        if (previous := self._own()) and previous.id != reply.id:
+            self.disown("another worker answers at its address")
+        known = self._roster.workers.get(reply.id)
+        if known and known is not self.worker and known.state in ("live", "draining"):
+            return  # a second address of the same worker
+        self.worker = worker = known or Worker(reply.id, printable(reply.name, 80))
+        worker.address = self.address
+        worker.memory_bytes = reply.task_memory_bytes
+        worker.flops_per_second = reply.flops_per_second if 0 < reply.flops_per_second < math.inf else 0.0
+        self._roster.set_state(worker, "draining" if reply.draining else "live")
+
+    def _on_silence(self) -> None:
+        self.problem = self.problem or "no answer"
+        self.tried.set()
+        if (worker := self._own()) and worker.state != "dead":
+            self._roster.set_state(worker, "silent", f"no answer for {SILENT_SECONDS:g} s")
+
+    def _on_failure(self, error: TaskError, asked: float) -> None:
+        if not self.worker and not self.tried.is_set() and error.status == "UNAUTHENTICATED":
+            log("worker refuses us", level=logging.WARNING, address=self.address, reason=error)
+        self.problem = str(error)
+        if worker := self._own():
+            # A dead process refuses at once. A frozen one accepts the connection and then says nothing.
+            now = time.monotonic()
+            if now - asked < SILENT_SECONDS or now - self._answered > DEAD_SECONDS:
+                self._roster.set_state(worker, "dead", self.problem)
+
+    def _own(self) -> Worker | None:
+        """The worker, unless another address has taken it over."""
+        if self.worker and self.worker.address != self.address:
+            self.worker = None
+        return self.worker
+
+    def disown(self, reason: str) -> None:
+        """Take whoever was here off the roster."""
+        if worker := self._own():
+            self._roster.remove(worker, reason)
+        self.worker = None

@@ -1,0 +1,125 @@
+"""The gRPC transport: finds workers by name, and carries tasks and shares to them."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import socket
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+
+from rkrp_codes.encoding import Coded
+from rkrp_codes.partition import Array
+from rkrp_master.connection import Connection
+from rkrp_master.link import SILENT_SECONDS, Link
+from rkrp_master.roster import Roster, Worker
+from rkrp_master.transport import TaskError, Work
+from rkrp_proto import addresses
+from rkrp_proto.security import Security
+
+LOOKUP_SECONDS = 1.0
+
+
+class Pool:
+    """The workers at a list of HOST:PORT, where a name stands for every address that it resolves to."""
+
+    def __init__(self, targets: Sequence[str], security: Security) -> None:
+        self.roster = Roster()
+        self._security = security
+        self._links: dict[str, Link] = {}
+        self._found: dict[str, set[str]] = {target: set() for target in targets}
+        self._lookup_errors: dict[str, str] = {}
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Keep track of the workers. Those that answer promptly are listed on entry."""
+        looked_up = {target: asyncio.Event() for target in self._found}
+        tasks = [asyncio.create_task(self._follow(target, done)) for target, done in looked_up.items()]
+        tasks.append(asyncio.create_task(self._prune()))
+        try:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(SILENT_SECONDS):
+                    for done in looked_up.values():
+                        await done.wait()
+                    for link in list(self._links.values()):
+                        await link.tried.wait()
+            yield
+        finally:
+            for task in tasks:
+                task.cancel()
+            for link in list(self._links.values()):
+                await link.close()
+
+    def unreachable(self) -> list[str]:
+        """Each target at which no worker is listed, with the reason."""
+        lines = []
+        for target, found in self._found.items():
+            links = [self._links[address] for address in sorted(found) if address in self._links]
+            if not any(link.worker or not link.problem for link in links):
+                reason = links[0].problem if links else self._lookup_errors.get(target, "no address yet")
+                lines.append(f"{target}: {reason}")
+        return lines
+
+    async def compute(self, worker: Worker, work: Work) -> Array:
+        """Run one task."""
+        with self._connection(worker) as connection:
+            return await connection.compute(worker.id, work, self.roster.link)
+
+    async def keep(self, worker: Worker, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
+        """Keep a share on a worker until cancelled, or until `TaskError` says that it is gone."""
+        with self._connection(worker) as connection:
+            await connection.keep(worker.id, share_id, share, on_kept)
+
+    @contextlib.contextmanager
+    def _connection(self, worker: Worker) -> Iterator[Connection]:
+        link = self._links.get(worker.address)
+        if not link or link.worker is not worker:
+            raise TaskError("the worker is no longer listed", "UNAVAILABLE")
+        try:
+            yield link.connection
+        except TaskError as error:
+            if error.status == "UNAVAILABLE" and link.worker is worker:
+                # Later, so that the task's own error is the one that is reported.
+                asyncio.get_running_loop().call_soon(link.doubt)
+            raise
+
+    async def _follow(self, target: str, looked_up: asyncio.Event) -> None:
+        host, port = addresses.split(target)
+        while True:
+            try:
+                self._found[target] = await _look_up(host, port)
+            except (OSError, UnicodeError) as error:
+                self._found[target] = set()
+                self._lookup_errors[target] = f"the name does not resolve: {error}"
+            for address in self._found[target] - self._links.keys():
+                self._links[address] = Link(address, host, self._security, self.roster)
+            looked_up.set()
+            if addresses.is_numeric(host):
+                return
+            await asyncio.sleep(LOOKUP_SECONDS)
+
+    async def _prune(self) -> None:
+        """Drop addresses that are neither listed nor answering, so that a failed lookup drops nobody."""
+        while True:
+            await asyncio.sleep(LOOKUP_SECONDS)
+            for address in self._links.keys() - set().union(*self._found.values()):
+                link = self._links[address]
+                if link.problem and link.tried.is_set():
+                    del self._links[address]
+                    link.disown("its address is no longer listed")
+                    await link.close()
+
+
+async def _look_up(host: str, port: int) -> set[str]:
+    """Resolve in a daemon thread: a lookup can block for long, and must not hold up a job or the exit."""
+    future: concurrent.futures.Future[set[str]] = concurrent.futures.Future()
+    future.set_running_or_notify_cancel()
+
+    def resolve() -> None:
+        try:
+            found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+            future.set_result({addresses.join(str(entry[4][0]), port) for entry in found})
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=resolve, name="lookup", daemon=True).start()
+    return await asyncio.wrap_future(future)

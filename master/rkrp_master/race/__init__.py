@@ -1,0 +1,44 @@
+"""The race: a state machine with no I/O, clock or randomness. Events go in and orders come out.
+
+The service, the Dask driver, the tests and the simulator all drive this one object.
+"""
+
+from rkrp_master.race.machine import Race
+from rkrp_master.race.messages import (
+    Cancel,
+    Decode,
+    Decoded,
+    Event,
+    Finish,
+    GiveUp,
+    Order,
+    Refused,
+    Start,
+    TaskFailed,
+    TaskFinished,
+    WorkerJoined,
+    WorkerLost,
+    WorkerSilent,
+)
+from rkrp_master.race.tasks import Fate, Shape, Task
+
+__all__ = [
+    "Cancel",
+    "Decode",
+    "Decoded",
+    "Event",
+    "Fate",
+    "Finish",
+    "GiveUp",
+    "Order",
+    "Race",
+    "Refused",
+    "Shape",
+    "Start",
+    "Task",
+    "TaskFailed",
+    "TaskFinished",
+    "WorkerJoined",
+    "WorkerLost",
+    "WorkerSilent",
+]

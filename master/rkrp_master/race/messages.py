@@ -1,0 +1,102 @@
+"""The events that a race is told of, and the orders that it gives."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from rkrp_master.race.tasks import Task
+
+
+@dataclass(frozen=True)
+class WorkerJoined:
+    """A worker can take tasks, for the first time or again. One should take it about `expected_seconds`."""
+
+    worker: str
+    expected_seconds: float
+
+
+@dataclass(frozen=True)
+class WorkerSilent:
+    """A worker gets no new task, and the one it has is not counted on."""
+
+    worker: str
+
+
+@dataclass(frozen=True)
+class WorkerLost:
+    """A worker is gone, and its task with it."""
+
+    worker: str
+
+
+@dataclass(frozen=True)
+class TaskFinished:
+    """A task's result came and passed the check."""
+
+    task: Task
+
+
+@dataclass(frozen=True)
+class TaskFailed:
+    """A task ended with an error, or was `rejected` for a wrong result."""
+
+    task: Task
+    error: str
+    rejected: bool = False
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """The results that `Decode` named meet the tolerance."""
+
+    group: int
+
+
+@dataclass(frozen=True)
+class Refused:
+    """They do not. `weakest_block` is the decoded block with the largest error, if any had to be decoded."""
+
+    group: int
+    weakest_block: int | None
+
+
+Event = WorkerJoined | WorkerSilent | WorkerLost | TaskFinished | TaskFailed | Decoded | Refused
+
+
+@dataclass(frozen=True)
+class Start:
+    """Send this task to its worker."""
+
+    task: Task
+
+
+@dataclass(frozen=True)
+class Cancel:
+    """Stop this task, without waiting for it."""
+
+    task: Task
+
+
+@dataclass(frozen=True)
+class Decode:
+    """Judge these results of a group, and answer with `Decoded` or `Refused`."""
+
+    group: int
+    tasks: tuple[Task, ...]
+
+
+@dataclass(frozen=True)
+class Finish:
+    """Every group has been decoded."""
+
+
+Cause = Literal["deadline", "tasks lost", "no workers", "workers barred", "accuracy"]
+
+
+@dataclass(frozen=True)
+class GiveUp:
+    """The job cannot succeed."""
+
+    cause: Cause
+
+
+Order = Start | Cancel | Decode | Finish | GiveUp

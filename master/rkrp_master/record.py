@@ -1,0 +1,98 @@
+"""The story of one job, kept as it happens and told as progress and as the report."""
+
+import asyncio
+import secrets
+import time
+from dataclasses import dataclass
+from typing import Literal
+
+from rkrp_master.planner import Plan
+from rkrp_master.race import Task
+from rkrp_master.schema import code_to_proto
+from rkrp_master.transport import Work
+from rkrp_proto.v1 import report_pb2 as pb
+
+Phase = Literal["queue", "upload", "race", "download"]
+
+
+@dataclass
+class TaskRecord:
+    """A task that was started, and its traffic so far."""
+
+    task: Task
+    worker_name: str
+    work: Work | None = None
+
+
+class JobRecord:
+    """Written by the service and the engine. Times are on the monotonic clock.
+
+    Attributes:
+        changed: Set whenever there is something new to tell.
+    """
+
+    def __init__(self) -> None:
+        self.job_id = secrets.token_hex(6)
+        self.started = time.monotonic()
+        self.phase: Phase = "queue"
+        self.plan: Plan | None = None
+        self.tasks: list[TaskRecord] = []
+        self.totals = pb.Report(job_id=self.job_id, condition_number=1.0)
+        self.changed = asyncio.Event()
+        self._phase_started = self.started
+
+    def enter(self, phase: Phase) -> None:
+        """Move on to the next phase."""
+        self._clock_phase()
+        self.phase = phase
+        self.changed.set()
+
+    def progress(self) -> pb.Progress:
+        """Where the job stands."""
+        return pb.Progress(
+            job_id=self.job_id,
+            phase=f"PHASE_{self.phase.upper()}",
+            elapsed_seconds=time.monotonic() - self.started,
+            plan=self._plan(),
+            tasks=self._tasks(),
+        )
+
+    def report(self) -> pb.Report:
+        """Everything so far."""
+        self._clock_phase()
+        works = [entry.work for entry in self.tasks if entry.work]
+        report = pb.Report(
+            plan=self._plan(),
+            tasks=self._tasks(),
+            bytes_to_workers=sum(work.sent_bytes for work in works),
+            bytes_from_workers=sum(work.received_bytes for work in works),
+        )
+        report.MergeFrom(self.totals)
+        return report
+
+    def _clock_phase(self) -> None:
+        name, now = f"{self.phase}_seconds", time.monotonic()
+        setattr(self.totals, name, getattr(self.totals, name) + now - self._phase_started)
+        self._phase_started = now
+
+    def _plan(self) -> pb.Plan | None:
+        return pb.Plan(code=code_to_proto(self.plan.code), slices=self.plan.slices) if self.plan else None
+
+    def _tasks(self) -> list[pb.TaskReport]:
+        now = time.monotonic()
+        return [
+            pb.TaskReport(
+                group=entry.task.group,
+                index=entry.task.index,
+                raw=entry.task.raw,
+                refill=entry.task.refill,
+                worker=entry.worker_name,
+                started_seconds=entry.task.started - self.started,
+                ended_seconds=(now if entry.task.fate == "running" else entry.task.ended) - self.started,
+                fate=f"FATE_{entry.task.fate.upper()}",
+                late=entry.task.late,
+                error=entry.task.error,
+                sent_fraction=entry.work.sent_bytes / entry.work.total_bytes if entry.work else 0.0,
+            )
+            for entry in self.tasks
+        ]

@@ -1,0 +1,159 @@
+"""What the master knows of its workers, whatever carries the tasks to them."""
+
+import asyncio
+import logging
+import math
+import statistics
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Literal
+
+from rkrp_master.planner import DEFAULT_FLOPS_PER_SECOND, DEFAULT_LINK_BYTES_PER_SECOND, Resources, is_slow
+from rkrp_proto.logs import log
+
+State = Literal["live", "silent", "draining", "dead"]
+
+REST_SECONDS = 60.0
+_WRONG_RESULTS_TO_REST = 2
+
+
+@dataclass(eq=False)
+class Worker:
+    """One run of a worker process. A restart makes a new one, and an address is no part of its identity.
+
+    Attributes:
+        flops_per_second: Zero if not known.
+        fates: How many of its tasks ended in each way.
+    """
+
+    id: str
+    name: str
+    address: str = ""
+    state: State = "dead"
+    memory_bytes: float = math.inf
+    flops_per_second: float = 0.0
+    running: int = 0
+    last_used: float = 0.0
+    resting: bool = False
+    fates: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def available(self) -> bool:
+        """Whether it should get tasks."""
+        return self.state == "live" and not self.resting
+
+
+class LinkMeter:
+    """The rate at which results arrive while any is arriving, which is the speed of the master's link."""
+
+    _PRIOR_BYTES = 8 << 20
+    _MEMORY_BYTES = 256 << 20
+    _LONGEST_GAP_SECONDS = 1.0
+
+    def __init__(self) -> None:
+        self._bytes = float(self._PRIOR_BYTES)
+        self._seconds = self._bytes / DEFAULT_LINK_BYTES_PER_SECOND
+        self._last_arrival = 0.0
+
+    def record(self, size: int, awaited_since: float) -> None:
+        """Count a chunk that has just come, and that followed another of the same result."""
+        now = time.monotonic()
+        kept = math.exp(-size / self._MEMORY_BYTES)
+        gap = min(now - max(awaited_since, self._last_arrival), self._LONGEST_GAP_SECONDS)
+        self._bytes, self._seconds = self._bytes * kept + size, self._seconds * kept + gap
+        self._last_arrival = now
+
+    @property
+    def bytes_per_second(self) -> float:
+        """Over the last few hundred megabytes."""
+        return self._bytes / self._seconds
+
+
+class Roster:
+    """The workers by id. A transport keeps it up to date, and jobs watch it."""
+
+    def __init__(self) -> None:
+        self.workers: dict[str, Worker] = {}
+        self.link = LinkMeter()
+        self._watchers: list[Callable[[Worker], None]] = []
+
+    def available(self) -> list[Worker]:
+        """The workers that should get tasks."""
+        return [worker for worker in self.workers.values() if worker.available]
+
+    def set_state(self, worker: Worker, state: State, reason: str = "") -> None:
+        """List a worker, in this state."""
+        self.workers[worker.id] = worker
+        if worker.state != state:
+            worker.state = state
+            fields = {"reason": reason} if reason else {}
+            level = logging.INFO if state in ("live", "draining") else logging.WARNING
+            log(f"worker {state}", level=level, worker=worker.name, address=worker.address, **fields)
+            self._announce(worker)
+
+    def remove(self, worker: Worker, reason: str) -> None:
+        """Forget a worker."""
+        self.set_state(worker, "dead", reason)
+        del self.workers[worker.id]
+
+    def count(self, worker: Worker, fate: str) -> None:
+        """Note how a task ended, and rest a worker that has been wrong before."""
+        worker.fates[fate] += 1
+        if fate == "rejected" and worker.fates[fate] >= _WRONG_RESULTS_TO_REST and not worker.resting:
+            worker.resting = True
+            log("worker resting", level=logging.WARNING, worker=worker.name, seconds=REST_SECONDS)
+            loop = asyncio.get_running_loop()
+            loop.call_soon(self._announce, worker)
+            loop.call_later(REST_SECONDS, self._end_rest, worker)
+
+    @contextmanager
+    def watch(self, on_change: Callable[[Worker], None]) -> Iterator[None]:
+        """Be told of each worker whose state changes."""
+        self._watchers.append(on_change)
+        try:
+            yield
+        finally:
+            self._watchers.remove(on_change)
+
+    async def wait_for_any(self, seconds: float) -> None:
+        """Return when a worker is available, or the time is up."""
+        changed = asyncio.Event()
+        with self.watch(lambda _worker: changed.set()):
+            try:
+                async with asyncio.timeout(seconds):
+                    while not self.available():
+                        await changed.wait()
+                        changed.clear()
+            except TimeoutError:
+                return
+
+    def typical_speed(self) -> float:
+        """The median of the speeds that are known."""
+        known = [worker.flops_per_second for worker in self.available() if worker.flops_per_second]
+        return statistics.median(known) if known else DEFAULT_FLOPS_PER_SECOND
+
+    def speed(self, worker: Worker, typical: float) -> float:
+        """The speed to plan with. Small differences are noise, and would send all work to a lucky few."""
+        own = worker.flops_per_second
+        return own if own and is_slow(own, typical) else typical
+
+    def resources(self) -> Resources:
+        """What there is to plan for. With nobody available, the silent are the best guess."""
+        workers = self.available() or [worker for worker in self.workers.values() if worker.state == "silent"]
+        typical = self.typical_speed()
+        return Resources(
+            speeds=[self.speed(worker, typical) for worker in workers] or [typical],
+            memory_bytes=min((worker.memory_bytes for worker in workers), default=math.inf),
+            link_bytes_per_second=self.link.bytes_per_second,
+        )
+
+    def _end_rest(self, worker: Worker) -> None:
+        worker.resting = False
+        self._announce(worker)
+
+    def _announce(self, worker: Worker) -> None:
+        for watcher in list(self._watchers):
+            watcher(worker)

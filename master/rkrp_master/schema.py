@@ -1,0 +1,32 @@
+"""`Code` to and from its message. Every process that speaks both imports this, so it stays light."""
+
+from typing import Any
+
+from rkrp_codes.code import Code
+from rkrp_codes.errors import InvalidArgumentError
+from rkrp_proto.v1 import code_pb2 as pb
+
+
+def code_to_proto(code: Code) -> pb.Code:
+    """What is left to the planner stays unset."""
+    return pb.Code(
+        scheme=f"SCHEME_{code.scheme.upper()}",
+        m=code.m,
+        n=code.n,
+        parity=code.parity,
+        seed=code.seed,
+        coefficients=f"COEFFICIENTS_{code.coefficients.upper()}",
+        refill=code.refill,
+    )
+
+
+def code_from_proto(message: pb.Code) -> Code:
+    """What is unset takes its default."""
+    given: dict[str, Any] = {}
+    for field, value in message.ListFields():
+        given[field.name] = value
+        if field.enum_type:
+            if value not in field.enum_type.values_by_number:
+                raise InvalidArgumentError(f"{value} is not a known value of code.{field.name}")
+            given[field.name] = field.enum_type.values_by_number[value].name.partition("_")[2].lower()
+    return Code(**given)

@@ -1,0 +1,43 @@
+"""Running a master."""
+
+import asyncio
+from collections.abc import Sequence
+
+from prometheus_client import start_http_server
+
+from rkrp_master.limits import Limits
+from rkrp_master.pool import Pool
+from rkrp_master.service import MasterService
+from rkrp_proto import addresses
+from rkrp_proto.logs import log
+from rkrp_proto.serving import Endpoint, ListenError, Server
+
+
+async def serve(
+    endpoint: Endpoint, workers: Sequence[str], limits: Limits, metrics: str | None = None
+) -> None:
+    """Serve until SIGTERM. `metrics` is a HOST:PORT for Prometheus to scrape."""
+    pool = Pool(workers, endpoint.security)
+    service = MasterService(pool, limits)
+    server = Server(endpoint, "rkrp.v1.MasterService", service.methods())
+    if metrics:
+        host, port = addresses.split(metrics)
+        try:
+            http, _ = start_http_server(port, host, service.metrics.registry)
+        except OSError as error:
+            raise ListenError(f"cannot serve metrics on {metrics}: {error.strerror}") from None
+        log("serving metrics", address=addresses.join(host, http.server_port))
+
+    changed = asyncio.Event()
+
+    async def report_health() -> None:
+        while True:
+            changed.clear()
+            await server.set_health(can_work=bool(pool.roster.available()))
+            await changed.wait()
+
+    async with pool.running():
+        with pool.roster.watch(lambda _worker: changed.set()):
+            reporter = asyncio.create_task(report_health())
+            await server.run(service.drain)
+            reporter.cancel()

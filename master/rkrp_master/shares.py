@@ -1,0 +1,130 @@
+"""Keeping each share of a stored matrix on a worker of its own, through deaths and arrivals."""
+
+import asyncio
+import logging
+import secrets
+from dataclasses import dataclass
+
+from rkrp_codes.encoding import Coded
+from rkrp_codes.errors import Error, LimitError, WorkersLostError
+from rkrp_master.pool import Pool
+from rkrp_master.roster import Worker
+from rkrp_master.transport import TaskError
+from rkrp_proto.logs import log
+
+_RETRY_SECONDS = 2.0
+
+
+@dataclass
+class _Placement:
+    worker: Worker
+    share_id: str
+    call: asyncio.Task[None] | None = None
+    kept: bool = False
+
+
+class ShareKeeper:
+    """Places the shares, and replaces those that are lost, until it is closed."""
+
+    def __init__(self, pool: Pool, stored_id: str, shares: list[Coded]) -> None:
+        self._pool = pool
+        self._stored_id = stored_id
+        self._shares = shares
+        self._placements: dict[int, _Placement] = {}
+        self._shunned: set[str] = set()
+        self._refusal: Error | None = None
+        self._wake = asyncio.Event()
+        self._changed = asyncio.Event()
+        self._reconcile()
+        self._keeper = asyncio.create_task(self._keep())
+
+    def homes(self) -> dict[int, str]:
+        """The id of the worker that holds each share."""
+        return {index: p.worker.id for index, p in self._placements.items() if p.kept and _fit(p.worker)}
+
+    def holders(self) -> list[str]:
+        """Their names."""
+        return [self._placements[index].worker.name for index in sorted(self.homes())]
+
+    def share_id(self, index: int) -> str:
+        """What its holder calls a share. A share that has just been lost has an id that nobody knows."""
+        return self._placements[index].share_id if index in self._placements else "lost"
+
+    def discard(self, index: int, worker_id: str) -> None:
+        """Replace a share that is missing or gave a wrong result."""
+        if (placement := self._placements.get(index)) and placement.worker.id == worker_id and placement.kept:
+            self._drop(index)
+
+    async def placed(self, fewest: int) -> None:
+        """Wait until no share is on its way to a live worker, and raise unless `fewest` are in place."""
+        while True:
+            self._changed.clear()
+            if self._refusal:
+                raise self._refusal
+            if not any(not p.kept and p.worker.state == "live" for p in self._placements.values()):
+                break
+            await self._changed.wait()
+        if (kept := len(self.homes())) < fewest:
+            raise WorkersLostError(
+                f"workers were lost, and only {kept} of the {fewest} shares needed are placed"
+            )
+
+    def close(self) -> None:
+        """Have the workers drop their shares."""
+        self._keeper.cancel()
+        for index in list(self._placements):
+            self._drop(index)
+        self._changed.set()
+
+    async def _keep(self) -> None:
+        with self._pool.roster.watch(lambda _worker: self._wake.set()):
+            while True:
+                self._reconcile()
+                await self._wake.wait()
+
+    def _reconcile(self) -> None:
+        holding = {placement.worker for placement in self._placements.values()}
+        spare = [w for w in self._pool.roster.available() if w not in holding and w.id not in self._shunned]
+        spare.sort(key=lambda worker: worker.memory_bytes)
+        for index, share in enumerate(self._shares):
+            placement = self._placements.get(index)
+            # A silent holder may come back, so its share moves only if somebody has nothing better to do.
+            if placement and (not _fit(placement.worker) or (spare and placement.worker.state != "live")):
+                self._drop(index)
+            if index not in self._placements and spare:
+                placement = self._placements[index] = _Placement(spare.pop(), secrets.token_hex(8))
+                placement.call = asyncio.create_task(self._hold(index, share, placement))
+        self._wake.clear()
+        self._changed.set()
+
+    async def _hold(self, index: int, share: Coded, placement: _Placement) -> None:
+        worker = placement.worker
+
+        def on_kept() -> None:
+            placement.kept = True
+            log("share placed", stored=self._stored_id, share=index, worker=worker.name)
+            self._changed.set()
+
+        try:
+            await self._pool.keep(worker, placement.share_id, share, on_kept)
+        except TaskError as error:
+            log("share lost", level=logging.WARNING, stored=self._stored_id, worker=worker.name, cause=error)
+            if error.status == "RESOURCE_EXHAUSTED":
+                self._refusal = LimitError(f"{worker.name} has no room for its share: {error}")
+            self._shunned.add(worker.id)
+            asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._forgive, worker.id)
+            del self._placements[index]
+            self._reconcile()
+
+    def _forgive(self, worker_id: str) -> None:
+        self._shunned.discard(worker_id)
+        self._wake.set()
+
+    def _drop(self, index: int) -> None:
+        if call := self._placements.pop(index).call:
+            call.cancel()
+        self._wake.set()
+
+
+def _fit(worker: Worker) -> bool:
+    return worker.state != "dead" and not worker.resting

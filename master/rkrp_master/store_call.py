@@ -1,0 +1,53 @@
+"""One Store call, which lasts as long as its matrix."""
+
+import asyncio
+
+from rkrp_codes.errors import DeadlineError, InvalidArgumentError, WorkersLostError
+from rkrp_codes.operands import Factor, working_precision
+from rkrp_master import planner
+from rkrp_master.headers import Operand, deadline_seconds
+from rkrp_master.pool import Pool
+from rkrp_master.race.machine import NO_WORKERS_SECONDS
+from rkrp_master.schema import code_from_proto
+from rkrp_master.stored import Shelf, Stored
+from rkrp_proto.admission import Admission
+from rkrp_proto.logs import log
+from rkrp_proto.streams import Stream
+from rkrp_proto.v1 import master_pb2 as pb
+
+
+async def store(
+    stream: Stream[pb.StoreRequest], header: pb.StoreHeader, pool: Pool, shelf: Shelf, admission: Admission
+) -> None:
+    """Receive the matrix, place its shares, and keep them until it is released or the client hangs up."""
+    seconds = deadline_seconds(header.deadline_seconds if header.HasField("deadline_seconds") else None, None)
+    a = Operand.parse("a", header.a)
+    code = code_from_proto(header.code)
+    rows, columns = a.shape
+    if not (rows and columns):
+        raise InvalidArgumentError(f"a {rows} × {columns} matrix has no entries to store")
+    problem = planner.Problem(rows, columns, 1, single=working_precision(a.dtype).itemsize == 4)
+
+    with shelf.reserve(rows * columns, a.dtype) as (stored_id, buffers):
+        try:
+            async with asyncio.timeout(seconds), admission.turn(0):
+                await pool.roster.wait_for_any(NO_WORKERS_SECONDS)
+                if not (workers := len(pool.roster.available())):
+                    raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
+                plan = planner.plan_stored(problem, code, workers)
+                stream.expect(a.streamed_bytes)
+                values = await a.receive(stream, buffers)
+                await stream.finish()
+                stored = Stored(stored_id, pool, Factor(values.T if a.transposed else values), plan)
+                shelf.matrices[stored_id] = stored
+                await stored.encode(stored.precision)
+        except TimeoutError:
+            raise DeadlineError(
+                f"the deadline of {seconds:.3g} s passed before the shares were placed"
+            ) from None
+        log("matrix stored", stored=stored_id, rows=rows, columns=columns, m=plan.m, parity=plan.parity)
+        try:
+            await stream.write(pb.StoreResponse(stored=stored.describe()))
+            await stored.released.wait()
+        finally:
+            log("matrix released" if stored.released.is_set() else "matrix expired", stored=stored_id)

@@ -1,0 +1,155 @@
+"""Stored matrices: the master's copy, the shares on the workers, and the budget for them all."""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rkrp_codes import schemes
+from rkrp_codes.assembly import Product
+from rkrp_codes.checking import Sketch
+from rkrp_codes.encoding import Coded
+from rkrp_codes.errors import LimitError, NotStoredError
+from rkrp_codes.operands import DType, Factor, working_precision
+from rkrp_master import engine
+from rkrp_master.buffers import Buffers
+from rkrp_master.limits import Limits
+from rkrp_master.planner import Plan
+from rkrp_master.pool import Pool
+from rkrp_master.schema import code_to_proto
+from rkrp_master.shares import ShareKeeper
+from rkrp_proto import dtypes
+from rkrp_proto.v1.master_pb2 import StoredMatrix
+
+_LARGEST_IN_MEMORY_BYTES = 64 << 20
+_IN_MEMORY_FRACTION = 8
+_LEAST_CHARGE_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class _Encoding:
+    precision: DType
+    sketch: Sketch
+    keeper: ShareKeeper
+
+
+class Stored:
+    """One stored matrix.
+
+    Attributes:
+        released: Set when a client asks for it to be dropped.
+    """
+
+    def __init__(self, stored_id: str, pool: Pool, factor: Factor, plan: Plan) -> None:
+        self.id = stored_id
+        self.factor = factor
+        self.precision = working_precision(factor.values.dtype)
+        self.released = asyncio.Event()
+        self._pool = pool
+        self._plan = plan
+        self._encoding: _Encoding | None = None
+        self._encoding_lock = asyncio.Lock()
+
+    async def encode(self, precision: DType) -> None:
+        """See that the shares are in place, in at least this precision."""
+        async with self._encoding_lock:
+            if self._encoding and precision.itemsize <= self._encoding.precision.itemsize:
+                return
+            sketch, shares = await asyncio.to_thread(self._prepare, precision)
+            if self.released.is_set():
+                return
+            if self._encoding:
+                self._encoding.keeper.close()
+            self._encoding = _Encoding(precision, sketch, ShareKeeper(self._pool, self.id, shares))
+            self.precision = precision
+            await self._encoding.keeper.placed(self._plan.m)
+
+    async def multiply(self, job: engine.Job, max_tasks: int) -> Product:
+        """Multiply on the shares, or from the master's copy where they cannot serve."""
+        encoding, operands = self._encoding, job.operands
+        if encoding and operands.limbs[0] == 1 and operands.precision == encoding.precision:
+            return await engine.multiply_stored(self._pool, job, self._plan, encoding.keeper, encoding.sketch)
+        return await engine.multiply(self._pool, job, self._plan.code, max_tasks)
+
+    def describe(self) -> StoredMatrix:
+        """For the client, and for the status."""
+        values = self.factor.values
+        return StoredMatrix(
+            id=self.id,
+            rows=values.shape[0],
+            cols=values.shape[1],
+            dtype=dtypes.to_proto(values.dtype),
+            code=code_to_proto(self._plan.code),
+            holders=self._encoding.keeper.holders() if self._encoding else [],
+            size_bytes=charge_bytes(values.size, values.dtype),
+        )
+
+    def close(self) -> None:
+        """Drop the shares."""
+        self.released.set()
+        if self._encoding:
+            self._encoding.keeper.close()
+        self._encoding = None
+
+    def _prepare(self, precision: DType) -> tuple[Sketch, list[Coded]]:
+        factor = self.factor
+        # Learn now whatever a job would otherwise have to read A for.
+        _ = factor.whole, factor.values.dtype.kind in "biu" and factor.bits
+        scaled = factor.scaled(precision, slice(0, factor.values.shape[1]))
+        p, _q = schemes.coefficients(self._plan.code)
+        return Sketch(scaled, self._plan.m), [Coded(scaled, weights) for weights in p]
+
+
+def charge_bytes(entries: int, dtype: DType) -> int:
+    """What a matrix counts against the budget: its size in double precision, as its shares may be."""
+    return max(entries * np.result_type(dtype, np.float64).itemsize, _LEAST_CHARGE_BYTES)
+
+
+class Shelf:
+    """The stored matrices. Their ids begin with this master's own, to tell a restart from a release."""
+
+    def __init__(self, limits: Limits) -> None:
+        self.matrices: dict[str, Stored] = {}
+        self.used_bytes = 0
+        self._limits = limits
+        self._master_id = secrets.token_hex(4)
+        self._in_memory_bytes = 0
+
+    @contextlib.contextmanager
+    def reserve(self, entries: int, dtype: DType) -> Iterator[tuple[str, Buffers]]:
+        """Hold room for a matrix, and give it an id and a place for the master's copy."""
+        charge, limit = charge_bytes(entries, dtype), self._limits.max_stored_bytes
+        if self.used_bytes + charge > limit:
+            raise LimitError(
+                f"the matrix counts as {charge:,} bytes, and {limit - self.used_bytes:,} of the {limit:,} "
+                "for stored matrices are free (--max-stored-bytes); release another first"
+            )
+        size = entries * dtype.itemsize
+        room = self._limits.memory_bytes // _IN_MEMORY_FRACTION - self._in_memory_bytes
+        in_memory = size if size <= min(room, _LARGEST_IN_MEMORY_BYTES) else 0
+        stored_id = f"{self._master_id}-{secrets.token_hex(8)}"
+        self.used_bytes += charge
+        self._in_memory_bytes += in_memory
+        try:
+            yield stored_id, Buffers(in_memory, self._limits.spool)
+        finally:
+            self.used_bytes -= charge
+            self._in_memory_bytes -= in_memory
+            if stored := self.matrices.pop(stored_id, None):
+                stored.close()
+
+    def find(self, stored_id: str) -> Stored:
+        """Raises with the likely reason if there is no such matrix."""
+        if (stored := self.matrices.get(stored_id)) and not stored.released.is_set():
+            return stored
+        if stored_id.startswith(f"{self._master_id}-"):
+            raise NotStoredError(
+                "the stored matrix was released, or expired when its client went away; store it again"
+            )
+        raise NotStoredError(
+            "the master has restarted since the matrix was stored, or this is another master, "
+            "and stored matrices do not outlive theirs; store it again"
+        )

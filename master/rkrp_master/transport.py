@@ -1,0 +1,101 @@
+"""What the engine asks of whatever carries tasks to workers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from rkrp_codes.encoding import Coded
+from rkrp_codes.partition import Array, spans
+from rkrp_codes.rounding import RUN_DEPTH
+from rkrp_master.buffers import Buffers
+from rkrp_master.roster import Roster, Worker
+
+_PANEL_BYTES = 2 << 20
+_PANEL_FLOPS = 2e9
+"""A cancelled task stops only between panels, so thin factors must not make them too deep."""
+
+
+class TaskError(Exception):
+    """A worker did not do what it was asked. `status` names the kind of failure as gRPC would."""
+
+    def __init__(self, message: str, status: str = "UNKNOWN") -> None:
+        super().__init__(message)
+        self.status = status
+
+
+@dataclass
+class Work:
+    """One task, U Vᵀ, and how far it has got. The transport counts the bytes.
+
+    Attributes:
+        v: The very same object as `u` if the two are equal, and then it need not be sent.
+        share_id: If set, the worker has U already.
+    """
+
+    job_id: str
+    u: Coded
+    v: Coded
+    buffers: Buffers
+    share_id: str = ""
+    sent_bytes: int = 0
+    received_bytes: int = 0
+
+    @property
+    def inner(self) -> int:
+        """The columns of each factor."""
+        return self.u.factor.inner
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the result."""
+        return self.u.rows, self.v.rows
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """Of the result."""
+        return np.result_type(self.u.dtype, self.v.dtype)
+
+    @property
+    def to_send(self) -> list[Coded]:
+        """The factors that have to travel."""
+        return [self.v] if self.share_id or self.u is self.v else [self.u, self.v]
+
+    @property
+    def total_bytes(self) -> int:
+        """Their size."""
+        return self.inner * _column_bytes(self.to_send)
+
+    @property
+    def panel_depth(self) -> int:
+        """The columns to send at a time."""
+        by_flops = _PANEL_FLOPS / (2 * self.u.rows * self.v.rows)
+        return panel_depth(self.to_send, int(by_flops))
+
+
+def panel_depth(factors: list[Coded], most: int = 2**31) -> int:
+    """Whole runs, and enough of them to be worth a message."""
+    runs = min(_PANEL_BYTES // _column_bytes(factors), most) // RUN_DEPTH
+    return max(runs, 1) * RUN_DEPTH
+
+
+def pieces(factors: list[Coded], depth: int, piece_bytes: int) -> Iterator[Array]:
+    """Encode the factors a piece at a time: the first panel of each, then the second, and so on."""
+    for panel in spans(factors[0].factor.inner, depth):
+        for factor in factors:
+            yield from factor.pieces(panel, piece_bytes)
+
+
+def _column_bytes(factors: list[Coded]) -> int:
+    return sum(factor.rows * factor.dtype.itemsize for factor in factors)
+
+
+class Transport(Protocol):
+    """Runs tasks on the workers of its roster."""
+
+    @property
+    def roster(self) -> Roster: ...
+
+    async def compute(self, worker: Worker, work: Work) -> Array:
+        """Return the result, or raise `TaskError`. Cancelling must return at once, even if `worker` froze."""
