@@ -1,1 +1,91 @@
-"""Matrix multiplication on workers that are slow, frozen, dead or wrong."""
+"""Matrix multiplication on workers that are slow, frozen, dead or wrong.
+
+>>> import rkrp
+>>> with rkrp.LocalCluster(workers=3) as cluster, rkrp.Client(cluster.address) as client:
+...     client.matmul([[1, 2], [3, 4]], [5, 6])
+array([17, 39])
+"""
+
+import os
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rkrp_codes.code import Code
+from rkrp_codes.errors import (
+    AccuracyError,
+    AuthenticationError,
+    DeadlineError,
+    Error,
+    IntegerOverflowError,
+    InvalidArgumentError,
+    LimitError,
+    NotStoredError,
+    UnavailableError,
+    WorkersLostError,
+)
+
+if TYPE_CHECKING:
+    from rkrp.aio import AsyncClient
+    from rkrp.client import Client
+    from rkrp.cluster import LocalCluster
+    from rkrp.files import load, save
+    from rkrp.report import Plan, Progress, Report, Result, TaskReport
+    from rkrp.status import Status, WorkerStatus
+    from rkrp.stored import StoredMatrix
+
+# gRPC's core writes to standard error by itself, and reads this when it is loaded.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+__all__ = [
+    "AccuracyError",
+    "AsyncClient",
+    "AuthenticationError",
+    "Client",
+    "Code",
+    "DeadlineError",
+    "Error",
+    "IntegerOverflowError",
+    "InvalidArgumentError",
+    "LimitError",
+    "LocalCluster",
+    "NotStoredError",
+    "Plan",
+    "Progress",
+    "Report",
+    "Result",
+    "Status",
+    "StoredMatrix",
+    "TaskReport",
+    "UnavailableError",
+    "WorkerStatus",
+    "WorkersLostError",
+    "load",
+    "save",
+]
+
+# Loaded on first use, so that `rkrp --help` needs neither NumPy nor gRPC.
+_MODULES = {
+    "aio": ["AsyncClient"],
+    "client": ["Client"],
+    "cluster": ["LocalCluster"],
+    "files": ["load", "save"],
+    "report": ["Plan", "Progress", "Report", "Result", "TaskReport"],
+    "status": ["Status", "WorkerStatus"],
+    "stored": ["StoredMatrix"],
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "dask":
+            return import_module("rkrp.dask")
+        if name == "__version__":
+            return import_module("importlib.metadata").version("rkrp")
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(import_module(f"rkrp.{module}"), name)
+        raise AttributeError(f"module 'rkrp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

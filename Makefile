@@ -1,0 +1,54 @@
+# Every target sets up what it needs. Only Python 3.11+ and make are assumed.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo install test lint format stubs lock bench soak clean
+
+demo: .venv/base.installed
+	$(BIN)/rkrp demo
+
+install: .venv/base.installed
+
+test: .venv/dev.installed
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/dev.installed .venv-protoc/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint proto
+	rm -rf build/stubs
+	scripts/generate_stubs.sh .venv-protoc/bin/python build/stubs
+	diff -r -x '*.proto' -x __init__.py -x __pycache__ build/stubs/rkrp_proto/v1 proto/rkrp_proto/v1
+
+format: .venv/dev.installed
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+stubs: .venv-protoc/installed
+	scripts/generate_stubs.sh .venv-protoc/bin/python
+
+COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate pyproject.toml
+lock: .venv/dev.installed
+	$(COMPILE) --all-extras --group dev -o requirements/bench.txt
+	$(COMPILE) -c requirements/bench.txt --extra plot --extra hdf5 --extra dask --group dev -o requirements/dev.txt
+	$(COMPILE) -c requirements/bench.txt -o requirements/base.txt
+
+clean:
+	rm -rf .venv .venv-protoc build dist
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rkrp needs Python 3.11+: set PYTHON")'
+	$(PYTHON) -m venv .venv
+
+.venv/%.installed: requirements/%.txt pyproject.toml | $(BIN)/python
+	$(BIN)/python $(PIP) -r $< -e .
+	@touch $@
+
+# The generator is older than the runtime, since its version is the oldest that users can install.
+.venv-protoc/installed: requirements/protoc.txt
+	$(PYTHON) -m venv --clear .venv-protoc
+	.venv-protoc/bin/python $(PIP) -r $<
+	@touch $@

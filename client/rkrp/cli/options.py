@@ -1,0 +1,92 @@
+"""Kinds of option that several commands share."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from rkrp_proto import addresses
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+DEFAULT_MASTER = "127.0.0.1:50051"
+
+
+class _Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name = name
+        self._parse = parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+def _address(text: str) -> str:
+    addresses.split(text)
+    return text
+
+
+def _address_list(text: str) -> list[str]:
+    if not (listed := [_address(part) for part in re.split(r"[,\s]+", text) if part]):
+        raise ValueError("name at least one HOST:PORT")
+    return listed
+
+
+def _size(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())
+    power = " kmgt".index(match[2] or " ") if match else 0
+    if not match or not (size := int(float(match[1]) * (1024 if match[3] else 1000) ** power)):
+        raise ValueError(f"{text!r} is not a size such as 500MB or 2GiB")
+    return size
+
+
+def _seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise ValueError(f"{text!r} is not a positive number of seconds")
+    return seconds
+
+
+ADDRESS = _Parsed("HOST:PORT", _address)
+ADDRESS_LIST = _Parsed("HOST:PORT,...", _address_list)
+SIZE = _Parsed("SIZE", _size)
+SECONDS = _Parsed("SECONDS", _seconds)
+FILE = click.Path(dir_okay=False)
+
+
+def setting(flag: str, **attributes: Any) -> Callable[[F], F]:
+    """An option that also reads the RKRP_* variable of its name."""
+    variable = "RKRP_" + flag.removeprefix("--").replace("-", "_").upper()
+    return click.option(flag, envvar=variable, show_envvar=True, **attributes)
+
+
+def together(*options: Callable[[F], F]) -> Callable[[F], F]:
+    """Several options as one decorator."""
+
+    def decorate(command: F) -> F:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def client_security(command: F) -> F:
+    """The options whose values go to `Client` as they are."""
+    return together(
+        click.option("--token-file", type=FILE, help="Holds the master's token. Or set RKRP_TOKEN."),
+        click.option(
+            "--tls-ca", type=FILE, help="Use TLS, and trust this authority (PEM). Or set RKRP_TLS_CA."
+        ),
+        click.option("--tls-cert", type=FILE, help="Our certificate, for mutual TLS. Or set RKRP_TLS_CERT."),
+        click.option("--tls-key", type=FILE, help="Its key. Or set RKRP_TLS_KEY."),
+        click.option("--tls-server-name", metavar="NAME", help="The name on the master's certificate."),
+    )(command)

@@ -1,0 +1,125 @@
+"""`rkrp worker` and `rkrp master`."""
+
+from __future__ import annotations
+
+from collections.abc import Coroutine
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rkrp.cli.options import ADDRESS, ADDRESS_LIST, DEFAULT_MASTER, FILE, SECONDS, SIZE, F, setting, together
+from rkrp_codes.errors import Error, InvalidArgumentError
+
+if TYPE_CHECKING:
+    from rkrp_proto.serving import Endpoint
+
+_COUNT = click.IntRange(min=1)
+_LEVELS = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
+
+
+def _server_options(command: F) -> F:
+    return together(
+        setting("--drain-seconds", type=SECONDS, default=30.0, help="Time for running work after SIGTERM."),
+        setting("--token-file", type=FILE, help="Holds the shared token. Or set RKRP_TOKEN."),
+        setting("--tls-cert", type=FILE, help="Serve TLS with this certificate (PEM)."),
+        setting("--tls-key", type=FILE, help="The certificate's key."),
+        setting("--tls-client-ca", type=FILE, help="Demand of callers a certificate from this authority."),
+        setting("--log-level", type=_LEVELS, default="info", help="The least that is logged."),
+        setting("--log-json", is_flag=True, help="Log one JSON object a line."),
+        click.option("--owned", is_flag=True, hidden=True),
+    )(command)
+
+
+@click.command()
+@setting("--listen", type=ADDRESS, default="127.0.0.1:50052", help="Where to listen.")
+@setting("--name", show_default="host name and port", help="What reports call this worker.")
+@setting("--threads", type=_COUNT, show_default="its share of cores", help="BLAS threads.")
+@setting("--memory", type=SIZE, show_default="3/4 of its memory", help="For tasks and shares.")
+@setting("--max-tasks", type=_COUNT, default=64, help="Tasks at once.")
+@setting("--max-queue", type=click.IntRange(min=0), default=256, help="Tasks that may wait.")
+@setting("--stall-seconds", type=SECONDS, default=120.0, help="How long a master may stall a task.")
+@_server_options
+def worker(name: str | None, threads: int | None, **settings: Any) -> None:
+    """Multiply blocks for a master.
+
+    \b
+    Example:
+      RKRP_TOKEN=... rkrp worker --listen 0.0.0.0:50052
+    """
+    endpoint, limits = _prepare(settings, threads)
+
+    from rkrp_worker.limits import Limits
+    from rkrp_worker.server import serve
+
+    _run(serve(endpoint, Limits(**limits), name))
+
+
+@click.command()
+@setting("--listen", type=ADDRESS, default=DEFAULT_MASTER, help="Where to listen.")
+@setting("--workers", type=ADDRESS_LIST, required=True, help="A name stands for all its addresses.")
+@setting("--memory", type=SIZE, show_default="half of its memory", help="For jobs. A larger job spools.")
+@setting(
+    "--spool", type=click.Path(path_type=Path), show_default="the temporary directory", help="For spooling."
+)
+@setting("--max-job-bytes", type=SIZE, default="64GiB", help="Operands and product together.")
+@setting("--max-tasks", type=_COUNT, default=4096, help="Tasks in one job.")
+@setting("--max-jobs", type=_COUNT, default=16, help="Jobs at once.")
+@setting("--max-queue", type=click.IntRange(min=0), default=128, help="Jobs that may wait.")
+@setting("--max-stored-bytes", type=SIZE, default="64GiB", help="Stored matrices together.")
+@setting("--stall-seconds", type=SECONDS, default=60.0, help="How long a client may stall a job.")
+@setting("--metrics", type=ADDRESS, help="Serve Prometheus metrics here.")
+@setting("--tls-ca", type=FILE, help="Call workers over TLS, and trust this authority (PEM).")
+@_server_options
+def master(workers: list[str], metrics: str | None, **settings: Any) -> None:
+    """Take jobs from clients and race them on workers.
+
+    \b
+    Example:
+      rkrp master --workers node1:50052,node2:50052,node3:50052
+    """
+    if (spool := settings["spool"]) and not spool.is_dir():
+        raise InvalidArgumentError(f"the spool {spool} is not a directory")
+    # The master's BLAS calls are small, and it runs several at once.
+    endpoint, limits = _prepare(settings, threads=1)
+
+    from rkrp_master.limits import Limits
+    from rkrp_master.server import serve
+
+    _run(serve(endpoint, workers, Limits(**limits), metrics))
+
+
+def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, dict[str, Any]]:
+    """Set the process up, before NumPy is loaded. Return the endpoint, and the settings that are limits."""
+    from rkrp import processes
+    from rkrp_proto import logs, machine
+
+    if owned := settings.pop("owned"):
+        processes.end_with_owner()
+    machine.limit_blas_threads(threads or machine.cores())
+    machine.tune_allocator()
+    logs.configure(settings.pop("log_level"), as_json=settings.pop("log_json"))
+
+    from rkrp import credentials
+    from rkrp_proto.serving import Endpoint
+
+    files = {name: settings.pop(f"tls_{name}", None) for name in ("cert", "key", "ca", "client_ca")}
+    endpoint = Endpoint(
+        settings.pop("listen"),
+        credentials.gather(None, settings.pop("token_file"), **files),
+        settings.pop("drain_seconds"),
+        on_listening=click.echo if owned else lambda _address: None,
+    )
+    memory = settings.pop("memory")
+    return endpoint, settings | ({"memory_bytes": memory} if memory else {})
+
+
+def _run(server: Coroutine[Any, Any, None]) -> None:
+    import asyncio
+
+    from rkrp_proto.serving import ListenError
+
+    try:
+        asyncio.run(server)
+    except ListenError as error:
+        raise Error(str(error)) from None

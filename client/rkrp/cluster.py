@@ -1,0 +1,96 @@
+"""A master and workers on this machine."""
+
+import numbers
+import os
+import secrets
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from rkrp.credentials import LOCAL_TOKENS, PathLike
+from rkrp.processes import Process
+from rkrp_codes.errors import InvalidArgumentError
+from rkrp_proto import machine
+
+DEFAULT_WORKERS = 4
+_MOST_WORKERS = 1024
+
+
+class LocalCluster:
+    """A master and workers as real processes on loopback, ready for jobs once this returns.
+
+    They end when the cluster is closed or its owner ends, however that happens. They answer only to a random
+    token, which a `Client` in this process finds by itself.
+
+    Args:
+        workers: How many. They share the machine's cores and memory evenly.
+        master_options: More arguments for `rkrp master`, such as `["--memory", "2GiB"]`.
+        worker_options: More arguments for each `rkrp worker`.
+        log: A file that every process appends its log to.
+
+    Attributes:
+        address: The master's.
+        token: What another process needs as RKRP_TOKEN.
+        workers: The processes, which can be killed, frozen, thawed and restarted.
+        master: Likewise.
+    """
+
+    def __init__(
+        self,
+        workers: int = DEFAULT_WORKERS,
+        *,
+        master_options: Sequence[str] = (),
+        worker_options: Sequence[str] = (),
+        log: PathLike | None = None,
+    ) -> None:
+        if isinstance(workers, bool) or not isinstance(workers, numbers.Integral | int) or workers < 1:
+            raise InvalidArgumentError(f"workers must be a whole number, at least 1, not {workers!r}")
+        if workers > _MOST_WORKERS:
+            raise InvalidArgumentError(f"a local cluster has at most {_MOST_WORKERS} workers, not {workers}")
+        self.token = secrets.token_urlsafe(32)
+        # Settings meant for other servers, such as their certificates, must not reach these.
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("RKRP_") or k == "RKRP_SPOOL"}
+        environment |= {"RKRP_TOKEN": self.token, "RKRP_LOG_LEVEL": "info" if log else "error"}
+        started: list[Process] = []
+        self._stop = weakref.finalize(self, _stop, started, os.getpid())
+
+        def start(name: str, *arguments: str) -> Process:
+            started.append(Process(name, arguments, environment, Path(log) if log else None))
+            return started[-1]
+
+        threads, memory = max(machine.cores() // workers, 1), machine.memory_bytes() * 3 // 4 // workers
+        share = ("--threads", str(threads), "--memory", str(memory), *worker_options)
+        try:
+            names = [f"worker-{number + 1}" for number in range(workers)]
+            self.workers = [start(name, "worker", "--name", name, *share) for name in names]
+            for worker in self.workers:
+                worker.wait_until_listening()
+            listed = ",".join(worker.address for worker in self.workers)
+            self.master = start("master", "master", "--workers", listed, *master_options)
+            self.master.wait_until_listening()
+        except BaseException:
+            self.close()
+            raise
+        self.address = self.master.address
+        LOCAL_TOKENS[self.address] = self.token
+
+    def close(self) -> None:
+        """Stop every process. Doing so twice is harmless."""
+        self._stop()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<rkrp.LocalCluster of {len(self.workers)} workers at {self.address}>"
+
+
+def _stop(processes: list[Process], owner: int) -> None:
+    if os.getpid() == owner:  # and not a fork of it that is exiting
+        for process in reversed(processes):
+            LOCAL_TOKENS.pop(process.address, None)
+            process.kill()

@@ -1,0 +1,156 @@
+"""Server processes that end with their owner.
+
+Two things see to that. Each child holds a pipe from its owner and exits when the pipe closes. A frozen
+child cannot, so on Linux it also asks the kernel to kill it when the thread that started it ends. That is
+why children are started from a thread that lives as long as the process.
+"""
+
+import contextlib
+import ctypes
+import os
+import queue
+import selectors
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from functools import cache
+from pathlib import Path
+
+from rkrp_codes.errors import Error
+
+_START_SECONDS = 120.0
+_PR_SET_PDEATHSIG = 1
+
+_Child = subprocess.Popen[bytes]
+
+
+class Process:
+    """A worker or master of a `LocalCluster`, with the means to make it fail.
+
+    Attributes:
+        address: Where it listens. It stays the same over a restart.
+    """
+
+    def __init__(
+        self, name: str, arguments: Sequence[str], environment: Mapping[str, str], log: Path | None
+    ) -> None:
+        self.name = name
+        self.address = "127.0.0.1:0"
+        self._arguments = arguments
+        self._environment = environment
+        self._log = log
+        self._launch()
+
+    @property
+    def pid(self) -> int:
+        """Its process id."""
+        return self._child.pid
+
+    @property
+    def running(self) -> bool:
+        """Whether it has not ended. A frozen process is running."""
+        return self._child.poll() is None
+
+    def kill(self) -> None:
+        """End it with SIGKILL."""
+        self._child.kill()
+        self.wait()
+
+    def terminate(self) -> None:
+        """Send SIGTERM, on which it drains and stops."""
+        self._child.terminate()
+
+    def freeze(self) -> None:
+        """Stop it with SIGSTOP."""
+        self._child.send_signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        """Undo `freeze`."""
+        self._child.send_signal(signal.SIGCONT)
+
+    def restart(self) -> None:
+        """Kill it if it runs, start it again, and wait until it listens."""
+        self.kill()
+        self._launch()
+        self.wait_until_listening()
+
+    def wait(self, seconds: float | None = None) -> int:
+        """Wait for it to end, and return its exit status."""
+        status = self._child.wait(seconds)
+        for file in (self._child.stdin, self._child.stdout, self._errors):
+            if file:
+                file.close()
+        return status
+
+    def wait_until_listening(self) -> None:
+        """Raises with the process's last words if it ends instead."""
+        assert self._child.stdout
+        with selectors.DefaultSelector() as selector:
+            selector.register(self._child.stdout, selectors.EVENT_READ)
+            address = (
+                self._child.stdout.readline().decode().strip() if selector.select(_START_SECONDS) else ""
+            )
+        if not address:
+            self._errors.seek(0)
+            words = self._errors.read().decode(errors="replace").strip().rpartition("\n")[2]
+            raise Error(f"{self.name} of the local cluster did not start: {words or 'it gave no reason'}")
+        self.address = address
+
+    def _launch(self) -> None:
+        self._errors = self._log.open("a+b") if self._log else tempfile.TemporaryFile()  # noqa: SIM115
+        command = [sys.executable, "-P", "-m", "rkrp", *self._arguments, "--owned", "--listen", self.address]
+        started: Future[_Child] = Future()
+        _launcher(os.getpid()).put(
+            (
+                started,
+                # A session of its own keeps Ctrl-C at the owner's terminal from reaching it.
+                lambda: subprocess.Popen(
+                    command,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=self._errors,
+                    env=self._environment,
+                    start_new_session=True,
+                ),
+            )
+        )
+        self._child = started.result()
+
+    def __repr__(self) -> str:
+        return f"<{self.name} at {self.address}, pid {self.pid}>"
+
+
+@cache
+def _launcher(_pid: int) -> queue.SimpleQueue[tuple[Future[_Child], Callable[[], _Child]]]:
+    """One for each process id, since a fork copies the queue but not its thread."""
+    requests: queue.SimpleQueue[tuple[Future[_Child], Callable[[], _Child]]] = queue.SimpleQueue()
+
+    def launch(started: Future[_Child], start: Callable[[], _Child]) -> None:
+        try:
+            started.set_result(start())
+        except OSError as error:
+            started.set_exception(Error(f"cannot start a process for the local cluster: {error}"))
+
+    def serve() -> None:
+        while True:
+            launch(*requests.get())
+
+    threading.Thread(target=serve, name="rkrp launcher", daemon=True).start()
+    return requests
+
+
+def end_with_owner() -> None:
+    """The child's side."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+    def watch() -> None:
+        with contextlib.suppress(OSError):
+            os.read(sys.stdin.fileno(), 1)
+        os._exit(0)
+
+    threading.Thread(target=watch, name="owner", daemon=True).start()

@@ -1,0 +1,182 @@
+"""What a job tells of itself, while it runs and when it has ended."""
+
+import math
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal, NamedTuple, cast
+
+from rkrp import summary
+from rkrp_codes.code import Code
+from rkrp_master.schema import code_from_proto
+from rkrp_proto.logs import printable
+from rkrp_proto.v1 import report_pb2 as pb
+
+Fate = Literal["running", "won", "cancelled", "failed", "rejected"]
+Phase = Literal["queue", "upload", "race", "download"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a job was cut up: `slices` of the inner dimension, each a group coded with `code`."""
+
+    code: Code
+    m: int
+    n: int
+    parity: int
+    slices: int
+
+    @classmethod
+    def from_proto(cls, message: pb.Plan) -> "Plan | None":
+        """None if the message is unset."""
+        if not message.slices:
+            return None
+        code = code_from_proto(message.code)
+        return cls(code, *code.counts(), message.slices)
+
+    @property
+    def results_needed(self) -> int:
+        """The fewest results that can give the product."""
+        return self.m * self.n * self.slices
+
+    def __str__(self) -> str:
+        sliced = f", in each of {self.slices} slices" if self.slices > 1 else ""
+        return f"{self.m} × {self.n} + {self.parity} {self.code.scheme}{sliced}"
+
+
+@dataclass(frozen=True)
+class TaskReport:
+    """One task. Times count from when the master received the job.
+
+    Attributes:
+        group: The slice that it belongs to.
+        index: Its row of the generator.
+        raw: Whether it is a plain block rather than parity.
+        refill: Whether it was added during the race.
+        fate: "won" if its result passed the check, "cancelled" if the race ended without it, "failed" if
+            its worker died or refused it, "rejected" if its result was wrong.
+        late: Whether it was late against its peers, or its worker fell silent.
+        sent_fraction: How much of its operands was sent.
+    """
+
+    group: int
+    index: int
+    raw: bool
+    refill: bool
+    worker: str
+    started_seconds: float
+    ended_seconds: float
+    fate: Fate
+    late: bool
+    error: str
+    sent_fraction: float
+
+    @classmethod
+    def from_proto(cls, message: pb.TaskReport) -> "TaskReport":
+        """Read the schema's form."""
+        return cls(**_values(cls, message, fate=pb.Fate.Name(message.fate).removeprefix("FATE_").lower()))
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What happened to a job. Print it for a summary.
+
+    Attributes:
+        plan: None if the job needed no workers.
+        recovered_blocks: How many blocks were decoded from parity.
+        error_estimate: The largest error to expect in an entry, over its row's and column's norms.
+        condition_number: Of the generator rows that were used, at unit length. One if nothing was decoded.
+        check_seconds: CPU time that the master spent checking results.
+    """
+
+    job_id: str
+    plan: Plan | None
+    tasks: tuple[TaskReport, ...]
+    recovered_blocks: int
+    error_estimate: float
+    condition_number: float
+    tolerance: float
+    queue_seconds: float
+    upload_seconds: float
+    race_seconds: float
+    download_seconds: float
+    check_seconds: float
+    bytes_from_client: int
+    bytes_to_workers: int
+    bytes_from_workers: int
+    bytes_to_client: int
+
+    @classmethod
+    def from_proto(cls, message: pb.Report) -> "Report":
+        """Read the schema's form."""
+        tasks = tuple(map(TaskReport.from_proto, message.tasks))
+        return cls(**_values(cls, message, plan=Plan.from_proto(message.plan), tasks=tasks))
+
+    @property
+    def total_seconds(self) -> float:
+        """The job's time on the master."""
+        return self.decode_started_seconds + self.download_seconds
+
+    @property
+    def decode_started_seconds(self) -> float:
+        """When the race ended."""
+        return self.queue_seconds + self.upload_seconds + self.race_seconds
+
+    @property
+    def stragglers(self) -> list[str]:
+        """The workers with a task that was late, or that the race ended without."""
+        return sorted({task.worker for task in self.tasks if task.late or task.fate == "cancelled"})
+
+    @property
+    def failed_workers(self) -> list[str]:
+        """The workers that died on a task or refused one."""
+        return sorted({task.worker for task in self.tasks if task.fate == "failed"})
+
+    @property
+    def wrong_workers(self) -> list[str]:
+        """The workers whose results failed the check."""
+        return sorted({task.worker for task in self.tasks if task.fate == "rejected"})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report for `json.dump`. Infinity, which JSON lacks, becomes the string "inf"."""
+        derived = ("total_seconds", "stragglers", "failed_workers", "wrong_workers")
+        values = asdict(self) | {name: getattr(self, name) for name in derived}
+        return {k: str(v) if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()}
+
+    def __repr__(self) -> str:
+        return summary.text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.html(self)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a job stands. If the master is lost and the job retried, it starts again with a new id."""
+
+    job_id: str
+    phase: Phase
+    elapsed_seconds: float
+    plan: Plan | None
+    tasks: tuple[TaskReport, ...]
+    uploaded_bytes: int = 0
+    upload_bytes: int = 0
+    downloaded_bytes: int = 0
+    download_bytes: int = 0
+
+    @classmethod
+    def from_proto(cls, message: pb.Progress) -> "Progress":
+        """Read the schema's form, which leaves the byte counts to the client."""
+        phase = cast(Phase, pb.Phase.Name(message.phase).removeprefix("PHASE_").lower())
+        tasks = tuple(map(TaskReport.from_proto, message.tasks))
+        return cls(message.job_id, phase, message.elapsed_seconds, Plan.from_proto(message.plan), tasks)
+
+
+class Result(NamedTuple):
+    """A product and its report."""
+
+    product: Any
+    report: Report
+
+
+def _values(kind: type[TaskReport | Report], message: object, **converted: object) -> dict[str, Any]:
+    values = {field.name: getattr(message, field.name) for field in fields(kind)} | converted
+    return {k: printable(v, 500) if isinstance(v, str) else v for k, v in values.items()}

@@ -1,0 +1,43 @@
+"""Describing two operands to the master."""
+
+from typing import Any
+
+from rkrp import inputs
+from rkrp.stored import StoredMatrix
+from rkrp.upload import Upload
+from rkrp_codes.errors import InvalidArgumentError
+from rkrp_codes.operands import product_dtype
+from rkrp_proto.v1.master_pb2 import Job
+from rkrp_proto.v1.matrix_pb2 import Matrix
+
+
+class Request:
+    """A job's operands, checked and ready to send. `x.T @ x` and `x @ x` send x once.
+
+    Attributes:
+        arrays: The operands that are in this process's memory.
+    """
+
+    def __init__(self, a: Any, b: Any) -> None:
+        if isinstance(b, StoredMatrix):
+            raise InvalidArgumentError(
+                "a stored matrix must be on the left; for x @ B, store B.T and swap them"
+            )
+        left = a if isinstance(a, StoredMatrix) else inputs.as_array("a", a)
+        right = inputs.as_array("b", b)
+        self.shapes = inputs.Shapes.of(left.shape, right.shape)
+        self.dtype = product_dtype(left.dtype, right.dtype)
+        right = inputs.as_right(right)
+        if isinstance(left, StoredMatrix):
+            self.arrays = [right]
+            self.upload = Upload(right)
+            self.job = Job(a=Matrix(stored_id=left.id), b=self.upload.headers[0])
+            return
+
+        left = inputs.as_left(left)
+        mirrored = inputs.same_entries(left.T, right)
+        self.arrays = [left] if mirrored or inputs.same_entries(left, right) else [left, right]
+        self.upload = Upload(*self.arrays)
+        first, *others = self.upload.headers
+        second = others[0] if others else Matrix(same_as_a=True, transposed=first.transposed != mirrored)
+        self.job = Job(a=first, b=second)

@@ -1,0 +1,102 @@
+"""What a master knows of its workers, jobs and stored matrices."""
+
+import re
+from dataclasses import dataclass, fields
+from typing import Literal
+
+from rkrp_codes.code import Code
+from rkrp_master.schema import code_from_proto
+from rkrp_proto import dtypes
+from rkrp_proto.logs import printable
+from rkrp_proto.v1 import master_pb2 as pb
+
+
+@dataclass(frozen=True)
+class WorkerStatus:
+    """One worker, since the master first met it. Only a "live" one gets tasks.
+
+    Attributes:
+        flops_per_second: Its speed on recent large tasks, or zero if it had none.
+        won: Tasks whose results passed the check.
+        lost: Tasks that were cancelled because others finished first.
+        failed: Tasks that it died on or refused.
+        rejected: Tasks whose results were wrong.
+    """
+
+    name: str
+    id: str
+    address: str
+    state: Literal["live", "silent", "resting", "draining", "dead"]
+    flops_per_second: float
+    running: int
+    won: int
+    lost: int
+    failed: int
+    rejected: int
+
+    @classmethod
+    def from_proto(cls, message: pb.WorkerStatus) -> "WorkerStatus":
+        """Read the schema's form."""
+        values = {field.name: getattr(message, field.name) for field in fields(cls)}
+        values["state"] = pb.WorkerState.Name(message.state).removeprefix("WORKER_STATE_").lower()
+        values |= {name: printable(values[name], 100) for name in ("name", "id", "address")}
+        return cls(**values)
+
+
+@dataclass(frozen=True)
+class StoredStatus:
+    """One stored matrix, and the workers that hold its shares now."""
+
+    id: str
+    shape: tuple[int, int]
+    dtype: str
+    code: Code
+    holders: tuple[str, ...]
+    size_bytes: int
+
+    @classmethod
+    def from_proto(cls, message: pb.StoredMatrix) -> "StoredStatus":
+        """Read the schema's form."""
+        return cls(
+            id=message.id,
+            shape=(message.rows, message.cols),
+            dtype=dtypes.to_numpy(message.dtype).name,
+            code=code_from_proto(message.code),
+            holders=tuple(printable(name, 100) for name in message.holders),
+            size_bytes=message.size_bytes,
+        )
+
+
+@dataclass(frozen=True)
+class Status:
+    """The master's view.
+
+    Attributes:
+        unreachable: Each listed name or address at which no worker has answered, with the reason.
+        link_bytes_per_second: The speed of the master's link that the planner assumes.
+    """
+
+    workers: tuple[WorkerStatus, ...]
+    unreachable: tuple[str, ...]
+    jobs_running: int
+    jobs_queued: int
+    stored: tuple[StoredStatus, ...]
+    link_bytes_per_second: float
+
+    @classmethod
+    def from_proto(cls, message: pb.GetStatusResponse) -> "Status":
+        """Read the schema's form, with worker-2 before worker-10."""
+        workers = map(WorkerStatus.from_proto, message.workers)
+        return cls(
+            workers=tuple(sorted(workers, key=lambda w: re.sub(r"\d+", lambda n: n[0].zfill(20), w.name))),
+            unreachable=tuple(printable(line, 500) for line in message.unreachable),
+            jobs_running=message.jobs_running,
+            jobs_queued=message.jobs_queued,
+            stored=tuple(map(StoredStatus.from_proto, message.stored)),
+            link_bytes_per_second=message.link_bytes_per_second,
+        )
+
+    @property
+    def live_workers(self) -> int:
+        """How many workers get tasks."""
+        return sum(worker.state == "live" for worker in self.workers)
