@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rkrp.report import Report
+    from rkrp.report import Report, TaskReport
+
+NOBODY = "none"
 
 _MOST_NAMES = 8
 _MOST_TASK_ROWS = 200
@@ -31,22 +35,58 @@ def duration(seconds: float) -> str:
     return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.{2 if seconds < 100 else 0}f} s"
 
 
+def shape(lengths: Sequence[int]) -> str:
+    """An array's shape.
+
+    >>> shape((2, 3)), shape((4,)), shape(())
+    ('2 × 3', 'a vector of 4', 'a scalar')
+    """
+    if len(lengths) < 2:
+        return f"a vector of {lengths[0]}" if lengths else "a scalar"
+    return " × ".join(map(str, lengths))
+
+
+def count(number: int, noun: str) -> str:
+    """A number of things."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def kind(task: TaskReport) -> str:
+    """One word for a task."""
+    return "refill" if task.refill else "raw" if task.raw else "parity"
+
+
+def fates(tasks: Iterable[TaskReport]) -> str:
+    """How many tasks ended in each way."""
+    return ", ".join(f"{number} {fate}" for fate, number in Counter(t.fate for t in tasks).most_common())
+
+
+def by_worker(tasks: Iterable[TaskReport]) -> dict[str, list[TaskReport]]:
+    """Each worker's tasks, with worker-2 before worker-10."""
+    workers: dict[str, list[TaskReport]] = {}
+    for task in tasks:
+        workers.setdefault(task.worker, []).append(task)
+    return {name: workers[name] for name in sorted(workers, key=_natural)}
+
+
 def rows(report: Report) -> list[tuple[str, str]]:
     """The summary, as labels and text."""
     lines = [("plan", str(report.plan or "none: no worker was needed"))]
     if report.plan:
-        fates = [f"{count} {fate}" for fate, count in Counter(t.fate for t in report.tasks).most_common()]
         refills = sum(task.refill for task in report.tasks)
         added = (
             f" ({refills} of them refills)" if refills > 1 else " (one of them a refill)" if refills else ""
         )
-        lines.append(("tasks", (", ".join(fates) or "none sent") + added))
+        lines.append(("tasks", (fates(report.tasks) or "none sent") + added))
         lines.append(("stragglers", _names(report.stragglers)))
         lines += [("failed", _names(report.failed_workers))] if report.failed_workers else []
         lines += [("wrong", _names(report.wrong_workers))] if report.wrong_workers else []
         decoded = f", condition number {report.condition_number:.3g}" if report.recovered_blocks else ""
         lines.append(
-            ("recovered", f"{report.recovered_blocks} of {report.plan.results_needed} blocks{decoded}")
+            (
+                "recovered",
+                f"{report.recovered_blocks} of {count(report.plan.results_needed, 'block')}{decoded}",
+            )
         )
         estimate = f"estimate {report.error_estimate:.1e}, tolerance {report.tolerance:g}"
         lines.append(("error", estimate if report.tolerance else "none: the product is exact"))
@@ -91,6 +131,10 @@ def _cells(tag: str, *cells: str) -> str:
     return "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells)
 
 
+def _natural(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
 def _names(names: list[str]) -> str:
     more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return (", ".join(names[:_MOST_NAMES]) or "none") + more
+    return (", ".join(sorted(names, key=_natural)[:_MOST_NAMES]) or NOBODY) + more

@@ -1,14 +1,25 @@
 """The `rkrp` command. NumPy, SciPy and gRPC are imported inside commands, so that `--help` is instant."""
 
+import contextlib
+import os
+import signal
+import sys
 from typing import Any
 
 import click
 
+from rkrp.cli.interrupts import Interrupted
+from rkrp.cli.multiply import multiply
 from rkrp.cli.servers import master, worker
 from rkrp.cli.stability import stability
+from rkrp.cli.status import status
 from rkrp_codes.errors import Error, InvalidArgumentError
+from rkrp_proto.logs import printable
 
-BAD_INPUT, FAILED_JOB, INTERRUPTED = 2, 1, 130
+BAD_INPUT, FAILED_JOB = 2, 1
+_SIGNALLED = 128
+"""Plus the number of the signal, as a shell reports it."""
+_LONGEST_MESSAGE = 5000
 
 
 class _Commands(click.Group):
@@ -17,13 +28,31 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except Error as error:
             message = str(error)
-            status = BAD_INPUT if isinstance(error, InvalidArgumentError) else FAILED_JOB
+            code = BAD_INPUT if isinstance(error, InvalidArgumentError) else FAILED_JOB
         except MemoryError:
-            message, status = "out of memory", FAILED_JOB
-        except KeyboardInterrupt:
-            message, status = "interrupted", INTERRUPTED
-        click.echo(f"rkrp: {message}", err=True)
-        raise click.exceptions.Exit(status)
+            message, code = "out of memory", FAILED_JOB
+        except KeyboardInterrupt as interrupt:
+            number = interrupt.number if isinstance(interrupt, Interrupted) else signal.SIGINT
+            message, code = "interrupted", _SIGNALLED + number
+        except BrokenPipeError:
+            message, code = "", _SIGNALLED + signal.SIGPIPE
+        if message:
+            with contextlib.suppress(OSError):
+                click.echo(f"rkrp: {printable(message, _LONGEST_MESSAGE)}", err=True)
+        _drop_unwritable_output()
+        raise click.exceptions.Exit(code)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try to flush it again at exit, complain, and change the exit status."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -36,9 +65,9 @@ def main() -> None:
       rkrp demo
       rkrp multiply a.npy b.npy -o c.npy
 
-    The exit status is 0 for success, 1 for a job that failed, and 2 for bad input.
+    The exit status is 0 for success, 1 for a job that failed, 2 for bad input and 130 after Ctrl-C.
     """
 
 
-for _command in (worker, master, stability):
+for _command in (multiply, status, worker, master, stability):
     main.add_command(_command)

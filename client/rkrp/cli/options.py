@@ -1,5 +1,6 @@
 """Kinds of option that several commands share."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable
@@ -55,10 +56,18 @@ def _seconds(text: str) -> float:
     return seconds
 
 
+def _tolerance(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise ValueError(f"{text!r} is not a positive number or inf")
+
+
 ADDRESS = _Parsed("HOST:PORT", _address)
 ADDRESS_LIST = _Parsed("HOST:PORT,...", _address_list)
 SIZE = _Parsed("SIZE", _size)
 SECONDS = _Parsed("SECONDS", _seconds)
+TOLERANCE = _Parsed("NUMBER", _tolerance)
 FILE = click.Path(dir_okay=False)
 
 
@@ -77,6 +86,10 @@ def together(*options: Callable[[F], F]) -> Callable[[F], F]:
         return command
 
     return decorate
+
+
+SECURITY = ("token_file", "tls_ca", "tls_cert", "tls_key", "tls_server_name")
+"""The names of the values of `client_security`."""
 
 
 def client_security(command: F) -> F:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from rkrp_codes.errors import InvalidArgumentError
+from rkrp_codes.errors import Error, InvalidArgumentError
 
 StrPath = str | os.PathLike[str]
 
@@ -68,6 +68,8 @@ def _explained(path: StrPath) -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:  # The reader has had enough, as `head` does. That is not the path's fault.
+        raise
+    except Error:  # A job's deadline and a lost master are OSErrors too.
         raise
     except OSError as error:
         cause = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror or error

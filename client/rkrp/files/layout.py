@@ -162,7 +162,7 @@ def _find_header(
                 return header, names
             raise source.error(
                 f"{quote(header.text)} could be a title, or a header above numbered rows. "
-                "Set header to yes to drop the row numbers, or to no to keep them",
+                f"Set {source.option('header')} to yes to drop the row numbers, or to no to keep them",
                 header.line,
             )
     return None, []
@@ -179,9 +179,13 @@ def _check_first_row(source: Source, body: list[Row], numeric: list[int]) -> Non
     text, line = quote(body[0].text), body[0].line
     labelled_years = first[0] != "0" and any(map(_is_word, body[0].cells))
     if len(first) > 1 and (fractions or labelled_years):
-        raise source.error(f"{text} could be column names or data. Set header to yes or no", line)
+        raise source.error(
+            f"{text} could be column names or data. Set {source.option('header')} to yes or no", line
+        )
     if fractions or len(first) > 1:
-        source.note(f"read {text} as data; if it names the columns, set header to yes", line)
+        source.note(
+            f"read {text} as data; if it names the columns, set {source.option('header')} to yes", line
+        )
 
 
 def _check_two_columns(source: Source, above: list[Row], body: list[Row]) -> None:
@@ -194,6 +198,7 @@ def _check_two_columns(source: Source, above: list[Row], body: list[Row]) -> Non
     if odd or above or source.path.lower().endswith(".tsv"):
         row = odd or body[0]
         raise source.error(
-            f"{quote(row.text)} could be two numbers or one with a decimal comma. Set decimal to '.' or ','",
+            f"{quote(row.text)} could be two numbers or one with a decimal comma. "
+            f"Set {source.option('decimal')} to '.' or ','",
             row.line,
         )

@@ -7,7 +7,7 @@ import lzma
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -52,6 +52,7 @@ def load(
     decimal: str | None = None,
     encoding: str | None = None,
     symmetry: str | None = None,
+    flags: Mapping[str, str] | None = None,
 ) -> Array:
     """Read a dense array from a .npy, .npz, Matrix Market, MATLAB or delimited text file.
 
@@ -72,14 +73,14 @@ def load(
         encoding: The encoding of text that has no byte-order mark.
         symmetry: For a Matrix Market file with no banner: `"general"`, `"symmetric"` or
             `"skew-symmetric"`.
+        flags: For a command: what messages should call these options, as in `{"header": "--header-a"}`.
 
     Raises:
         InvalidArgumentError: The file is missing, damaged, ambiguous, too large or not numeric.
     """
-    file, name = _split_name(os.fspath(path))
-    source = Source(
-        file, name, columns, max_bytes, mmap, header, skip_lines, delimiter, decimal, encoding, symmetry
-    )
+    file, name = split_name(os.fspath(path))
+    text_options = (header, skip_lines, delimiter, decimal, encoding, symmetry)
+    source = Source(file, name, columns, max_bytes, mmap, *text_options, flags or {})
     _check_options(source)
     try:
         with _open(source) as stream:
@@ -96,7 +97,7 @@ def load(
             notify(note)
 
 
-def _split_name(path: str) -> tuple[str, str | None]:
+def split_name(path: str) -> tuple[str, str | None]:
     """Take FILE:NAME apart. The longest FILE that exists wins, so either part may hold a colon."""
     file = path
     while file and not os.path.lexists(file):
@@ -106,7 +107,9 @@ def _split_name(path: str) -> tuple[str, str | None]:
 
 def _check_options(source: Source) -> None:
     if source.delimiter is not None and not re.fullmatch(r'[^\w"\r\n.+-]', source.delimiter):
-        raise source.error(f"delimiter must be a space, a tab or one symbol, not {source.delimiter!r}")
+        raise source.error(
+            f"{source.option('delimiter')} must be a space, a tab or one symbol, not {source.delimiter!r}"
+        )
     if source.decimal not in (None, ".", ","):
         raise source.error(f"decimal must be '.' or ',', not {source.decimal!r}")
     if source.symmetry not in (None, *market.SYMMETRIES):

@@ -178,7 +178,7 @@ def _assemble(source: Source, header: _Header, rows: Array, columns: Array, valu
     if header.symmetry is None and header.shape[0] == header.shape[1] and below.any() != above.any():
         raise source.error(
             f"has no banner and holds one triangle of a {dimensions(header.shape)} matrix, which could be "
-            "symmetric or triangular. Set symmetry to symmetric or general"
+            f"symmetric or triangular. Set {source.option('symmetry')} to symmetric or general"
         )
     if header.symmetry not in (None, "general"):
         off = below | above

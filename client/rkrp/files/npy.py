@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz, and the .npz of `scipy.sparse.save_npz`."""
 
 import io
+import math
 import os
 import warnings
 import zipfile
@@ -36,9 +37,13 @@ def read_npy(source: Source, stream: IO[bytes]) -> Array:
         raise source.error("holds pickled Python objects, which could run code and are never read")
     if dtype.kind not in "biufc":
         raise source.error(f"holds values of type {quote(str(dtype))}, not plain numbers")
-    size = source.check_size(shape, dtype)
     on_disk = isinstance(stream, io.BufferedReader)
-    if on_disk and (present := os.fstat(stream.fileno()).st_size - stream.tell()) != size:
+    present = os.fstat(stream.fileno()).st_size - stream.tell() if on_disk else 0
+    size = math.prod(shape) * dtype.itemsize
+    # A map allocates nothing, so the limit spares a file that really is as long as it claims.
+    if not (source.mmap and source.columns is None and min(shape, default=1) > 0 and size <= present):
+        source.check_size(shape, dtype)
+    if on_disk and present != size:
         if present < size:
             raise source.error(f"is cut short: its header claims {size:,} bytes, but {present:,} follow")
         source.note(f"skipped {present - size:,} bytes after the first array")

@@ -1,8 +1,12 @@
 """Writing arrays so that they read back exactly."""
 
+import errno
 import gzip
 import math
-from collections.abc import Sequence
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -48,6 +52,26 @@ def save(path: StrPath, array: ArrayLike) -> None:
                     _write_market(stream, _matrix(values))
                 else:
                     _write_table(stream, _matrix(values), _DELIMITERS[suffix])
+
+
+@contextmanager
+def mapped_npy(path: StrPath, shape: tuple[int, ...], dtype: DTypeLike) -> Iterator[Array]:
+    """Give an array on disk, of any size, that becomes the .npy file `path` if the block succeeds."""
+    with atomic_path(path) as temporary:
+        needed, free = math.prod(shape) * np.dtype(dtype).itemsize, shutil.disk_usage(temporary).free
+        if needed > free:
+            raise OSError(errno.ENOSPC, f"it needs {needed:,} bytes, and its disk has {free:,} free")
+        array = np.lib.format.open_memmap(temporary, "w+", dtype, shape)
+        # A write through the map to a full disk would end the process with SIGBUS, so the room is taken now.
+        if hasattr(os, "posix_fallocate"):
+            with temporary.open("rb+") as file:
+                try:
+                    os.posix_fallocate(file.fileno(), 0, temporary.stat().st_size)
+                except OSError as error:
+                    if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                        raise
+        yield array
+        array.flush()
 
 
 def write_csv(stream: IO[str], array: ArrayLike) -> None:

@@ -55,7 +55,16 @@ class Source:
     decimal: str | None
     encoding: str | None
     symmetry: str | None
+    flags: Mapping[str, str]
     notes: list[str] = field(default_factory=list)
+
+    def option(self, name: str) -> str:
+        """What the caller knows an option as."""
+        return self.flags.get(name, name)
+
+    def by_flag(self, name: str) -> str:
+        """The end of a sentence that would otherwise leave a command's user to guess the flag."""
+        return f" with {self.flags[name]}" if name in self.flags else ""
 
     def _locate(self, message: str, line: int | None) -> str:
         return f"{self.path}, line {line}: {message}" if line else f"{self.path}: {message}"
@@ -75,7 +84,8 @@ class Source:
         if size > self.max_bytes:
             raise self.error(
                 f"{dimensions(lengths)} values of {np.dtype(dtype).name} need {_size(size)}, "
-                f"over the size limit of {_size(self.max_bytes)}",
+                f"over the size limit of {_size(self.max_bytes)}"
+                + (f". Raise it{self.by_flag('max_bytes')}" if self.flags else ""),
                 line,
             )
         return size

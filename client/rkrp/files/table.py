@@ -171,7 +171,7 @@ class _Table:
             if len(row.cells) < end or any(row.cells[end:]):
                 cause = f"expected {end} cells but found {len(row.cells)} in {quote(row.text)}"
                 if self.delimiter == "," and re.fullmatch(r"[+-]?\d+(,\d+)?", row.text) and end <= 2:
-                    cause += ". If commas are decimal marks here, set decimal to ','"
+                    cause += f". If commas are decimal marks here, set {self.source.option('decimal')} to ','"
                 raise self.source.error(cause + self._advice_on(row), row.line)
             for position in self.layout.margins:
                 if any(row.cells[position : position + 1]):
@@ -197,7 +197,7 @@ class _Table:
             row, position = doubts[unusual]
             raise self.source.error(
                 f"the {unusual!r} in {quote(row.cells[position])} could mark decimals or thousands. "
-                "Set decimal to '.' or ','",
+                f"Set {self.source.option('decimal')} to '.' or ','",
                 row.line,
             )
         if "," in doubts:
@@ -208,15 +208,17 @@ class _Table:
         cell = row.cells[position]
         if (value := parse(cell, self.decimal or ".")) is not None:
             if self.delimiter == "\t" and not self.source.delimiter and re.search(r"\d \d", cell):
-                cause = f"{quote(cell)} could be one number or several. Set delimiter to a tab or a space"
+                option = self.source.option("delimiter")
+                cause = f"{quote(cell)} could be one number or several. Set {option} to a tab or a space"
                 raise self.source.error(cause, row.line)
             return value
         index = position - self.layout.data.start
         column = f"column {index}" + (f" ({quote(self.names[index])})" if self.names else "")
+        remedy = f"Fill it in, or select other columns{self.source.by_flag('columns')}"
         if not cell:
-            cause = f"{column} is empty. Fill it in, or select other columns"
+            cause = f"{column} is empty. {remedy}"
         elif MISSING.fullmatch(cell):
-            cause = f"{column} has the missing value {quote(cell)}. Fill it in, or select other columns"
+            cause = f"{column} has the missing value {quote(cell)}. {remedy}"
         elif re.fullmatch(r"[+-]?[\d.]+[eE]\+?\d{3,}", cell):
             cause = f"{column} has {quote(cell)}, which is too large for float64"
         elif is_number(cell):
@@ -226,7 +228,8 @@ class _Table:
         if position in self.layout.numeric:
             cause += self._advice_on(row)
         elif not MISSING.fullmatch(cell) and (others := self._numeric_columns()):
-            cause += f". To leave it out, select columns {others}"
+            flag = self.source.flags.get("columns")
+            cause += f". To leave it out, {f'pass {flag}' if flag else 'select columns'} {others}"
         raise self.source.error(cause, row.line)
 
     def _numeric_columns(self) -> str:
@@ -239,7 +242,8 @@ class _Table:
     def _advice_on(self, row: Row) -> str:
         if row.line != self.layout.first_line or self.layout.names:
             return ""
-        return ". If this line is not data, set header to yes or use skip_lines"
+        header, skip_lines = map(self.source.option, ("header", "skip_lines"))
+        return f". If this line is not data, set {header} to yes or use {skip_lines}"
 
     def _array(self, numbers: list[Number]) -> Array:
         integers = [number for number in numbers if isinstance(number, int)]

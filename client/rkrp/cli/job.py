@@ -1,0 +1,62 @@
+"""The steps of `rkrp multiply`, in an order that finds bad input before any work is done."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from rkrp import files, summary
+from rkrp.cli import operands, terminal
+from rkrp.cli.live import LiveView
+from rkrp.cli.output import Output
+from rkrp.cli.reading import Operand
+from rkrp.cli.records import Records
+from rkrp.client import Client, Options
+from rkrp.cluster import LocalCluster
+from rkrp.files.loading import split_name
+
+
+def run(
+    a: Operand,
+    b: Operand,
+    path: str | None,
+    records: Records,
+    master: str | int,
+    security: dict[str, Any],
+    options: Options,
+    quiet: bool,
+) -> None:
+    """Multiply on the master at an address, or on a local cluster of that many workers."""
+    named = {"the input A": split_name(a.path)[0], "the input B": split_name(b.path)[0]}
+    if path is not None and path != "-":
+        files.check_output(path)
+        named["the product"] = path
+    records.check(named)
+    with LiveView("reading the files", quiet=quiet):
+        left, right = operands.read(a, b)
+    output = Output(path, left, right)
+
+    with (
+        output.receiving() as out,
+        records.of_failure(),
+        LiveView("starting", quiet=quiet) as view,
+        _connected(master, security, view) as client,
+    ):
+        options["out"], options["progress"] = out, view.update if view.shown else None
+        product, report = client.multiply(left, right, **options)
+    try:
+        output.deliver(product)
+    finally:
+        records.write(report)
+    if not quiet:
+        terminal.print_rows(terminal.console(sys.stderr), [("product", str(output)), *summary.rows(report)])
+
+
+@contextmanager
+def _connected(master: str | int, security: dict[str, Any], view: LiveView) -> Iterator[Client]:
+    with ExitStack() as stack:
+        if isinstance(master, int):
+            view.doing = f"starting a local master and {summary.count(master, 'worker')}"
+            master = stack.enter_context(LocalCluster(master)).address
+        view.doing = f"calling the master at {master}"
+        yield stack.enter_context(Client(master, **security))

@@ -1,0 +1,150 @@
+"""The view of a running job: upload, a row for each worker in the race, and download."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Self
+
+from rich.console import Console, ConsoleOptions, RenderResult
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.table import Table
+from rich.text import Text
+
+from rkrp import summary
+from rkrp.cli import terminal
+from rkrp.report import Progress, TaskReport
+
+_STYLES = {"won": "green", "cancelled": "yellow", "failed": "red", "rejected": "magenta"}
+_WIDEST = 100
+_OTHER_LINES = 7
+
+_Row = tuple[Text, float, str, Text]
+"""A label, how full the bar is, its style, and a remark."""
+
+
+class LiveView:
+    """Draws on standard error if that is a terminal, and otherwise does nothing.
+
+    Args:
+        keep: Leave the last frame on the screen.
+
+    Attributes:
+        doing: What to say until the job reports.
+        marks: A word to show beside some workers, by name.
+    """
+
+    def __init__(self, doing: str, *, quiet: bool = False, keep: bool = False) -> None:
+        self.doing = doing
+        self.marks: Mapping[str, str] = {}
+        self._progress: Progress | None = None
+        self._heard = 0.0
+        self._ended = False
+        self._spinner = Spinner("dots", style="cyan")
+        screen = terminal.console(sys.stderr)
+        self.shown = not quiet and screen.is_terminal and not screen.is_dumb_terminal
+        self._live = Live(
+            self, console=screen, transient=not keep, refresh_per_second=12, redirect_stdout=False
+        )
+
+    def update(self, progress: Progress) -> None:
+        """A progress callback. Drawing is left to another thread, so that it never holds up the job."""
+        self._progress, self._heard = progress, time.monotonic()
+
+    def __enter__(self) -> Self:
+        if self.shown:
+            self._live.start(refresh=True)
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self._ended = True
+        self._live.stop()
+
+    def __rich_console__(self, screen: Console, options: ConsoleOptions) -> RenderResult:
+        progress = self._progress
+        title = Text(self.doing)
+        if progress:
+            elapsed = progress.elapsed_seconds + time.monotonic() - self._heard
+            waiting = "waiting for a turn" if progress.phase == "queue" else "multiplying"
+            title = Text.assemble((str(progress.plan or waiting), "bold"), (f"  {elapsed:.1f} s", "dim"))
+        if not self._ended:
+            spinner = Text("*") if options.ascii_only else self._spinner.render(time.monotonic())
+            assert isinstance(spinner, Text)
+            yield Text.assemble(spinner, " ", title, no_wrap=True, overflow="ellipsis")
+        if progress:
+            yield frame(progress, self.marks, options.max_width, screen.height, options.ascii_only)
+
+
+def frame(progress: Progress, marks: Mapping[str, str], width: int, height: int, ascii_only: bool) -> Table:
+    """The bars, fitted to a screen."""
+    rows = [
+        _transfer("upload", progress.uploaded_bytes, progress.upload_bytes),
+        _race(progress),
+        *_workers(progress.tasks, marks, max(height - _OTHER_LINES, 1)),
+        _transfer("download", progress.downloaded_bytes, progress.download_bytes),
+    ]
+    width = min(width, _WIDEST)
+    label_width = min(max(12, *(row[0].cell_len for row in rows)), width // 3)
+    remark_width = min(38, width * 9 // 20)
+    bar_width = max(width - label_width - remark_width - 2, 1)
+    full, empty = "#." if ascii_only else "━─"
+    table = Table.grid()
+    for column_width in (label_width, bar_width + 2, remark_width):
+        table.add_column(width=column_width, no_wrap=True, overflow="crop" if ascii_only else "ellipsis")
+    for label, fraction, style, remark in rows:
+        filled = round(min(max(fraction, 0), 1) * bar_width)
+        bar = Text.assemble(" ", (full * filled, style), (empty * (bar_width - filled), "dim"))
+        table.add_row(label, bar, remark)
+    return table
+
+
+def _phase(name: str, done: int, total: int, remark: str) -> _Row:
+    fraction = done / total if total else 0
+    return Text(name, "bold" if done else "dim"), fraction, "green" if fraction >= 1 else "cyan", Text(remark)
+
+
+def _transfer(name: str, done: int, total: int) -> _Row:
+    part = f"{summary.size(done)} of " if 0 < done < total else ""
+    return _phase(name, done, total, part + summary.size(total))
+
+
+def _race(progress: Progress) -> _Row:
+    if not (plan := progress.plan):
+        return _phase("race", 0, 0, "")
+    # A slice's spare results are no use to another slice.
+    won = Counter(task.group for task in progress.tasks if task.fate == "won")
+    useful = sum(min(count, plan.m * plan.n) for count in won.values())
+    return _phase("race", useful, plan.results_needed, f"{useful} of {plan.results_needed} results")
+
+
+def _workers(tasks: Sequence[TaskReport], marks: Mapping[str, str], most_rows: int) -> Iterator[_Row]:
+    workers = summary.by_worker(tasks)
+    shown = set(workers)
+    if len(workers) > most_rows:
+        worst_first = sorted(workers, key=lambda name: -max(map(_interest, workers[name])))
+        shown = set(worst_first[: most_rows - 1])
+    for name, own in workers.items():
+        if name in shown:
+            yield _worker(name, own, marks.get(name))
+    if hidden := len(workers) - len(shown):
+        done = [task.fate != "running" for task in tasks if task.worker not in shown]
+        yield Text(f"  {hidden} more", "dim"), sum(done) / len(done), "dim", Text("")
+
+
+def _interest(task: TaskReport) -> int:
+    return 2 if task.late or task.fate in ("failed", "rejected") else int(task.fate == "running")
+
+
+def _worker(name: str, tasks: Sequence[TaskReport], mark: str | None) -> _Row:
+    task = max(tasks, key=lambda task: (task.fate == "running", task.started_seconds))
+    state, style = task.fate, _STYLES.get(task.fate, "blue" if task.raw else "cyan")
+    word: str = state
+    if state == "running" and task.late:
+        word, style = "late", "yellow"
+    remark = Text.assemble((f"{summary.kind(task):<6} ", "dim"), (word, style))
+    if mark:
+        remark.append(f" ({mark})", "bold")
+    if earlier := [other for other in tasks if other is not task]:
+        remark.append(f" after {summary.fates(earlier)}", "dim")
+    return Text(f"  {name}"), 1 if state == "won" else task.sent_fraction, style, remark

@@ -1,0 +1,73 @@
+"""Where the product goes: standard output, a file written afterwards, or a .npy filled as it arrives."""
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rkrp import files, inputs, summary
+from rkrp.files.saving import mapped_npy
+from rkrp_codes.errors import InvalidArgumentError
+from rkrp_codes.operands import product_dtype
+from rkrp_codes.partition import Array
+from rkrp_proto import machine
+
+MOST_PRINTED_ENTRIES = 10_000
+
+
+class Output:
+    """The destination of `a @ b`. Making one raises if it could not take that product.
+
+    Args:
+        path: "-" prints any product, and None a small one.
+    """
+
+    def __init__(self, path: str | None, a: Array, b: Array) -> None:
+        self._shape = inputs.Shapes.of(a.shape, b.shape).final
+        self._dtype = product_dtype(a.dtype, b.dtype)
+        self._file = None if path == "-" else path
+        entries = math.prod(self._shape)
+        self._mapped = bool(self._file and self._file.lower().endswith(".npy") and self._shape and entries)
+        shape, size_bytes = summary.shape(self._shape), entries * self._dtype.itemsize
+        if path is None and entries > MOST_PRINTED_ENTRIES:
+            raise InvalidArgumentError(
+                f"the product is {shape}, too large to print. Name a file with -o, such as -o c.npy, "
+                "or print it anyway with -o -"
+            )
+        if self._file:
+            files.check_output(self._file, self._shape, self._dtype)
+        if not self._mapped and size_bytes > machine.memory_bytes():
+            raise InvalidArgumentError(
+                f"the product is {shape}, and its {summary.size(size_bytes)} do not fit in memory. "
+                "Name a .npy file with -o, which is written as the product arrives"
+            )
+
+    @contextmanager
+    def receiving(self) -> Iterator[Array | None]:
+        """Give the job's `out`, if the product goes straight to its file."""
+        if self._file and self._mapped:
+            with mapped_npy(self._file, self._shape, self._dtype) as out:
+                yield out
+        else:
+            yield None
+
+    def deliver(self, product: Any) -> None:
+        """Write the product, unless `receiving` did."""
+        if not self._file:
+            _print(product)
+        elif not self._mapped:
+            files.save(self._file, product)
+
+    def __str__(self) -> str:
+        return f"{summary.shape(self._shape)}, {self._dtype}" + (f", in {self._file}" if self._file else "")
+
+
+def _print(product: Any) -> None:
+    try:
+        files.write_csv(sys.stdout, product)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InvalidArgumentError(f"standard output cannot be written: {error.strerror}") from None

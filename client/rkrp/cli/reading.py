@@ -1,0 +1,70 @@
+"""The options that say how to read a file. Each is for both operands, or with -a or -b for one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import click
+
+from rkrp.cli.options import SIZE, F
+from rkrp.cli.sections import section
+
+_DELIMITER_NAMES = {"tab": "\t", r"\t": "\t", "space": " "}
+_SYMMETRIES = click.Choice(["general", "symmetric", "skew-symmetric"])
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "columns": {"metavar": "LIST", "help": "Keep these names, indices from 0 and ranges: age,2-31."},
+    "header": {"type": bool, "metavar": "yes|no", "help": "Whether the first row names the columns."},
+    "skip_lines": {"type": click.IntRange(min=0), "metavar": "N", "help": "Ignore the first N lines."},
+    "delimiter": {
+        "metavar": "CHAR",
+        "callback": lambda _context, _option, text: _DELIMITER_NAMES.get(text, text),
+        "help": "Between cells: one symbol, tab or space.",
+    },
+    "decimal": {"type": click.Choice([".", ","]), "metavar": ".|,", "help": "The decimal mark."},
+    "encoding": {"metavar": "NAME", "help": "Of text with no byte-order mark."},
+    "symmetry": {
+        "type": _SYMMETRIES,
+        "metavar": "KIND",
+        "help": "Of a .mtx with no banner: general, symmetric or skew-symmetric.",
+    },
+    "max_bytes": {"type": SIZE, "help": "The most memory for one matrix.  [default: 16GiB]"},
+}
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def reading_options(command: F) -> F:
+    """Adds the values that `Operand.take` takes."""
+    options = [
+        click.option(_flag(name) + side, hidden=bool(side), **attributes)
+        for name, attributes in _OPTIONS.items()
+        for side in ("", "-a", "-b")
+    ]
+    return section("Reading (add -a or -b for one file, as in --columns-a or --columns-b)", *options)(command)
+
+
+def flags(suffix: str) -> dict[str, str]:
+    """What the loader's messages should call its options."""
+    return {name: _flag(name) + suffix for name in _OPTIONS}
+
+
+@dataclass(frozen=True)
+class Operand:
+    """FILE or FILE:NAME, the arguments for `load`, and whether to transpose what it gives."""
+
+    path: str
+    options: dict[str, Any]
+    transposed: bool
+
+    @classmethod
+    def take(cls, side: str, values: dict[str, Any]) -> "Operand":
+        """Pick side "a" or "b" out of the command's values."""
+        options = {
+            name: value
+            for name in _OPTIONS
+            for key in (name, f"{name}_{side}")
+            if (value := values[key]) is not None
+        }
+        path = "/dev/stdin" if values[side] == "-" else values[side]
+        return cls(path, options, values[f"transpose_{side}"])

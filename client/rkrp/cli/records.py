@@ -1,0 +1,88 @@
+"""`--report` and `--timeline`: what a job leaves beside its product, whether or not it succeeds."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rkrp.cli.options import F, together
+from rkrp_codes.errors import Error, InvalidArgumentError
+
+if TYPE_CHECKING:
+    from rkrp.report import Report
+
+
+def record_options(command: F) -> F:
+    """The two fields of `Records`."""
+    return together(
+        click.option(
+            "--report",
+            metavar="FILE.json",
+            callback=lambda _context, _option, path: "/dev/stdout" if path == "-" else path,
+            help="Write the job's report, also if it fails.",
+        ),
+        click.option("--timeline", metavar="FILE.svg", help="Draw the race, as .svg or .png."),
+    )(command)
+
+
+@dataclass(frozen=True)
+class Records:
+    """Where to write them, if anywhere."""
+
+    report: str | None
+    timeline: str | None
+
+    def check(self, other_files: Mapping[str, str]) -> None:
+        """Raise now if one cannot be written, or would replace one of the command's other files, by role."""
+        from rkrp.files.atomic import check_writable, is_stream
+
+        if self.report is not None:
+            check_writable(self.report)
+        if self.timeline is not None:
+            from rkrp import timeline
+
+            timeline.check_output(self.timeline)
+        taken = {os.path.realpath(path): role for role, path in other_files.items()}
+        for flag, path in (("--report", self.report), ("--timeline", self.timeline)):
+            if (
+                path
+                and not is_stream(path)
+                and (role := taken.setdefault(os.path.realpath(path), flag)) != flag
+            ):
+                raise InvalidArgumentError(
+                    f"{path}: {flag} would overwrite {role}; give it a file of its own"
+                )
+
+    def write(self, report: Report | None, error: Error | None = None) -> None:
+        """A job that failed before it had a report still gets a file, so that no earlier one misleads."""
+        from rkrp.files import atomic_path
+
+        if self.report:
+            content: dict[str, Any] = report.to_dict() if report else {}
+            content["error"] = {"status": error.status, "message": str(error)} if error else None
+            with atomic_path(self.report) as temporary:
+                temporary.write_text(json.dumps(content, indent=2) + "\n")
+        if self.timeline and report:
+            from rkrp import timeline
+
+            timeline.save(self.timeline, report)
+
+    @contextmanager
+    def of_failure(self) -> Iterator[None]:
+        """Write them if the block's job fails."""
+        from rkrp.cli import terminal
+
+        try:
+            yield
+        except Error as error:
+            try:
+                self.write(error.report, error)
+            except Error as lesser:
+                terminal.note(f"rkrp: {lesser}")
+            raise
