@@ -138,7 +138,6 @@ def check_size(code: Code, max_tasks: int) -> None:
 
 def plan(problem: Problem, code: Code, resources: Resources, max_tasks: int = DEFAULT_MAX_TASKS) -> Plan:
     """Fill in whatever `code` leaves open."""
-    check_size(code, max_tasks)
     speed = statistics.median(resources.speeds)
     workers = sum(not is_slow(own, speed) for own in resources.speeds)
     if len(resources.speeds) >= 3:
@@ -153,7 +152,9 @@ def plan(problem: Problem, code: Code, resources: Resources, max_tasks: int = DE
         transfer = sum(candidate.task_bytes) / resources.link_bytes_per_second
         return waves * candidate.task_flops / speed + sent * (transfer + _TASK_SECONDS)
 
-    candidates = [c for c in _candidates(problem, code, workers, max_tasks) if c.tasks <= max_tasks]
+    coarsest, *others = _candidates(problem, code, workers, max_tasks)
+    check_size(coarsest.code, max_tasks)
+    candidates = [coarsest, *(candidate for candidate in others if candidate.tasks <= max_tasks)]
     best = min(candidates, key=lambda c: (c.task_memory_bytes > resources.memory_bytes, seconds(c)))
     return _fitted(best, resources.memory_bytes, max_tasks)
 
@@ -206,7 +207,7 @@ def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> I
             for n in [code.n] if code.n else range(first_n, min(blocks // m, problem.columns) + 1):
                 if m * n <= blocks:
                     yield coded(m, n, slices, hands)
-    if problem.inner >= _TALL * max(problem.rows, problem.columns):
+    if may_slice and problem.inner >= _TALL * max(problem.rows, problem.columns):
         for waves in (0.5, 1, 2, 4, 8):
             yield coded(1, 1, max(min(int(waves * workers), most_slices), 1), workers)
 

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from rkrp_codes import schemes
+from rkrp_codes.checking import Sketch
+from rkrp_codes.code import Code
+from rkrp_codes.encoding import encode
+from rkrp_codes.group import Group
+from rkrp_codes.scaling import Scaled
+from rkrp_worker.accumulator import multiply
+
+P, Q = schemes.coefficients(Code(m=2, n=3, parity=2))
+
+
+def honest(a, b, task, from_left=False):
+    """The group, and a task's result."""
+    left, right = Scaled(a, a.dtype), Scaled(b.T, a.dtype)
+    inner = slice(0, a.shape[1])
+    group = Group(left, right, 2, 3, Sketch(left, 2) if from_left else None)
+    return group, multiply(encode(left, P[task], inner), encode(right, Q[task], inner))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance", "task"), [(np.float64, 1e-12, 7), (np.float32, 1e-4, 6)])
+def test_at_4096_one_entry_wrong_by_100_tolerances_is_caught(rng, dtype, tolerance, task):
+    a = rng.standard_normal((4096, 4096), dtype)
+    group, result = honest(a, a, task)
+    assert group.check(P[task], Q[task], result)
+    result[1234, 567] += 100 * tolerance * group.a.least_norm * group.b.least_norm
+    assert group.check(P[task], Q[task], result) is None
+
+
+@pytest.mark.parametrize("from_left", [False, True])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda y: y * 0,
+        lambda y: y.T.copy(),
+        lambda y: y[::-1],
+        lambda y: y[:, ::-1],
+        lambda y: y.astype(np.float32).astype(np.float64),
+        lambda y: y + np.eye(len(y)) * 1e-9 - np.eye(len(y))[::-1] * 1e-9,
+        lambda y: np.where(np.eye(len(y)), np.nan, y),
+        lambda y: np.where(np.eye(len(y)), np.inf, y),
+    ],
+)
+def test_each_kind_of_damage_is_caught(rng, damage, from_left):
+    group, result = honest(rng.standard_normal((40, 300)), rng.standard_normal((300, 60)), 6, from_left)
+    assert group.check(P[6], Q[6], result)
+    assert group.check(P[6], Q[6], damage(result)) is None
+
+
+def test_the_result_of_another_task_is_caught(rng):
+    group, result = honest(rng.standard_normal((40, 30)), rng.standard_normal((30, 60)), 0)
+    assert group.check(P[1], Q[1], result) is None
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("from_left", [False, True])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 257), (600, 700), (2000, 3), (6, 1_000_000)])
+@pytest.mark.parametrize("value", [0.1, 1 / 3, None])
+def test_no_honest_worker_is_accused_on_constant_or_positive_data(rng, dtype, from_left, shape, value):
+    x = (rng.random(shape) if value is None else np.full(shape, value)).astype(dtype)
+    for task in (0, 7):
+        group, result = honest(x, x.T, task, from_left)
+        assert group.check(P[task], Q[task], result)

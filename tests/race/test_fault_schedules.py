@@ -1,0 +1,133 @@
+"""Thousands of seeded fault schedules through the race, with the real coefficients as the judge of rank."""
+
+import heapq
+import itertools
+import random
+
+import numpy as np
+import pytest
+
+from rkrp_codes import schemes
+from rkrp_codes.code import SCHEMES, Code
+from rkrp_master import race as r
+from rkrp_master.planner import Plan, Problem
+
+DEADLINE = 10_000.0
+FAULTS = (
+    "well",
+    "slow",
+    "dies",
+    "freezes",
+    "freezes unnoticed",
+    "thaws",
+    "fails",
+    "lies",
+    "restarts",
+    "late",
+)
+
+
+class World:
+    """Workers with one fault each, and a clock."""
+
+    def __init__(self, seed):
+        self.random = rng = random.Random(seed)
+        m, n, parity = rng.randint(1, 4), rng.randint(1, 3), rng.randint(0, 3)
+        self.code = Code(rng.choice(SCHEMES), m, n, parity, seed, "gaussian", refill=rng.random() < 0.75)
+        self.plan = Plan(Problem(1, 1, 1), self.code, m, n, parity, slices=rng.choice((1, 1, 3)))
+        self.race = r.Race(self.plan.shape, 0.0, DEADLINE)
+        self.faults = {f"w{i}": rng.choice(FAULTS) for i in range(rng.randint(1, 10))}
+        self.refusals = rng.choice((0, 0, 2)) if self.code.scheme == "systematic" and self.code.refill else 0
+        self.frozen, self.busy, self.agenda, self.ties = {}, {}, [], itertools.count()
+        self.at(0.0, *(r.WorkerJoined(w, 1.0) for w, fault in self.faults.items() if fault != "late"))
+        for worker, fault in self.faults.items():
+            self.schedule(worker, fault, rng.uniform(0.01, 4))
+
+    def at(self, time, *events):
+        heapq.heappush(self.agenda, (time, next(self.ties), events))
+
+    def schedule(self, worker, fault, time):
+        if fault in ("dies", "restarts"):
+            self.at(time, r.WorkerLost(worker))
+        if fault in ("freezes", "freezes unnoticed", "thaws"):
+            self.frozen[worker] = (time, time + 10 if fault == "thaws" else 2 * DEADLINE)
+        if fault in ("freezes", "thaws"):
+            self.at(time + 2, r.WorkerSilent(worker))
+        if fault in ("thaws", "restarts", "late"):
+            self.at(time + 10, r.WorkerJoined(worker, 1.0))
+
+    def run(self):
+        for _step in range(5000):
+            if self.agenda and self.agenda[0][0] <= self.race.wake_at:
+                now, _, events = heapq.heappop(self.agenda)
+            else:
+                now, events = self.race.wake_at, ()
+            for event in events:
+                if isinstance(event, r.TaskFinished | r.TaskFailed) and event.task.fate == "running":
+                    del self.busy[event.task.worker]
+            for order in self.race.handle(now, *events):
+                self.obey(now, order)
+            if self.race.outcome:
+                assert not self.busy, "a task outlived the race"
+                assert now <= DEADLINE
+                return self.race.outcome
+            assert self.race.wake_at > now
+        raise AssertionError("the race does not end")
+
+    def obey(self, now, order):
+        match order:
+            case r.Start(task):
+                assert self.busy.setdefault(task.worker, task) is task, "a worker got two tasks at once"
+                assert self.code.refill or not task.refill
+                fault = self.faults[task.worker]
+                end = now + self.random.uniform(0.9, 1.1) * (30 if fault == "slow" else 1)
+                freeze, thaw = self.frozen.get(task.worker, (0, 0))
+                end = end + thaw - freeze if end > freeze and now < thaw else end
+                bad = fault in ("fails", "lies")
+                self.at(end, r.TaskFailed(task, fault, fault == "lies") if bad else r.TaskFinished(task))
+            case r.Cancel(task):
+                assert self.busy.pop(task.worker) is task
+            case r.Decode(group, tasks):
+                assert all(task.fate == "won" and task.group == group for task in tasks)
+                self.at(now + 0.01, self.judge(group, tasks))
+
+    def judge(self, group, tasks):
+        p, q = schemes.coefficients(self.code)
+        rows = [
+            np.kron(*schemes.refill_coefficients(self.code, task.index, *task.mixes))
+            if task.mixes
+            else np.kron(p[task.index], q[task.index])
+            for task in tasks
+        ]
+        assert np.linalg.matrix_rank(np.array(rows)) == self.plan.m * self.plan.n
+        missing = set(range(self.plan.m * self.plan.n)) - {task.index for task in tasks if task.raw}
+        if self.refusals and missing:
+            self.refusals -= 1
+            return r.Refused(group, min(missing))
+        return r.Decoded(group)
+
+
+@pytest.mark.parametrize("first_seed", range(0, 4000, 1000))
+def test_a_race_always_ends_and_one_well_worker_is_enough(first_seed):
+    outcomes = set()
+    for seed in range(first_seed, first_seed + 1000):
+        world = World(seed)
+        outcome = world.run()
+        outcomes.add(outcome)
+        if world.code.refill and "well" in world.faults.values():
+            assert outcome == r.Finish(), f"seed {seed}"
+        if not world.code.refill:
+            sent = [(task.group, task.index) for task in world.race.tasks]
+            assert len(sent) == len(set(sent)), f"seed {seed}"
+    causes = ("deadline", "tasks lost", "no workers", "workers barred")
+    assert outcomes == {r.Finish(), *map(r.GiveUp, causes)}
+
+
+@pytest.mark.parametrize("seed", range(50))
+def test_a_calm_pool_does_no_more_than_was_planned(seed):
+    world = World(seed)
+    world.faults = dict.fromkeys(world.faults, "well")
+    world.agenda, world.frozen, world.refusals = [], {}, 0
+    world.at(0.0, *(r.WorkerJoined(worker, 1.0) for worker in world.faults))
+    assert world.run() == r.Finish()
+    assert not any(task.refill for task in world.race.tasks)

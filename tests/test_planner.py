@@ -1,0 +1,109 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rkrp
+from rkrp_codes.code import SCHEMES
+from rkrp_master.planner import Problem, Resources, plan, plan_stored
+
+SQUARE = Problem(4096, 4096, 4096)
+TALL = Problem(200, 1_000_000, 200, gram=True)
+
+
+def planned(problem, workers, memory=float("inf"), link=1e9, **code):
+    speeds = [30e9] * workers if isinstance(workers, int) else workers
+    return plan(problem, rkrp.Code(**code), Resources(speeds, memory, link))
+
+
+def counts(chosen):
+    return sorted((chosen.m, chosen.n)), chosen.parity, chosen.slices
+
+
+def test_eight_workers_can_lose_any_two():
+    assert counts(planned(SQUARE, 8)) == ([2, 3], 2, 1)
+
+
+@pytest.mark.parametrize("workers", [3, 8, 100])
+def test_a_tiny_product_is_not_shredded(workers):
+    assert counts(planned(Problem(64, 64, 64), workers)) == ([1, 1], 1, 1)
+
+
+def test_a_tall_table_is_sliced_and_travels_about_once():
+    chosen = planned(TALL, 8)
+    assert (chosen.m, chosen.n) == (1, 1)
+    assert chosen.slices >= 8
+    assert chosen.slices * chosen.task_bytes[0] == pytest.approx(200 * 1_000_000 * 8, rel=0.01)
+
+
+def test_a_slow_link_makes_for_fewer_blocks():
+    fast, slow = planned(SQUARE, 64, link=1e11), planned(SQUARE, 64, link=1e7)
+    assert fast.m * fast.n >= 49
+    assert slow.m * slow.n == 1
+
+
+def test_a_worker_three_times_slower_is_planned_around():
+    assert planned(SQUARE, [30e9] * 7 + [10e9]).tasks <= 7
+
+
+def test_blocks_are_cut_to_fit_the_smallest_worker():
+    assert planned(SQUARE, 3).task_memory_bytes > 30e6 >= planned(SQUARE, 3, memory=30e6).task_memory_bytes
+    with pytest.raises(rkrp.LimitError, match="over 4,096 tasks"):
+        planned(SQUARE, 3, memory=1e5)
+
+
+def test_single_precision_keeps_k_small():
+    chosen = planned(Problem(20_000, 20_000, 20_000, single=True), 64, link=1e11)
+    assert chosen.m * chosen.n <= 12
+
+
+def test_a_nonsystematic_plan_mixes_both_sides_however_small():
+    chosen = planned(Problem(4, 4, 4), 8, scheme="nonsystematic")
+    assert min(chosen.m, chosen.n) == 2
+
+
+sizes = st.integers(1, 10) | st.integers(1, 10**6)
+
+
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@given(
+    st.builds(Problem, sizes, sizes, sizes, st.booleans(), st.booleans()),
+    st.integers(1, 10) | st.integers(1, 1000),
+    st.builds(
+        rkrp.Code,
+        scheme=st.sampled_from(SCHEMES),
+        m=st.none() | st.integers(1, 40),
+        n=st.none() | st.integers(1, 40),
+        parity=st.none() | st.integers(0, 20),
+        refill=st.booleans(),
+    ),
+)
+def test_a_plan_keeps_what_the_caller_set_and_has_parity_with_three_workers(problem, workers, code):
+    chosen = plan(problem, code, Resources([30e9] * workers))
+    for name in ("m", "n", "parity"):
+        assert getattr(code, name) in (None, getattr(chosen, name))
+    assert chosen.parity >= 1 or workers < 3 or code.parity == 0
+    assert chosen.m <= (code.m or problem.rows)
+    assert chosen.n <= (code.n or problem.columns)
+    assert 1 <= chosen.slices <= problem.inner
+    assert chosen.tasks <= 4096
+
+
+@pytest.mark.parametrize(
+    ("workers", "code", "expected"),
+    [
+        (8, {}, (6, 2)),
+        (8, {"parity": 3}, (5, 3)),
+        (8, {"m": 7}, (7, 1)),
+        (2, {}, (2, 0)),
+        (4, {"m": 2}, (2, 1)),
+    ],
+)
+def test_a_stored_matrix_has_one_share_for_each_worker(workers, code, expected):
+    chosen = plan_stored(SQUARE, rkrp.Code(**code), workers)
+    assert (chosen.m, chosen.parity, chosen.n) == (*expected, 1)
+
+
+@pytest.mark.parametrize("code", [{"m": 7, "parity": 2}, {"parity": 8}, {"m": 9}, {"n": 2}])
+def test_a_stored_code_that_does_not_fit_is_refused(code):
+    with pytest.raises(rkrp.InvalidArgumentError, match=r"8 are live|n = 1"):
+        plan_stored(SQUARE, rkrp.Code(**code), 8)
