@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from rkrp.cli.demo import demo
 from rkrp.cli.interrupts import Interrupted
 from rkrp.cli.multiply import multiply
 from rkrp.cli.servers import master, worker
@@ -69,5 +70,5 @@ def main() -> None:
     """
 
 
-for _command in (multiply, status, worker, master, stability):
+for _command in (demo, multiply, status, worker, master, stability):
     main.add_command(_command)

@@ -40,13 +40,12 @@ class Records:
 
     def check(self, other_files: Mapping[str, str]) -> None:
         """Raise now if one cannot be written, or would replace one of the command's other files, by role."""
+        from rkrp import timeline
         from rkrp.files.atomic import check_writable, is_stream
 
         if self.report is not None:
             check_writable(self.report)
         if self.timeline is not None:
-            from rkrp import timeline
-
             timeline.check_output(self.timeline)
         taken = {os.path.realpath(path): role for role, path in other_files.items()}
         for flag, path in (("--report", self.report), ("--timeline", self.timeline)):
@@ -59,8 +58,11 @@ class Records:
                     f"{path}: {flag} would overwrite {role}; give it a file of its own"
                 )
 
-    def write(self, report: Report | None, error: Error | None = None) -> None:
+    def write(
+        self, report: Report | None, error: Error | None = None, notes: dict[str, str] | None = None
+    ) -> None:
         """A job that failed before it had a report still gets a file, so that no earlier one misleads."""
+        from rkrp import timeline
         from rkrp.files import atomic_path
 
         if self.report:
@@ -69,9 +71,7 @@ class Records:
             with atomic_path(self.report) as temporary:
                 temporary.write_text(json.dumps(content, indent=2) + "\n")
         if self.timeline and report:
-            from rkrp import timeline
-
-            timeline.save(self.timeline, report)
+            timeline.save(self.timeline, report, notes=notes)
 
     @contextmanager
     def of_failure(self) -> Iterator[None]:
