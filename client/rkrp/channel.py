@@ -110,6 +110,8 @@ class Channel:
         try:
             yield
         except grpc.RpcError as error:
+            # The error is the call itself, so its traceback would hold the caller's matrices in a cycle.
+            error.__traceback__ = None
             raise self._translate(error.code().name, printable(error.details() or "", 2000)) from None
         except ValueError:
             if self._closed:
@@ -119,7 +121,8 @@ class Channel:
     def _translate(self, status: str, details: str) -> Error:
         if self._closed:
             return Error("the client is closed")
-        if status in ("UNAVAILABLE", "CANCELLED") or (status != "INTERNAL" and "Stream removed" in details):
+        # The master never sends UNKNOWN. Its own messages may quote gRPC's words about a lost worker.
+        if status in ("UNAVAILABLE", "CANCELLED") or (status == "UNKNOWN" and "Stream removed" in details):
             cause = details.rpartition("last error: ")[2].removeprefix("UNKNOWN: ")
             if self._reached:
                 return UnavailableError(f"lost the master at {self.address}: {cause}")

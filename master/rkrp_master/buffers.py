@@ -11,23 +11,33 @@ import numpy as np
 from rkrp_codes.errors import LimitError
 from rkrp_codes.partition import Array
 
-_ALWAYS_IN_MEMORY_BYTES = 1 << 18
+_OVERDRAFT_BYTES = 1 << 18
 """A mapping holds a file descriptor, which a small array is not worth."""
+_LARGEST_SHARED_FILE_BYTES = 256 << 20
+_ALIGNMENT_BYTES = 64
 
 
 class Buffers:
-    """Hands out byte arrays. A spool file has no name, so it goes when its array does, even in a crash."""
+    """Hands out byte arrays. A spool file has no name, so it goes when its arrays do, even in a crash."""
 
     def __init__(self, allowance_bytes: float, spool: Path | None = None) -> None:
         self._left_bytes = allowance_bytes
         self._spool = spool
+        self._spooled_bytes = 0
+        self._spare: Array | None = None
 
     async def allocate(self, size: int) -> tuple[Array, bool]:
         """Return `size` bytes, and whether they are on disk."""
-        if size > max(self._left_bytes, _ALWAYS_IN_MEMORY_BYTES):
-            return await asyncio.to_thread(self._spooled, size), True
-        self._left_bytes -= size
-        return np.empty(size, np.uint8), False
+        if size <= self._left_bytes + _OVERDRAFT_BYTES:
+            self._left_bytes -= size
+            return np.empty(size, np.uint8), False
+        if (spare := self._spare) is None or len(spare) < size:
+            # Arrays share files that double in size, or thousands of results would use up the descriptors.
+            shared = min(self._spooled_bytes, _LARGEST_SHARED_FILE_BYTES)
+            spare = await asyncio.to_thread(self._spooled, shared if shared >= 8 * size else size)
+        self._spooled_bytes += size
+        self._spare = spare[size + -size % _ALIGNMENT_BYTES :]
+        return spare[:size], True
 
     def _spooled(self, size: int) -> Array:
         try:

@@ -7,18 +7,29 @@ from typing import Any
 
 import numpy as np
 
+from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError, LimitError
-from rkrp_codes.operands import DType, product_dtype, working_precision
-from rkrp_codes.partition import Array
+from rkrp_codes.operands import DType, working_precision
+from rkrp_codes.partition import Array, block_height
 from rkrp_master.buffers import Buffers
+from rkrp_master.limits import Limits
 from rkrp_proto import dtypes
 from rkrp_proto.streams import Stream
 from rkrp_proto.v1.matrix_pb2 import Matrix
 
 DEFAULT_DEADLINE_SECONDS = 600.0
 _LONGEST_DEADLINE_SECONDS = 365 * 86400.0
-_BOOKKEEPING_BYTES = 256
-"""For each row of A and column of B: its scale, and its part of the check."""
+_SCALE_BYTES = 96
+"""For each row of A and column of B: its scale, its secret, and its part of a strip."""
+_CHECK_BYTES = 96
+"""For each of those and each block of the other operand: what the check expects."""
+_SKETCH_BYTES = 32
+"""For each inner index and each block of the sketched operand."""
+_DECODER_BYTES = 64
+"""For each entry of the generator: its copies and its factors."""
+_ROWS_IN_FLIGHT = 4
+_SPOOLING_FRACTION = 4
+"""A job too large for the memory budget takes this part of it, and spools the rest."""
 _STREAMING_BYTES = 64 << 20
 
 
@@ -99,21 +110,65 @@ def deadline_seconds(asked: float | None, call_seconds: float | None) -> float:
     return min(min(limits, default=DEFAULT_DEADLINE_SECONDS), _LONGEST_DEADLINE_SECONDS)
 
 
-def memory_needed(a_shape: tuple[int, ...], a_dtype: DType, b: Operand, sent_bytes: int, limit: int) -> int:
-    """About what a job will hold. Raises if its shapes do not match or it is past the `limit` on a job."""
-    (rows, inner), (b_rows, columns) = a_shape, b.shape
-    if inner != b_rows:
+def check_shapes(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, int, int]:
+    """Return the rows, the inner dimension and the columns of a product, if there is one."""
+    if a[1] != b[0]:
         raise InvalidArgumentError(
-            f"cannot multiply {rows} × {inner} by {b_rows} × {columns}: "
-            f"a has {inner} columns and b has {b_rows} rows"
+            f"cannot multiply {a[0]} × {a[1]} by {b[0]} × {b[1]}: a has {a[1]} columns and b has {b[0]} rows"
         )
-    dtype = product_dtype(a_dtype, b.dtype)
-    if (size := sent_bytes + rows * columns * dtype.itemsize) > limit:
-        raise LimitError(
-            f"the operands and the product are {size:,} bytes, and a job may have {limit:,} (--max-job-bytes)"
-        )
-    if not (rows and inner and columns):
-        return sent_bytes
-    results = rows * columns * working_precision(dtype).itemsize * (2 if dtype.kind == "c" else 1)
-    held = sent_bytes + 2 * results + (rows + columns) * _BOOKKEEPING_BYTES
-    return held + min(2 * held, _STREAMING_BYTES)
+    return a[0], a[1], b[1]
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """About what a job will hold.
+
+    Attributes:
+        array_bytes: Operands and results, which can be spooled.
+        table_bytes: Scales, checks and the decoder, which cannot. In a thin job, or one with a large code,
+            they are most of it.
+    """
+
+    array_bytes: int
+    table_bytes: int
+
+    @classmethod
+    def checked(
+        cls, shape: tuple[int, int, int], dtype: DType, code: Code, sent_bytes: int, limits: Limits
+    ) -> "Footprint":
+        """For a product of this shape and type. Raises if it is past a limit."""
+        rows, inner, columns = shape
+        if rows and inner and columns:
+            m, n = code.m or 1, code.n or 1
+            entries = m * block_height(rows, m) * n * block_height(columns, n)
+            parts = 2 if dtype.kind == "c" else 1
+            arrays = 2 * entries * working_precision(dtype).itemsize * parts
+            checks = (rows * n + columns * m) * _CHECK_BYTES + inner * n * _SKETCH_BYTES
+            decoder = m * n * (m * n + (code.parity or 0)) * _DECODER_BYTES
+            tables = (rows + columns) * _SCALE_BYTES + checks * parts + decoder
+        else:
+            entries, arrays = rows * columns, 0
+            tables = min(rows, 1) * columns * dtype.itemsize * _ROWS_IN_FLIGHT
+        if (size := sent_bytes + entries * dtype.itemsize) > limits.max_job_bytes:
+            raise LimitError(
+                f"the operands and the product are {size:,} bytes, "
+                f"and a job may have {limits.max_job_bytes:,} (--max-job-bytes)"
+            )
+        if tables > limits.max_table_bytes:
+            raise LimitError(
+                f"the job needs {tables:,} bytes that cannot be spooled, and the master allows "
+                f"{limits.max_table_bytes:,} (--memory); split its longest dimension, or use fewer blocks"
+            )
+        return cls(sent_bytes + arrays, tables)
+
+    def claim(self, budget_bytes: int, limbs: int) -> tuple[int, int]:
+        """What to reserve of the budget, and how much of that arrays may take before they are spooled."""
+        arrays = self.array_bytes + min(2 * self.array_bytes, _STREAMING_BYTES)
+        if arrays + self.table_bytes > budget_bytes:
+            arrays = min(arrays, budget_bytes // _SPOOLING_FRACTION)
+        return min(arrays + limbs * self.table_bytes, budget_bytes), arrays
+
+
+def stored_table_bytes(shape: tuple[int, int], dtype: DType, m: int) -> int:
+    """What the master keeps in memory to scale and check a stored matrix."""
+    return shape[0] * _SCALE_BYTES + shape[1] * m * _SKETCH_BYTES * (2 if dtype.kind == "c" else 1)

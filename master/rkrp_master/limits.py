@@ -1,6 +1,7 @@
 """A master's limits."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from rkrp_proto import machine
@@ -29,3 +30,8 @@ class Limits:
     max_stored_bytes: int = 64 << 30
     stall_seconds: float = 60.0
     spool: Path | None = None
+
+    @cached_property
+    def max_table_bytes(self) -> int:
+        """The most that a job may need of what cannot be spooled. A small budget does not make it tiny."""
+        return max(self.memory_bytes, min(1 << 30, machine.memory_bytes() // 2))

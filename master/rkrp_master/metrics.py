@@ -1,9 +1,12 @@
 """Prometheus metrics. No label holds text from a client or a worker."""
 
+import socket
+import socketserver
+import threading
 from collections.abc import Callable
 from functools import partial
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, MetricsHandler, ProcessCollector
 
 from rkrp_master.roster import Roster
 from rkrp_master.status import WORKER_STATES, state_of
@@ -12,6 +15,7 @@ from rkrp_proto.v1 import report_pb2 as pb
 
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 150, 600)
 _HOPS = ("from_client", "to_workers", "from_workers", "to_client")
+_SCRAPE_SECONDS = 10.0
 
 
 class Metrics:
@@ -58,6 +62,24 @@ class Metrics:
             self._refills.inc(task.refill)
             self._rejected.inc(task.fate == pb.FATE_REJECTED)
             self._stragglers.inc(task.late or task.fate == pb.FATE_CANCELLED)
+
+
+class Exporter(socketserver.ThreadingTCPServer):
+    """Serves metrics over HTTP. prometheus-client's own server never drops an idle connection."""
+
+    allow_reuse_address = daemon_threads = True
+
+    def __init__(self, host: str, port: int, metrics: Metrics) -> None:
+        class Handler(MetricsHandler):
+            registry = metrics.registry
+            timeout = _SCRAPE_SECONDS
+
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        super().__init__((host, port), Handler)
+        threading.Thread(target=self.serve_forever, name="metrics", daemon=True).start()
+
+    def handle_error(self, request: object, client_address: object) -> None:
+        """A scraper that hangs up is not worth a traceback in the log."""
 
 
 def _count(roster: Roster, state: str) -> int:

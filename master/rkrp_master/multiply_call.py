@@ -8,12 +8,12 @@ from dataclasses import replace
 
 from rkrp_codes.assembly import Product
 from rkrp_codes.code import Code
-from rkrp_codes.errors import DeadlineError, InvalidArgumentError
+from rkrp_codes.errors import DeadlineError, InvalidArgumentError, LimitError
 from rkrp_codes.operands import Factor, Operands, product_dtype, resolve_tolerance
 from rkrp_master import engine, planner
 from rkrp_master.buffers import Buffers
 from rkrp_master.download import Form, send_product
-from rkrp_master.headers import Operand, deadline_seconds, memory_needed
+from rkrp_master.headers import Footprint, Operand, check_shapes, deadline_seconds
 from rkrp_master.limits import Limits
 from rkrp_master.pool import Pool
 from rkrp_master.record import JobRecord
@@ -24,8 +24,6 @@ from rkrp_proto.logs import log
 from rkrp_proto.streams import Stream
 from rkrp_proto.v1 import master_pb2 as pb
 
-_SPOOLING_FRACTION = 4
-"""A job too large for the memory budget takes this part of it, and spools the rest."""
 _PROGRESS_SECONDS = 0.1
 _TASKS_TOLD_PER_SECOND = 5000
 
@@ -58,6 +56,7 @@ class MultiplyCall:
         if job.a.HasField("stored_id"):
             self._a = shelf.find(job.a.stored_id)
             _check_stored(job, self._code)
+            self._code = Code(m=self._a.describe().code.m, n=1)
             shape, dtype = self._a.factor.values.shape, self._a.factor.values.dtype
         else:
             self._a = Operand.parse("a", job.a)
@@ -70,17 +69,18 @@ class MultiplyCall:
         self._sent = [x for x in ([self._a] if self._same else [self._a, self._b]) if isinstance(x, Operand)]
 
         self._tolerance = job.tolerance if job.HasField("tolerance") else None
-        resolve_tolerance(self._tolerance, product_dtype(dtype, self._b.dtype))
-        sent_bytes = sum(operand.size_bytes for operand in self._sent)
-        self._need_bytes = memory_needed(shape, dtype, self._b, sent_bytes, limits.max_job_bytes)
-        if self._need_bytes > limits.memory_bytes:
-            self._need_bytes = limits.memory_bytes // _SPOOLING_FRACTION
+        self._dtype = product_dtype(dtype, self._b.dtype)
+        resolve_tolerance(self._tolerance, self._dtype)
+        # Only the data can say how many limbs integers need, so room is kept for the usual most.
+        limbs = max(dtype.itemsize // 2, self._b.dtype.itemsize // 2, 1) if self._dtype.kind == "i" else 1
+        footprint = self._footprint(check_shapes(shape, self._b.shape))
+        self._need_bytes, self._allowance_bytes = footprint.claim(limits.memory_bytes, limbs)
         log("job accepted", job=record.job_id, rows=shape[0], inner=shape[1], columns=self._b.shape[1])
 
     async def run(self, admission: Admission, pool: Pool) -> None:
         """Wait for a turn, receive the operands, race, and send the product."""
         record = self._record
-        buffers = Buffers(self._need_bytes, self._limits.spool)
+        buffers = Buffers(self._allowance_bytes, self._limits.spool)
         async with contextlib.AsyncExitStack() as turn:
             async with self._telling_progress():
                 async with self._before_deadline():
@@ -93,6 +93,10 @@ class MultiplyCall:
                 record.enter("download")
             async with self._before_deadline():
                 await send_product(self._stream, product, self._form(), record)
+
+    def _footprint(self, shape: tuple[int, int, int]) -> Footprint:
+        sent_bytes = sum(operand.size_bytes for operand in self._sent)
+        return Footprint.checked(shape, self._dtype, self._code, sent_bytes, self._limits)
 
     async def _receive(self, buffers: Buffers) -> tuple[Factor, Factor]:
         self._stream.expect(sum(operand.streamed_bytes for operand in self._sent))
@@ -109,8 +113,13 @@ class MultiplyCall:
     async def _operands(self, a: Factor, b: Factor) -> Operands:
         stored = self._a if isinstance(self._a, Stored) else None
         arguments = (a, b, self._tolerance, stored.precision if stored else None)
-        if product_dtype(a.values.dtype, b.values.dtype).kind in "bi":
+        if self._dtype.kind in "bi":
             operands = await asyncio.to_thread(Operands, *arguments)  # this reads them, to size their limbs
+            try:
+                self._footprint(operands.shape)
+            except LimitError as error:
+                limbs = "{} × {}".format(*operands.limbs)
+                raise LimitError(f"with its large integers cut into {limbs} limbs, {error}") from None
         else:
             operands = Operands(*arguments)
         if stored and operands.precision != stored.precision:

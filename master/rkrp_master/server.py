@@ -3,9 +3,8 @@
 import asyncio
 from collections.abc import Sequence
 
-from prometheus_client import start_http_server
-
 from rkrp_master.limits import Limits
+from rkrp_master.metrics import Exporter
 from rkrp_master.pool import Pool
 from rkrp_master.service import MasterService
 from rkrp_proto import addresses
@@ -23,10 +22,10 @@ async def serve(
     if metrics:
         host, port = addresses.split(metrics)
         try:
-            http, _ = start_http_server(port, host, service.metrics.registry)
+            exporter = Exporter(host, port, service.metrics)
         except OSError as error:
             raise ListenError(f"cannot serve metrics on {metrics}: {error.strerror}") from None
-        log("serving metrics", address=addresses.join(host, http.server_port))
+        log("serving metrics", address=addresses.join(host, exporter.server_address[1]))
 
     changed = asyncio.Event()
 

@@ -11,7 +11,7 @@ from rkrp_master.metrics import Metrics
 from rkrp_master.multiply_call import MultiplyCall
 from rkrp_master.pool import Pool
 from rkrp_master.record import JobRecord
-from rkrp_master.store_call import store
+from rkrp_master.store_call import TableRoom, store
 from rkrp_master.stored import Shelf
 from rkrp_proto.admission import Admission
 from rkrp_proto.logs import log
@@ -29,6 +29,7 @@ class MasterService:
         self._limits = limits
         self._admission = Admission(limits.max_jobs, limits.memory_bytes, limits.max_queue)
         self._shelf = Shelf(limits)
+        self._tables = TableRoom(limits.max_table_bytes // 4)
         self._draining = False
         self.metrics = Metrics(pool.roster, self._admission, lambda: self._shelf.used_bytes)
 
@@ -45,6 +46,8 @@ class MasterService:
         """Take no more jobs, and return when those in hand have ended."""
         self._draining = True
         await self._admission.emptied()
+        for stored in self._shelf.matrices.values():
+            stored.released.set()  # or their calls would keep the server from stopping cleanly
 
     async def _multiply(self, context: Context) -> None:
         stream = Stream(context, pb.MultiplyRequest, self._limits.stall_seconds)
@@ -87,8 +90,8 @@ class MasterService:
         header = (await stream.header("header")).header
         try:
             self._check_welcome()
-            await store(stream, header, self._pool, self._shelf, self._admission)
-        except Error as error:
+            await store(stream, header, self._pool, self._shelf, self._tables, self._admission)
+        except (Error, Refusal) as error:
             log("store failed", level=logging.WARNING, status=error.status, cause=error)
             raise Refusal(error.status, str(error)) from None
 

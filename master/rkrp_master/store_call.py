@@ -1,11 +1,13 @@
 """One Store call, which lasts as long as its matrix."""
 
 import asyncio
+import contextlib
+from collections.abc import Iterator
 
-from rkrp_codes.errors import DeadlineError, InvalidArgumentError, WorkersLostError
+from rkrp_codes.errors import DeadlineError, InvalidArgumentError, LimitError, WorkersLostError
 from rkrp_codes.operands import Factor, working_precision
 from rkrp_master import planner
-from rkrp_master.headers import Operand, deadline_seconds
+from rkrp_master.headers import Operand, deadline_seconds, stored_table_bytes
 from rkrp_master.pool import Pool
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_master.schema import code_from_proto
@@ -16,8 +18,34 @@ from rkrp_proto.streams import Stream
 from rkrp_proto.v1 import master_pb2 as pb
 
 
+class TableRoom:
+    """The memory for stored matrices' scales and checks, which cannot be spooled as their entries can."""
+
+    def __init__(self, size_bytes: int) -> None:
+        self._free_bytes = size_bytes
+
+    @contextlib.contextmanager
+    def hold(self, size: int) -> Iterator[None]:
+        """Raises if there is no room."""
+        if size > self._free_bytes:
+            raise LimitError(
+                f"the matrix needs {size:,} bytes of the master's memory to be checked, and "
+                f"{self._free_bytes:,} are free for that (--memory); release another, or lower m"
+            )
+        self._free_bytes -= size
+        try:
+            yield
+        finally:
+            self._free_bytes += size
+
+
 async def store(
-    stream: Stream[pb.StoreRequest], header: pb.StoreHeader, pool: Pool, shelf: Shelf, admission: Admission
+    stream: Stream[pb.StoreRequest],
+    header: pb.StoreHeader,
+    pool: Pool,
+    shelf: Shelf,
+    tables: TableRoom,
+    admission: Admission,
 ) -> None:
     """Receive the matrix, place its shares, and keep them until it is released or the client hangs up."""
     seconds = deadline_seconds(header.deadline_seconds if header.HasField("deadline_seconds") else None, None)
@@ -28,13 +56,14 @@ async def store(
         raise InvalidArgumentError(f"a {rows} × {columns} matrix has no entries to store")
     problem = planner.Problem(rows, columns, 1, single=working_precision(a.dtype).itemsize == 4)
 
-    with shelf.reserve(rows * columns, a.dtype) as (stored_id, buffers):
+    with shelf.reserve(rows * columns, a.dtype) as (stored_id, buffers), contextlib.ExitStack() as held:
         try:
             async with asyncio.timeout(seconds), admission.turn(0):
                 await pool.roster.wait_for_any(NO_WORKERS_SECONDS)
                 if not (workers := len(pool.roster.available())):
                     raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
                 plan = planner.plan_stored(problem, code, workers)
+                held.enter_context(tables.hold(stored_table_bytes(a.shape, a.dtype, plan.m)))
                 stream.expect(a.streamed_bytes)
                 values = await a.receive(stream, buffers)
                 await stream.finish()

@@ -4,7 +4,10 @@ import json
 import logging
 import math
 import re
+import sys
+import threading
 from datetime import UTC, datetime
+from typing import Any
 
 _LOGGER = logging.getLogger("rkrp")
 _LOGGER.addHandler(logging.NullHandler())
@@ -29,6 +32,13 @@ def configure(level: str, *, as_json: bool) -> None:
     _LOGGER.setLevel(level.upper())
     # gRPC logs a traceback for each caller that hangs up at an awkward moment.
     logging.getLogger("grpc").setLevel(logging.DEBUG if level == "debug" else logging.CRITICAL)
+    # Python would print these by itself, over several lines.
+    logging.captureWarnings(True)
+    threading.excepthook = sys.unraisablehook = _log_uncaught
+
+
+def _log_uncaught(caught: Any) -> None:
+    _LOGGER.error("internal error", exc_info=(caught.exc_type, caught.exc_value, caught.exc_traceback))
 
 
 class _Formatter(logging.Formatter):

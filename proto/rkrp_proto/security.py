@@ -1,7 +1,10 @@
 """Who gets in: a shared token, TLS and mutual TLS."""
 
 import hmac
+import logging
+import math
 import ssl
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,9 +12,12 @@ from typing import Any
 
 import grpc
 
+from rkrp_proto.logs import log
 from rkrp_proto.options import CHANNEL, Options
 
 _HEALTH = "/grpc.health.v1.Health/"
+_QUIET_SECONDS = 10.0
+"""Between two lines about refused callers, who must not be able to fill the log."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +105,8 @@ class TokenGuard(grpc.aio.ServerInterceptor):
 
     def __init__(self, token: str) -> None:
         self._expected = f"Bearer {token}".encode()
+        self._refused = 0
+        self._logged = -math.inf
 
     async def intercept_service(
         self,
@@ -112,6 +120,14 @@ class TokenGuard(grpc.aio.ServerInterceptor):
 
         async def refuse(_requests: object, context: grpc.aio.ServicerContext[Any, Any]) -> None:
             cause = "the token is wrong" if given else "this server needs a token (RKRP_TOKEN)"
-            await context.abort(grpc.StatusCode.UNAUTHENTICATED, cause)
+            self._note(context.peer(), cause)
+            context.set_code(grpc.StatusCode.UNAUTHENTICATED)
+            context.set_details(cause)
 
         return grpc.stream_stream_rpc_method_handler(refuse)
+
+    def _note(self, peer: str, cause: str) -> None:
+        self._refused += 1
+        if (now := time.monotonic()) >= self._logged + _QUIET_SECONDS:
+            self._logged = now
+            log("caller refused", level=logging.WARNING, peer=peer, cause=cause, so_far=self._refused)

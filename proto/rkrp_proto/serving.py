@@ -23,8 +23,11 @@ from rkrp_proto.security import Security, TokenGuard
 Context = grpc.aio.ServicerContext[Any, Any]
 Method = Callable[[Context], Awaitable[None]]
 
-_DETAILS_CHARACTERS = 1500
-"""Details travel as metadata, which peers refuse beyond 8 KiB."""
+_DETAILS_BYTES = 2000
+"""Details travel as metadata, which peers refuse beyond 8 KiB, and escaping can triple them."""
+_FLUSH_SECONDS = 2.0
+"""For the end of a drained call, which is still on its way, to reach its caller."""
+_CUT_OFF_SECONDS = 0.2
 
 
 class ListenError(OSError):
@@ -89,12 +92,14 @@ class Server:
         waits = [asyncio.ensure_future(drain()), asyncio.ensure_future(self._signalled.wait())]
         await self._health.enter_graceful_shutdown()
         await asyncio.wait(waits, timeout=self._endpoint.drain_seconds, return_when=asyncio.FIRST_COMPLETED)
+        drained = waits[0].done()
         for wait in waits:
             wait.cancel()
-        # The grace lets the last statuses out. A frozen peer must not hold up the exit.
+        grace = _FLUSH_SECONDS if drained else _CUT_OFF_SECONDS
+        # A frozen peer must not hold up the exit.
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._server.stop(0.2), 0.5)
-        log("stopped")
+            await asyncio.wait_for(self._server.stop(grace), grace + _CUT_OFF_SECONDS)
+        log("stopped", drained=drained)
 
     def _bind(self) -> str:
         listen, security = self._endpoint.listen, self._endpoint.security
@@ -111,7 +116,7 @@ class Server:
         if not (addresses.is_loopback(host) or credentials or security.token):
             log(
                 "listening beyond loopback with neither a token nor TLS, so anyone who can reach this port "
-                "can use it; set RKRP_TOKEN, or --tls-cert and --tls-key",
+                "can use it; set RKRP_TOKEN, or use mutual TLS (--tls-cert, --tls-key, --tls-client-ca)",
                 level=logging.WARNING,
                 address=listen,
             )
@@ -141,6 +146,6 @@ def _with_clean_status(method: Method) -> Callable[[object, Context], Awaitable[
             log("internal error", level=logging.ERROR, traceback=traceback.format_exc())
             status, details = "INTERNAL", f"a fault in rkrp, which the server has logged: {error!r}"
         context.set_code(grpc.StatusCode[status])
-        context.set_details(details[:_DETAILS_CHARACTERS])
+        context.set_details(details.encode(errors="replace")[:_DETAILS_BYTES].decode(errors="ignore"))
 
     return handle

@@ -68,6 +68,7 @@ class Stream(Generic[M]):
                 f"the upload is too long: it goes on past the {self._expected_bytes:,} bytes "
                 "that its header promised",
             )
+        self._unread = memoryview(b"")  # an empty view still holds its chunk
 
     async def write(self, message: Message | bytes) -> None:
         """Send one message."""

@@ -24,6 +24,7 @@ from rkrp_worker.speed import SpeedMeter
 _SHARES_FRACTION = 0.75
 """Of the memory budget. The rest is always there for tasks."""
 _MAX_SHARES = 4096
+_THIN_ROWS = 8
 _WORK_FACTOR = {"float32": 0.5, "float64": 1, "complex64": 2, "complex128": 4}
 
 
@@ -47,6 +48,7 @@ class WorkerService:
         self._shares: dict[str, _Share | None] = {}
         self._share_bytes = 0
         self._draining = False
+        self._drained = asyncio.Event()
 
     def methods(self) -> dict[str, Method]:
         """The handlers, by their names in the schema."""
@@ -56,6 +58,7 @@ class WorkerService:
         """Take no more tasks, and return when those in hand have ended."""
         self._draining = True
         await self._admission.emptied()
+        self._drained.set()
 
     async def _heartbeat(self, context: Context) -> None:
         stream = Stream(context, pb.HeartbeatRequest, self._limits.stall_seconds)
@@ -93,6 +96,8 @@ class WorkerService:
         sent = [v] if share or v is u else [u, v]
         dtype = np.result_type(u.dtype, v.dtype)
         blocks = 2 if task.inner > RUN_DEPTH * RUNS_IN_ONE_LEVEL else 1
+        if min(u.rows, v.rows) <= _THIN_ROWS or u.rows * v.rows >= 2**31:
+            blocks += 1  # BLAS cannot add these in place
         widened = sum(side.rows for side in (u, v) if side.dtype != dtype) * min(RUN_DEPTH, task.inner)
         need = (blocks * u.rows * v.rows + widened) * dtype.itemsize
         need += min(len(v.starts), 2) * sum(side.panel_bytes for side in sent)
@@ -160,15 +165,17 @@ class WorkerService:
         self._reserve(size)
         try:
             stream.expect(size)
-            buffer = np.empty(size, np.uint8)
-            runs: list[Array] = []
-            for turn, start in enumerate(panels.starts):
-                runs += await panels.read(stream, start, buffer[turn * panels.panel_bytes :])
-            await stream.finish()
+            # The turn comes once the running tasks fit in what the share leaves of the budget.
+            async with self._admission.turn(0):
+                buffer = np.empty(size, np.uint8)
+                runs: list[Array] = []
+                for turn, start in enumerate(panels.starts):
+                    runs += await panels.read(stream, start, buffer[turn * panels.panel_bytes :])
+                await stream.finish()
             self._shares[header.id] = _Share(panels, runs)
             log("share kept", share=header.id, bytes=size)
             await stream.write(pb.KeepResponse())
-            await asyncio.Future()  # until the master hangs up
+            await self._drained.wait()  # or, more often, until the master hangs up
         finally:
             del self._shares[header.id]
             self._reserve(-size)

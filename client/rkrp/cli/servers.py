@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import signal
 from collections.abc import Coroutine
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -91,6 +93,9 @@ def master(workers: list[str], metrics: str | None, **settings: Any) -> None:
 
 def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, dict[str, Any]]:
     """Set the process up, before NumPy is loaded. Return the endpoint, and the settings that are limits."""
+    # There is nothing to drain yet, and a container's first process would ignore the signal.
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+
     from rkrp import processes
     from rkrp_proto import logs, machine
 
