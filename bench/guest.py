@@ -1,0 +1,42 @@
+"""The process that holds one system's client. It answers its `Host`, one line of JSON for each request."""
+
+import json
+import os
+import sys
+import time
+from importlib import import_module
+
+from bench.cases import Case, check
+from bench.systems.system import System
+
+
+def serve(location: str) -> None:
+    replies = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # what a system prints must not pass for a reply
+    module, name = location.split(":")
+    system: System = getattr(import_module(f"bench.systems.{module}"), name)()
+    print("null", file=replies)
+    for line in sys.stdin:
+        reply: object = None
+        match json.loads(line):
+            case ["load", side, tall_rows]:
+                a, b = Case(side, tall_rows).operands()
+            case ["multiply"]:
+                start = time.perf_counter()
+                product = system.multiply(a, b)
+                reply = time.perf_counter() - start
+            case ["check"]:
+                check(a, b, product)
+                del product
+                reply = system.details()
+            case ["workers"]:
+                reply = system.worker_pids()
+            case ["heal"]:
+                system.heal()
+            case request:
+                raise ValueError(f"unknown request {request}")
+        print(json.dumps(reply), file=replies)
+
+
+if __name__ == "__main__":
+    serve(sys.argv[1])

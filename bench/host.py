@@ -1,0 +1,137 @@
+"""A system in processes of its own, which are stopped except during its turn.
+
+An idle Dask or Ray cluster takes a fair part of a core, and would slow whatever else is being timed.
+"""
+
+import contextlib
+import json
+import os
+import select
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from bench import isolation, usage
+from bench.cases import Case
+from bench.settings import WORKERS
+from bench.systems import SYSTEMS
+from rkrp_proto import machine
+
+GAP_SECONDS = 0.3
+"""Before each turn, for overdue timers to fire and for BLAS threads to stop spinning."""
+_REPLY_SECONDS = 600.0
+
+
+class HostError(Exception):
+    """A system failed, or gave a wrong product."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One checked job. The CPU seconds are those of all the system's processes."""
+
+    seconds: float
+    cpu_seconds: float
+    details: dict[str, Any]
+
+
+class Host:
+    def __init__(self, name: str) -> None:
+        self.name, self.title = name, SYSTEMS[name].title
+        self._scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        self._log = Path(self._scratch.name) / "log"
+        threads = machine.cores() if name == "numpy" else max(machine.cores() // WORKERS, 1)
+        environment = os.environ | {
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "TMPDIR": self._scratch.name,
+            **{f"{library}_NUM_THREADS": str(threads) for library in ("OPENBLAS", "MKL", "OMP")},
+        }
+        # Dask's nannies would otherwise set these to one, however many cores each worker has.
+        for library in ("OPENBLAS", "MKL", "OMP"):
+            environment[f"DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__{library}_NUM_THREADS"] = str(threads)
+        with self._log.open("w") as log:
+            self._guest = subprocess.Popen(
+                [*isolation.prefix(), sys.executable, "-m", "bench.guest", SYSTEMS[name].location],
+                cwd=Path(__file__).parent.parent,
+                env=environment,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                process_group=0,  # the kernel hangs up on a stopped group whose parent has died
+            )
+        self._known: set[psutil.Process] = set()
+
+    @contextlib.contextmanager
+    def turn(self, gap_seconds: float = GAP_SECONDS) -> Iterator[None]:
+        self._signal(signal.SIGCONT)
+        time.sleep(gap_seconds)
+        try:
+            yield
+        finally:
+            self._signal(signal.SIGSTOP)
+
+    def load(self, case: Case) -> None:
+        self.ask("load", case.side, case.tall_rows)
+
+    def multiply(self, meanwhile: Callable[[], None] = lambda: None) -> Sample:
+        before = usage.cpu_seconds(self._family())
+        self._send("multiply")
+        meanwhile()
+        seconds = self.receive()
+        return Sample(seconds, usage.cpu_seconds(self._family()) - before, self.ask("check"))
+
+    def ask(self, *request: object) -> Any:
+        self._send(*request)
+        return self.receive()
+
+    def answers_within(self, seconds: float) -> bool:
+        return bool(select.select([self._guest.stdout], [], [], seconds)[0])
+
+    def receive(self) -> Any:
+        assert self._guest.stdout
+        if not self.answers_within(_REPLY_SECONDS):
+            raise HostError(f"{self.title} gave no answer in {_REPLY_SECONDS:g} s")
+        if line := self._guest.stdout.readline():
+            return json.loads(line)
+        raise HostError(f"{self.title} ended:\n{self._log.read_text(errors='replace')[-3000:]}")
+
+    def close(self) -> None:
+        self._signal(signal.SIGSTOP)  # so that nothing replaces a worker as it is killed
+        self._signal(signal.SIGKILL)
+        self._guest.communicate()
+        self._scratch.cleanup()
+
+    def _send(self, *request: object) -> None:
+        print(json.dumps(request), file=self._guest.stdin, flush=True)
+
+    def _family(self) -> list[psutil.Process]:
+        return usage.family(self._guest.pid)
+
+    def _signal(self, number: signal.Signals) -> None:
+        self._known.update(self._family())  # remembered, since a guest that dies leaves orphans
+        for process in self._known:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.send_signal(number)
+
+
+@contextlib.contextmanager
+def started(name: str) -> Iterator[Host]:
+    with contextlib.closing(Host(name)) as host:
+        with host.turn(0):
+            host.receive()
+        yield host
+
+
+@contextlib.contextmanager
+def all_started(names: Sequence[str]) -> Iterator[list[Host]]:
+    with contextlib.ExitStack() as stack:
+        yield [stack.enter_context(started(name)) for name in names]

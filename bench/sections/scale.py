@@ -1,0 +1,95 @@
+"""Pools far larger than one machine, by simulation."""
+
+import math
+import sys
+
+from bench import page, plots
+from bench.page import Target
+from bench.settings import Settings
+from bench.simulation import stragglers, study
+from bench.simulation.stragglers import FEW_SLOW, Model
+
+Results = dict[str, dict[int, dict[str, float]]]
+"""By straggler model, number of workers and scheduler."""
+
+_JOBS = {8: 400, 16: 200, 32: 200, 64: 200, 128: 40, 256: 20, 1000: 6}
+_QUICK_JOBS = {8: 4, 64: 2}
+_TARGET_WORKERS = 64
+_GBIT = 1e9 / 8
+_LINKS = {"compute only": math.inf, "a 10 Gbit/s link": 10 * _GBIT}
+_CROSSOVER_GBITS = (0.1, 1, 2.5, 10)
+_CROSSOVER_WORKERS = (8, 64)
+_SIDES = [round(2 ** (step / 4)) for step in range(4 * 8, 4 * 17 + 1)]
+
+
+def run(settings: Settings) -> str:
+    models = stragglers.MODELS | ({"trace": stragglers.from_trace(settings.trace)} if settings.trace else {})
+    jobs = {w: settings.rounds or count for w, count in (_QUICK_JOBS if settings.quick else _JOBS).items()}
+    results = {name: _simulate(models, jobs, link) for name, link in _LINKS.items()}
+    counts = ", ".join(f"{count} at {workers:,}" for workers, count in jobs.items())
+    source = f"The trace is `{settings.trace.name}`." if settings.trace else "No trace was given."
+    parts = [
+        f"**Simulated.** Mean time over that of perfect balance. Jobs for each pool size: {counts}. {source}",
+        page.targets(targets(results["compute only"][FEW_SLOW][_TARGET_WORKERS])),
+    ]
+    for name, result in results.items():
+        by_model = {model: by_workers[_TARGET_WORKERS] for model, by_workers in result.items()}
+        by_size = {f"{workers:,} workers": means for workers, means in result[FEW_SLOW].items()}
+        parts.append(_table(f"simulated: {_TARGET_WORKERS} workers, {name}", by_model))
+        parts.append(_table(f"simulated: {FEW_SLOW}, {name}", by_size))
+    if settings.figures:
+        plots.scaling(settings.figures / "scale.png", results)
+        parts.append(page.figure("scale.png", "Simulated time over perfect balance, against pool size"))
+    return "\n\n".join([*parts, *_crossover(settings)])
+
+
+def targets(means: dict[str, float]) -> list[Target]:
+    what = f"simulated, {_TARGET_WORKERS} workers, {FEW_SLOW}, compute only: time of"
+    ours = means[study.RKRP]
+    return [
+        Target(f"{what} speculation over rkrp", means[study.SPECULATION] / ours, 1.8, at_least=True),
+        Target(f"{what} rkrp over perfect balance", ours, 1.25),
+    ]
+
+
+def _simulate(models: dict[str, Model], jobs: dict[int, int], link: float) -> Results:
+    results: Results = {}
+    for name, model in models.items():
+        print(f"simulating {name}, link {link / _GBIT:g} Gbit/s", file=sys.stderr)
+        results[name] = {w: study.compare(study.draw(model, w, count, link)) for w, count in jobs.items()}
+    return results
+
+
+def _table(title: str, rows: dict[str, dict[str, float]]) -> str:
+    cells = [(name, *(page.number(means[s]) for s in study.SCHEDULERS)) for name, means in rows.items()]
+    return page.table((title, *study.SCHEDULERS), cells)
+
+
+def _crossover(settings: Settings) -> list[str]:
+    calm, jobs = stragglers.MODELS[stragglers.CALM], 1 if settings.quick else 5
+    curves: dict[int, dict[float, dict[int, float]]] = {workers: {} for workers in _CROSSOVER_WORKERS}
+    for workers, by_link in curves.items():
+        for gbits in _CROSSOVER_GBITS:
+            clusters = study.draw(calm, workers, jobs, gbits * _GBIT)
+            by_link[gbits] = {side: study.speedup(clusters, side) for side in _SIDES}
+    rows = [
+        (f"{gbits:g} Gbit/s", *(_side_from(by_link[gbits], g) for by_link in curves.values() for g in (1, 4)))
+        for gbits in _CROSSOVER_GBITS
+    ]
+    header = [f"{workers} workers {gain}" for workers in curves for gain in ("win", "are 4× faster")]
+    parts = [
+        "### Where a cluster begins to win",
+        "**Simulated.** The size from which a calm pool beats one of its machines, client to client.",
+        page.table(("the master's link", *header), rows),
+    ]
+    if settings.figures:
+        plots.crossover(settings.figures / "crossover.png", curves)
+        parts.append(page.figure("crossover.png", "Simulated speed-up over one machine, against size"))
+    return parts
+
+
+def _side_from(speedups: dict[int, float], gain: float) -> str:
+    """The first side from which every larger one gains so much."""
+    last_short = max((side for side, speedup in speedups.items() if speedup < gain), default=0)
+    side = min((side for side in speedups if side > last_short), default=None)
+    return f"{float(f'{side:.2g}'):,.0f}²" if side else f"not by {last_short:,}²"

@@ -1,0 +1,37 @@
+"""rkrp, with every setting at its default."""
+
+import rkrp
+from bench.cases import Matrix
+from bench.settings import WORKERS
+from bench.systems.system import System
+
+
+class Rkrp(System):
+    def __init__(self) -> None:
+        self._cluster = rkrp.LocalCluster(workers=WORKERS)
+        self._client = rkrp.Client(self._cluster.address)
+        self._client.wait_for_workers(WORKERS)
+
+    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+        product: Matrix
+        product, self._report = self._client.multiply(a, b)
+        return product
+
+    def worker_pids(self) -> list[int]:
+        return [worker.pid for worker in self._cluster.workers]
+
+    def heal(self) -> None:
+        for worker in self._cluster.workers:
+            if not worker.running:
+                worker.restart()
+        self._client.wait_for_workers(WORKERS)
+
+    def details(self) -> dict[str, object]:
+        plan = self._report.plan
+        assert plan
+        return {
+            "plan": str(plan),
+            "blocks": plan.m * plan.n,
+            "check_seconds": self._report.check_seconds,
+            "master_pid": self._cluster.master.pid,
+        }

@@ -1,0 +1,84 @@
+"""Dask's distributed scheduler, with a process for each worker."""
+
+import logging
+import os
+import time
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import psutil
+from distributed import Client, LocalCluster
+
+from bench.cases import Matrix
+from bench.settings import WORKERS
+from bench.systems import blocks
+from bench.systems.system import System
+
+
+class _Dask(System):
+    def __init__(self) -> None:
+        self._cluster = LocalCluster(
+            n_workers=WORKERS,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            memory_limit=0,  # or a worker might pause or spill to disk with the machine's memory half free
+            silence_logs=logging.ERROR,
+        )
+        self._client = Client(self._cluster)
+        self._client.wait_for_workers(WORKERS)
+
+    def worker_pids(self) -> list[int]:
+        return list(self._client.run(os.getpid).values())
+
+    def heal(self) -> None:
+        nannies = self._cluster.workers.values()
+        while not all(nanny.pid and psutil.pid_exists(nanny.pid) for nanny in nannies):
+            time.sleep(0.1)
+        self._client.wait_for_workers(WORKERS)
+
+    def _scatter(self, arrays: list[Matrix]) -> list[Any]:
+        # Hashing would cost a pass over the data, and let one round reuse the results of the last.
+        futures: list[Any] = self._client.scatter(arrays, direct=True, hash=False)
+        return futures
+
+
+class DaskFutures(_Dask):
+    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+        client = self._client
+        if blocks.is_gram(a, b):
+            return np.sum(client.gather(client.map(blocks.gram, self._scatter(blocks.slices(b)))), axis=0)
+        scattered = self._scatter(blocks.row_blocks(a) + blocks.column_blocks(b))
+        rows, columns = scattered[: blocks.ROW_BLOCKS], scattered[blocks.ROW_BLOCKS :]
+        products = [client.submit(np.matmul, row, column) for row in rows for column in columns]
+        return blocks.joined(client.gather(products, direct=True))
+
+
+class DaskArray(_Dask):
+    """Its chunks are scattered first, as Dask advises for data that is too large to put in a graph."""
+
+    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+        if blocks.is_gram(a, b):
+            x = da.concatenate(self._chunks(blocks.slices(b)))
+            return np.asarray((x.T @ x).compute())
+        chunks = self._chunks(blocks.row_blocks(a) + blocks.column_blocks(b))
+        left = da.concatenate(chunks[: blocks.ROW_BLOCKS])
+        right = da.concatenate(chunks[blocks.ROW_BLOCKS :], axis=1)
+        return np.asarray((left @ right).compute())
+
+    def _chunks(self, arrays: list[Matrix]) -> list[Any]:
+        pairs = zip(self._scatter(arrays), arrays, strict=True)
+        return [da.from_delayed(future, array.shape, array.dtype) for future, array in pairs]
+
+
+class DaskFromArray(_Dask):
+    """What most programs do: the data travels inside the graph, through the scheduler."""
+
+    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+        if blocks.is_gram(a, b):
+            x = da.from_array(b, chunks=(-(-len(b) // WORKERS), -1), name=False)
+            return np.asarray((x.T @ x).compute())
+        left = da.from_array(a, chunks=(-(-len(a) // blocks.ROW_BLOCKS), -1), name=False)
+        right = da.from_array(b, chunks=(-1, -(-b.shape[1] // blocks.COLUMN_BLOCKS)), name=False)
+        return np.asarray((left @ right).compute())

@@ -1,0 +1,65 @@
+"""Ray on one node, where its workers read their operands from shared memory."""
+
+import contextlib
+import logging
+import socket
+import time
+
+import numpy as np
+import psutil
+import ray
+
+from bench.cases import Matrix
+from bench.settings import WORKERS
+from bench.systems import blocks
+from bench.systems.system import System
+
+
+@ray.remote
+def _product(a: Matrix, b: Matrix) -> Matrix:
+    return a @ b
+
+
+@ray.remote
+def _occupy() -> None:
+    time.sleep(1.0)
+
+
+_gram = ray.remote(blocks.gram)
+
+
+class Ray(System):
+    def __init__(self) -> None:
+        if [name for _, name in socket.if_nameindex()] != ["lo"]:
+            raise RuntimeError(
+                "Ray probes for cloud services, so it runs only where loopback is all there is"
+            )
+        ray.init(
+            address="local",
+            num_cpus=WORKERS,
+            include_dashboard=False,
+            log_to_driver=False,
+            logging_level=logging.ERROR,
+            _node_ip_address="127.0.0.1",
+        )
+        self.heal()
+
+    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+        if blocks.is_gram(a, b):
+            return np.sum(ray.get([_gram.remote(ray.put(part)) for part in blocks.slices(b)]), axis=0)
+        rows = [ray.put(block) for block in blocks.row_blocks(a)]
+        columns = [ray.put(block) for block in blocks.column_blocks(b)]
+        return blocks.joined(ray.get([_product.remote(row, column) for row in rows for column in columns]))
+
+    def worker_pids(self) -> list[int]:
+        pids = []
+        for child in psutil.Process().children(recursive=True):
+            with contextlib.suppress(psutil.Error):
+                if "".join(child.cmdline()).startswith("ray::IDLE"):
+                    pids.append(child.pid)
+        return pids
+
+    def heal(self) -> None:
+        # Ray starts a worker only when tasks wait for one.
+        while len(self.worker_pids()) < WORKERS:
+            ray.get([_occupy.remote() for _ in range(WORKERS)])

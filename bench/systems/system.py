@@ -1,0 +1,23 @@
+"""What the benchmarks need of a system."""
+
+from abc import ABC, abstractmethod
+
+from bench.cases import Matrix
+
+
+class System(ABC):
+    """It is ready for a job once it is made."""
+
+    @abstractmethod
+    def multiply(self, a: Matrix, b: Matrix) -> Matrix: ...
+
+    def worker_pids(self) -> list[int]:
+        return []
+
+    def heal(self) -> None:
+        """Return when a killed worker has been replaced."""
+        return
+
+    def details(self) -> dict[str, object]:
+        """What else is known of the last job."""
+        return {}

@@ -1,0 +1,118 @@
+"""The simulator against cases that can be worked by hand, and the parts that judge and write results."""
+
+import math
+
+import numpy as np
+import pytest
+
+from bench import cases, page
+from bench.simulation import coded, stragglers, study, uncoded
+from bench.simulation.pool import Cluster, Pool
+from rkrp_codes.code import Code
+from rkrp_master.planner import Plan, Problem
+
+TASK_SECONDS = 100.0
+BLOCK_BYTES = 8 * 1000 * 1000
+
+
+def plan(m, n, parity=0, refill=True):
+    """Every block is 1000², whatever the split."""
+    return Plan(Problem(1000 * m, 1000, 1000 * n), Code(refill=refill), m, n, parity)
+
+
+def cluster(*slowdowns, block_seconds=0.0):
+    link = BLOCK_BYTES / block_seconds if block_seconds else math.inf
+    return Cluster(slowdowns, link, flops_per_second=2 * 1000**3 / TASK_SECONDS)
+
+
+@pytest.mark.parametrize(
+    ("patience", "seconds"), [(uncoded.never, 1000), (uncoded.spark, 250), (uncoded.eager, 200)]
+)
+def test_one_straggler_in_four_costs_what_each_rule_says(patience, seconds):
+    assert uncoded.schedule(cluster(1, 1, 1, 10), plan(2, 2), patience) == pytest.approx(seconds)
+
+
+def test_spark_copies_nothing_until_three_quarters_have_finished():
+    assert uncoded.schedule(cluster(1, 1, 5, 10), plan(2, 2), uncoded.spark) == pytest.approx(600)
+
+
+def test_a_copy_that_loses_does_not_delay_the_job():
+    assert uncoded.schedule(cluster(1, 1, 1, 1.2), plan(2, 2), uncoded.eager) == pytest.approx(120)
+
+
+def test_tasks_queue_for_whoever_is_free():
+    assert uncoded.schedule(cluster(1, 3), plan(2, 2), uncoded.never) == pytest.approx(300)
+
+
+def test_perfect_balance_adds_up_the_speeds():
+    assert uncoded.balanced(cluster(1, 2, 2), plan(2, 2).problem) == pytest.approx(200)
+
+
+def test_a_race_ends_with_the_kth_result():
+    assert coded.race(cluster(9, 1, 4, 2, 7, 3), plan(2, 2, parity=2, refill=False)) == pytest.approx(400)
+
+
+def test_refill_rescues_a_race_that_parity_cannot():
+    pool = cluster(1, 1, 1, 50, 50)
+    assert coded.race(pool, plan(2, 2, parity=1, refill=False)) == pytest.approx(5000)
+    assert 200 <= coded.race(pool, plan(2, 2, parity=1)) <= 300
+
+
+@pytest.mark.parametrize(("block_seconds", "seconds"), [(1, 100 + 4), (50, 8 * 50 + 4 * 50)])
+def test_operands_stream_during_compute_and_results_follow(block_seconds, seconds):
+    pool = cluster(1, 1, 1, 1, block_seconds=block_seconds)
+    assert uncoded.schedule(pool, plan(2, 2), uncoded.never) == pytest.approx(seconds, abs=0.01)
+
+
+def test_a_cancelled_task_gives_up_its_share_of_the_link():
+    pool = Pool(cluster(1, 1, block_seconds=100), plan(1, 2))
+    pool.start(0)
+    pool.start(1)
+    assert pool.wait(until=100) == []
+    pool.cancel(1)
+    assert pool.wait() == [0]
+    assert pool.now == pytest.approx(100 + 150 + 100, abs=0.01)
+
+
+def test_a_lone_worker_loses_to_one_machine_by_its_traffic():
+    assert study.speedup([cluster(1, block_seconds=10)], 1000) == pytest.approx(100 / (30 + 100 + 10))
+
+
+def test_a_job_takes_its_slowdowns_from_one_round_of_a_trace(tmp_path):
+    (tmp_path / "trace.csv").write_text("2,2,2\n2,4,20\n")
+    model = stragglers.from_trace(tmp_path / "trace.csv")
+    drawn = {tuple(sorted(each.slowdowns)) for each in study.draw(model, workers=3, jobs=20)}
+    assert drawn == {(1, 1, 1), (1, 2, 10)}
+
+
+def test_64_workers_with_a_few_slow_beat_speculation_and_come_near_perfect_balance():
+    means = study.compare(study.draw(stragglers.MODELS[stragglers.FEW_SLOW], workers=64, jobs=50))
+    assert means[study.SPECULATION] / means[study.RKRP] >= 1.8
+    assert 1 <= means[study.RKRP] <= 1.25
+
+
+@pytest.mark.parametrize("case", [cases.Case(50), cases.Case(10, tall_rows=500)], ids=str)
+@pytest.mark.parametrize("damage", [1e-6, np.nan])
+def test_one_wrong_entry_fails_the_check(case, damage):
+    a, b = case.operands()
+    product = a @ b
+    cases.check(a, b, product)
+    product[3, 4] += damage
+    with pytest.raises(ArithmeticError):
+        cases.check(a, b, product)
+
+
+def test_a_target_is_judged_in_its_own_direction():
+    text = page.targets([page.Target("time", 3, 2), page.Target("gain", 3, 2, at_least=True)])
+    assert text.splitlines()[2:] == [
+        "| time | at most 2× | 3.00× | **missed** |",
+        "| gain | at least 2× | 3.00× | met |",
+    ]
+
+
+def test_rewriting_a_section_leaves_the_rest_of_the_page():
+    before = page.PAGE.read_text(encoding="utf-8")
+    head, _, rest = before.partition("<!-- generated: faults -->")
+    after = page.with_section(before, "faults", r"new \1")
+    tail = rest[rest.index("<!-- end: faults -->") :]
+    assert after == f"{head}<!-- generated: faults -->\n\nnew \\1\n\n{tail}"
