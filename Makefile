@@ -27,6 +27,9 @@ format: .venv/dev.installed
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
+bench: .venv/bench.installed
+	$(BIN)/python -m bench $(ARGS)
+
 stubs: .venv-protoc/installed
 	scripts/generate_stubs.sh .venv-protoc/bin/python
 
@@ -52,3 +55,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv --clear .venv-protoc
 	.venv-protoc/bin/python $(PIP) -r $<
 	@touch $@
+
+# Last, so that the default target stays `demo`.
+include docker.mk

@@ -1,0 +1,80 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: master
+spec:
+  selector:
+    app.kubernetes.io/name: rkrp
+    app.kubernetes.io/component: master
+  ports:
+    - {name: grpc, port: 50051, targetPort: grpc}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: master
+spec:
+  replicas: 1
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: rkrp
+      app.kubernetes.io/component: master
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: rkrp
+        app.kubernetes.io/component: master
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 35
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: master
+          image: rkrp
+          args: [master]
+          env:
+            - {name: RKRP_LISTEN, value: "0.0.0.0:50051"}
+            - {name: RKRP_WORKERS, value: "worker:50052"}
+            - {name: RKRP_METRICS, value: "0.0.0.0:9090"}
+            - {name: RKRP_TOKEN_FILE, value: /etc/rkrp/token}
+            - {name: RKRP_DRAIN_SECONDS, value: "30"}
+            - {name: RKRP_LOG_JSON, value: "true"}
+          ports:
+            - {name: grpc, containerPort: 50051}
+            - {name: metrics, containerPort: 9090}
+          # Commands, because Kubernetes' own gRPC probes cannot speak TLS.
+          startupProbe:
+            exec: {command: [python, -m, rkrp_proto.probe]}
+            periodSeconds: 2
+            timeoutSeconds: 5
+            failureThreshold: 60
+          livenessProbe:
+            exec: {command: [python, -m, rkrp_proto.probe]}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          # Ready only while a worker is live. A restart would not bring one, so liveness does not ask.
+          readinessProbe:
+            exec: {command: [python, -m, rkrp_proto.probe, rkrp.v1.MasterService]}
+            periodSeconds: 5
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: "1", memory: 4Gi}
+            limits: {cpu: "4", memory: 4Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: token, mountPath: /etc/rkrp, readOnly: true}
+            - {name: spool, mountPath: /spool}
+      volumes:
+        - name: token
+          secret: {secretName: rkrp-token}
+        - name: spool
+          emptyDir: {}
