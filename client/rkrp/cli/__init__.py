@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import sys
+from pathlib import Path
 from typing import Any
 
 import click
@@ -25,6 +26,9 @@ _LONGEST_MESSAGE = 5000
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        for name in ("stdout", "stderr"):
+            if getattr(sys, name) is None:  # as after 2>&-
+                setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
         try:
             return super().invoke(ctx)
         except Error as error:
@@ -49,7 +53,7 @@ class _Commands(click.Group):
 
 def _drop_unwritable_output() -> None:
     """Python would try to flush it again at exit, complain, and change the exit status."""
-    for stream in filter(None, (sys.stdout, sys.stderr)):
+    for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()
         except OSError:

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from rkrp import files, inputs, summary
-from rkrp.files.saving import mapped_npy
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.operands import product_dtype
 from rkrp_codes.partition import Array
@@ -47,7 +46,7 @@ class Output:
     def receiving(self) -> Iterator[Array | None]:
         """Give the job's `out`, if the product goes straight to its file."""
         if self._file and self._mapped:
-            with mapped_npy(self._file, self._shape, self._dtype) as out:
+            with files.mapped_npy(self._file, self._shape, self._dtype) as out:
                 yield out
         else:
             yield None

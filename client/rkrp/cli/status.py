@@ -14,7 +14,7 @@ from rkrp.cli.sections import Sectioned, section
 @click.command(cls=Sectioned)
 @setting("--master", type=ADDRESS, default=DEFAULT_MASTER, help="The master to ask.")
 @click.option("--wait-for", type=click.IntRange(min=0), metavar="N", help="Wait until N workers are live.")
-@click.option("--timeout", type=SECONDS, default=60.0, help="The longest wait.")
+@click.option("--timeout", type=SECONDS, default=60.0, help="The longest that --wait-for waits.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 @section("Security", client_security)
 @interruptible()

@@ -2,6 +2,6 @@
 
 from rkrp.files.atomic import atomic_path, check_writable
 from rkrp.files.loading import load
-from rkrp.files.saving import check_output, save, write_csv
+from rkrp.files.saving import check_output, mapped_npy, save, write_csv
 
-__all__ = ["atomic_path", "check_output", "check_writable", "load", "save", "write_csv"]
+__all__ = ["atomic_path", "check_output", "check_writable", "load", "mapped_npy", "save", "write_csv"]

@@ -1,0 +1,50 @@
+import contextlib
+import json
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+import rkrp
+from rkrp.cli import sabotage, story
+
+
+@pytest.fixture
+def borrowed(cluster, monkeypatch):
+    """The demo runs on the shared cluster. tests/test_wheel.py has it start its own."""
+    monkeypatch.setattr(story, "LocalCluster", lambda _workers: contextlib.nullcontext(cluster))
+
+
+@pytest.mark.parametrize("size", [3, 1500])
+def test_both_victims_lose_raw_tasks_that_are_then_decoded(run, cluster, borrowed, monkeypatch, size):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    told = run(f"demo --size {size} --report r.json --timeline t.svg").stdout
+    report = json.loads(Path("r.json").read_text())
+    victims = {harm: name for name, harm in re.findall(r"(worker-\d) was (killed|frozen)", told)}
+    lost = {task["worker"] for task in report["tasks"] if task["raw"] and task["fate"] != "won"}
+    assert lost == {victims["killed"], victims["frozen"]}
+    assert [worker.name for worker in cluster.workers if not worker.running] == [victims["killed"]]
+    assert report["recovered_blocks"] == 2
+    assert "matches NumPy's" in told and "\x1b" not in told
+    assert ">frozen<" in Path("t.svg").read_text()
+
+
+def test_a_wrong_product_fails(run, borrowed, monkeypatch):
+    multiply = rkrp.Client.multiply
+
+    def spoil(*arguments, **options):
+        result = multiply(*arguments, **options)
+        result.product[0, 0] += 1e-9
+        return result
+
+    monkeypatch.setattr(rkrp.Client, "multiply", spoil)
+    result = run("demo --size 10", status=1)
+    assert "the product is wrong" in result.stderr
+    assert "matches" not in result.stdout
+
+
+def test_it_claims_nothing_if_no_worker_was_struck(run, borrowed, monkeypatch):
+    monkeypatch.setattr(sabotage.Saboteur, "_strike", lambda *_: None)
+    monkeypatch.setattr(sabotage, "_LONGEST_PAUSE_SECONDS", 0)
+    assert "before two workers could be struck" in run("demo --size 10", status=1).stderr
