@@ -2,6 +2,8 @@
 
 import bisect
 
+_CROWD = 8
+_AGAINST_A_CROWD = 1.25
 _AGAINST_MANY = 1.5
 _AGAINST_FEW = 3.0
 _AGAINST_NONE = 4.0
@@ -35,5 +37,8 @@ class Pace:
         typical = self._durations[middle]
         if expected_seconds > _KNOWN_SLOW * self._expectations[middle]:
             return typical + self._grace_seconds  # a copy that starts now would finish first
-        factor = _AGAINST_MANY if len(self._durations) >= self._many else _AGAINST_FEW
+        count = len(self._durations)
+        factor = (
+            _AGAINST_A_CROWD if count >= _CROWD else _AGAINST_MANY if count >= self._many else _AGAINST_FEW
+        )
         return factor * typical + self._grace_seconds
