@@ -77,8 +77,8 @@ _MODULES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name == "dask":
-            return import_module("rkrp.dask")
+        if name in ("dask", "timeline"):
+            return import_module(f"rkrp.{name}")
         if name == "__version__":
             return import_module("importlib.metadata").version("rkrp")
         for module, names in _MODULES.items():

@@ -153,7 +153,8 @@ class Client:
         until = time.monotonic() + seconds
         while True:
             try:
-                status = self.status()
+                patience = min(max(until - time.monotonic(), 1.0), _STATUS_SECONDS)
+                status = Status.from_proto(self._channel.status(patience))
                 if status.live_workers >= count:
                     return status
                 cause = "; ".join([f"{status.live_workers} of {count} workers are live", *status.unreachable])

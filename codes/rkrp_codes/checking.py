@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from rkrp_codes.partition import Array, block_height, block_rows, spans, tiles
+from rkrp_codes.partition import TILE_ENTRIES, Array, block_height, block_rows, length, spans, tiles
 from rkrp_codes.rounding import RUN_DEPTH, growth, unit_roundoff
 from rkrp_codes.scaling import Scaled
 
@@ -25,21 +25,33 @@ _DOUBLE_ROUNDOFF = unit_roundoff(np.float64)
 
 
 class Sketch:
-    """The secret x, and each scaled block of one factor multiplied by it."""
+    """The secret x, and each scaled block of one factor multiplied by it.
 
-    def __init__(self, factor: Scaled, blocks: int) -> None:
+    With `keep`, the products are worked out once, now, and the factor is never read again.
+    """
+
+    def __init__(self, factor: Scaled, blocks: int, *, keep: bool = False) -> None:
         self.factor = factor
         self.blocks = blocks
+        self.dtype = np.result_type(factor.dtype, np.float64)
         draw = np.random.default_rng().uniform(-1, 1, (block_height(factor.rows, blocks), PROBES))
         self.secret: Array = draw + np.copysign(1, draw)
-        self.images = np.zeros((factor.inner, blocks, PROBES), np.result_type(factor.dtype, np.float64))
+        self._kept = self._multiply(slice(0, factor.inner)) if keep else None
+
+    def images(self, band: slice) -> Array:
+        """The products at some inner indices, one row for each index."""
+        return self._multiply(band) if self._kept is None else self._kept[band]
+
+    def _multiply(self, band: slice) -> Array:
+        images = np.zeros((length(band), self.blocks, PROBES), self.dtype)
         with np.errstate(under="ignore"):
-            for index in range(blocks):
-                block = block_rows(factor.rows, blocks, index)
-                for rows, inner in tiles(factor.source, block):
-                    tile, multipliers = factor.read(rows, inner)
-                    secret = self.secret[rows.start - block.start : rows.stop - block.start]
-                    self.images[inner, index] += tile.T @ (secret * multipliers[:, None])
+            for index in range(self.blocks):
+                block = block_rows(self.factor.rows, self.blocks, index)
+                for rows, inner in tiles(self.factor.source, block, band):
+                    tile, multipliers = self.factor.read(rows, inner)
+                    secret = self.secret[_within(block, rows)]
+                    images[_within(band, inner), index] += tile.T @ (secret * multipliers[:, None])
+        return images.reshape(length(band), -1)
 
 
 class Checker:
@@ -47,16 +59,18 @@ class Checker:
 
     def __init__(self, factor: Scaled, blocks: int, sketch: Sketch) -> None:
         self._factor, self._sketched, self._secret = factor, sketch.factor, sketch.secret
-        images = sketch.images.reshape(factor.inner, sketch.blocks * PROBES)
-        height = block_height(factor.rows, blocks)
-        dtype = np.result_type(factor.dtype, images.dtype)
+        height, width = block_height(factor.rows, blocks), sketch.blocks * PROBES
+        dtype = np.result_type(factor.dtype, sketch.dtype)
         # The sum over tiles can be very long, and must not be what the residual measures.
-        total = np.zeros((blocks * height, images.shape[1]), np.result_type(dtype, np.longdouble))
+        wide = np.result_type(dtype, np.longdouble) if factor.inner > RUN_DEPTH else dtype
+        total = np.zeros((blocks * height, width), wide)
         with np.errstate(under="ignore"):
-            for rows, inner in tiles(factor.source):
-                tile, multipliers = factor.read(rows, inner)
-                total[rows] += _product_in_runs(tile, images[inner]) * multipliers[:, None]
-            self._expected = total.astype(dtype).reshape(blocks, height, sketch.blocks, PROBES)
+            for band in spans(factor.inner, max(TILE_ENTRIES // width // RUN_DEPTH, 1) * RUN_DEPTH):
+                images = sketch.images(band)
+                for rows, inner in tiles(factor.source, inner=band):
+                    tile, multipliers = factor.read(rows, inner)
+                    total[rows] += _product_in_runs(tile, images[_within(band, inner)]) * multipliers[:, None]
+            self._expected = total.astype(dtype, copy=False).reshape(blocks, height, sketch.blocks, PROBES)
 
     def noise(self, result: Array, row_weights: Array, column_weights: Array) -> float | None:
         """Estimate the result's largest error relative to its operands' norms, or None if it is wrong."""
@@ -83,9 +97,13 @@ class Checker:
     def _residual(self, result: Array, row_weights: Array, column_weights: Array) -> float:
         with np.errstate(all="ignore"):
             residual = np.einsum("j,jrlp,l->rp", row_weights, self._expected, column_weights)
-            for rows in spans(len(result), (1 << 17) // result.shape[1]):
+            for rows in spans(len(result), TILE_ENTRIES // result.shape[1]):
                 residual[rows] -= result[rows] @ self._secret
             return float(np.abs(residual).max())
+
+
+def _within(outer: slice, inner: slice) -> slice:
+    return slice(inner.start - outer.start, inner.stop - outer.start)
 
 
 def _product_in_runs(left: Array, right: Array) -> Array:

@@ -59,14 +59,16 @@ def is_row_major(source: Source) -> bool:
     return abs(source.strides[1]) <= abs(source.strides[0])
 
 
-def tiles(source: Source, rows: slice | None = None) -> Iterator[tuple[slice, slice]]:
-    """Cover a factor, or some of its rows, with cache-sized (rows, inner) tiles that follow its layout."""
+def tiles(
+    source: Source, rows: slice | None = None, inner: slice | None = None
+) -> Iterator[tuple[slice, slice]]:
+    """Cover a factor, or a part of it, with cache-sized (rows, inner) tiles that follow its layout."""
     rows = slice(0, source.shape[0]) if rows is None else rows
-    inner = source.shape[1]
+    inner = slice(0, source.shape[1]) if inner is None else inner
     if is_row_major(source):
-        height = max(TILE_ENTRIES // max(inner, 1), min(length(rows), 16), 1)
+        height = max(TILE_ENTRIES // max(length(inner), 1), min(length(rows), 16), 1)
     else:
         height = max(min(length(rows), TILE_ENTRIES // 16), 1)
     for some_rows in spans(rows.stop, height, rows.start):
-        for some_inner in spans(inner, TILE_ENTRIES // height):
+        for some_inner in spans(inner.stop, TILE_ENTRIES // height, inner.start):
             yield some_rows, some_inner

@@ -39,6 +39,7 @@ async def send_product(stream: Stream[Any], product: Product, form: Form, record
     finally:
         if not decoding.cancel() and not decoding.cancelled():
             decoding.exception()  # an earlier error is the one to report
+        del decoding  # its error's traceback holds this frame, which would keep the results alive
     record.totals.bytes_to_client = size
 
 

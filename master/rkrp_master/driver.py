@@ -61,7 +61,8 @@ class Driver:
         else:
             self._race = r.Race(plan.shape, start, job.deadline)
         self._loop = asyncio.get_running_loop()
-        self._ended: asyncio.Future[r.Finish | r.GiveUp] = self._loop.create_future()
+        self._ended = asyncio.Event()
+        self._faults: list[BaseException] = []
         self._alarm: asyncio.TimerHandle | None = None
         self._workers: dict[str, Worker] = {}
         self._running: dict[r.Task, asyncio.Task[None]] = {}
@@ -76,8 +77,10 @@ class Driver:
                 typical = self._roster.typical_speed()
                 rested_first = sorted(self._roster.workers.values(), key=lambda worker: worker.last_used)
                 self._tell(*(event for worker in rested_first if (event := self._news(worker, typical))))
-                outcome = await self._ended
-            if isinstance(outcome, r.GiveUp):
+                await self._ended.wait()
+            if self._faults:
+                raise self._faults.pop()
+            if isinstance(outcome := self._race.outcome, r.GiveUp):
                 raise explain(outcome, self._race, self._job.record, self._roster, self._job.operands)
             return [self._solutions[number] for number in range(self._plan.slices)]
         finally:
@@ -85,9 +88,10 @@ class Driver:
 
     def _close(self) -> None:
         self._race.abandon(time.monotonic())
-        self._ended.cancel()
+        self._ended.set()
         if self._alarm:
             self._alarm.cancel()
+        self._faults.clear()
         for task in list(self._running):
             self._settle(task)
         for spawned in self._spawned:
@@ -117,7 +121,7 @@ class Driver:
         return r.WorkerJoined(worker.id, (compute + transfer + _QUEUEING_SECONDS) * (1 + worker.running))
 
     def _tell(self, *events: r.Event) -> None:
-        if self._ended.done():
+        if self._ended.is_set():
             return
         orders = self._race.handle(time.monotonic(), *events)
         for event in events:
@@ -144,7 +148,7 @@ class Driver:
             case r.Decode(number, tasks):
                 self._spawn(self._decode(number, [self._results[task] for task in tasks]))
             case r.Finish() | r.GiveUp():
-                self._ended.set_result(order)
+                self._ended.set()
             case _:
                 assert_never(order)
 
@@ -203,5 +207,6 @@ class Driver:
 
     def _reap(self, spawned: asyncio.Task[None]) -> None:
         self._spawned.discard(spawned)
-        if not spawned.cancelled() and (error := spawned.exception()) and not self._ended.done():
-            self._ended.set_exception(error)
+        if not spawned.cancelled() and (error := spawned.exception()) and not self._ended.is_set():
+            self._faults.append(error)
+            self._ended.set()

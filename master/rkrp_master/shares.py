@@ -72,6 +72,7 @@ class ShareKeeper:
     def close(self) -> None:
         """Have the workers drop their shares."""
         self._keeper.cancel()
+        del self._keeper  # see `_drop`
         for index in list(self._placements):
             self._drop(index)
         self._changed.set()
@@ -121,8 +122,10 @@ class ShareKeeper:
         self._wake.set()
 
     def _drop(self, index: int) -> None:
-        if call := self._placements.pop(index).call:
-            call.cancel()
+        placement = self._placements.pop(index)
+        if placement.call:
+            placement.call.cancel()
+            placement.call = None  # a cancelled task keeps its frames, and so this placement and the matrix
         self._wake.set()
 
 

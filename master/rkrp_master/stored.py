@@ -49,7 +49,7 @@ class Stored:
         self.precision = working_precision(factor.values.dtype)
         self.released = asyncio.Event()
         self._pool = pool
-        self._plan = plan
+        self.plan = plan
         self._encoding: _Encoding | None = None
         self._encoding_lock = asyncio.Lock()
 
@@ -65,14 +65,14 @@ class Stored:
                 self._encoding.keeper.close()
             self._encoding = _Encoding(precision, sketch, ShareKeeper(self._pool, self.id, shares))
             self.precision = precision
-            await self._encoding.keeper.placed(self._plan.m)
+            await self._encoding.keeper.placed(self.plan.m)
 
     async def multiply(self, job: engine.Job, max_tasks: int) -> Product:
         """Multiply on the shares, or from the master's copy where they cannot serve."""
         encoding, operands = self._encoding, job.operands
         if encoding and operands.limbs[0] == 1 and operands.precision == encoding.precision:
-            return await engine.multiply_stored(self._pool, job, self._plan, encoding.keeper, encoding.sketch)
-        return await engine.multiply(self._pool, job, self._plan.code, max_tasks)
+            return await engine.multiply_stored(self._pool, job, self.plan, encoding.keeper, encoding.sketch)
+        return await engine.multiply(self._pool, job, self.plan.code, max_tasks)
 
     def describe(self) -> StoredMatrix:
         """For the client, and for the status."""
@@ -82,7 +82,7 @@ class Stored:
             rows=values.shape[0],
             cols=values.shape[1],
             dtype=dtypes.to_proto(values.dtype),
-            code=code_to_proto(self._plan.code),
+            code=code_to_proto(self.plan.code),
             holders=self._encoding.keeper.holders() if self._encoding else [],
             size_bytes=charge_bytes(values.size, values.dtype),
         )
@@ -99,8 +99,8 @@ class Stored:
         # Learn now whatever a job would otherwise have to read A for.
         _ = factor.whole, factor.values.dtype.kind in "biu" and factor.bits
         scaled = factor.scaled(precision, slice(0, factor.values.shape[1]))
-        p, _q = schemes.coefficients(self._plan.code)
-        return Sketch(scaled, self._plan.m), [Coded(scaled, weights) for weights in p]
+        p, _q = schemes.coefficients(self.plan.code)
+        return Sketch(scaled, self.plan.m, keep=True), [Coded(scaled, weights) for weights in p]
 
 
 def charge_bytes(entries: int, dtype: DType) -> int:

@@ -16,7 +16,7 @@ def honest(a, b, task, from_left=False):
     """The group, and a task's result."""
     left, right = Scaled(a, a.dtype), Scaled(b.T, a.dtype)
     inner = slice(0, a.shape[1])
-    group = Group(left, right, 2, 3, Sketch(left, 2) if from_left else None)
+    group = Group(left, right, 2, 3, Sketch(left, 2, keep=True) if from_left else None)
     return group, multiply(encode(left, P[task], inner), encode(right, Q[task], inner))
 
 

@@ -106,8 +106,9 @@ def test_with_no_peer_to_go_by_lateness_is_against_the_expected_time():
     script = """
         0 join:ab  => 0@a
         4 alarm    => 0@b
+        5 done:a   => decode 0
     """
-    play(script, r.Shape(1, 1, 0))
+    assert not play(script, r.Shape(1, 1, 0)).tasks[0].late
 
 
 def test_a_silent_worker_is_not_counted_on_and_gets_nothing_until_it_speaks():

@@ -115,6 +115,7 @@ class Race:
                 self._lose(worker)
             case TaskFinished(task):
                 if task.fate == "running":
+                    task.late &= self._pace.known  # the first to finish trailed nobody
                     self._pace.record(self._now - task.started, self._members[task.worker].expected_seconds)
                     self._end(task, "won")
                     self.tallies[task.group].in_hand.setdefault(task.index, task)

@@ -24,6 +24,11 @@ class Pace:
         self._durations: list[float] = []
         self._expectations: list[float] = []
 
+    @property
+    def known(self) -> bool:
+        """Whether any task has finished."""
+        return bool(self._durations)
+
     def record(self, seconds: float, expected_seconds: float) -> None:
         """Count a finished task."""
         bisect.insort(self._durations, seconds)
