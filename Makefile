@@ -30,6 +30,9 @@ format: .venv/dev.installed
 bench: .venv/bench.installed
 	$(BIN)/python -m bench $(ARGS)
 
+soak: .venv/dev.installed
+	$(BIN)/python -m tests.operations.soak $(ARGS)
+
 stubs: .venv-protoc/installed
 	scripts/generate_stubs.sh .venv-protoc/bin/python
 

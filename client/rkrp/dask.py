@@ -191,7 +191,8 @@ class _DaskTransport:
             )
 
     async def _fetch(self, future: "distributed.Future[Array]") -> object:
-        await distributed.wait(future)
+        with self._client.as_current():
+            await distributed.wait(future)
         if future.status == "error":
             raise await future.exception()
         # `Client.gather` batches its callers' keys, so one frozen worker would hold up all their results.

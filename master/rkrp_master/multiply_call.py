@@ -21,6 +21,7 @@ from rkrp_master.schema import code_from_proto
 from rkrp_master.stored import Shelf, Stored
 from rkrp_proto.admission import Admission
 from rkrp_proto.logs import log
+from rkrp_proto.refusal import Refusal
 from rkrp_proto.streams import Stream
 from rkrp_proto.v1 import master_pb2 as pb
 
@@ -170,18 +171,22 @@ class MultiplyCall:
             done.set()
             self._record.changed.set()
             await asyncio.wait([teller])
-            error = None if teller.cancelled() else teller.exception()
-        if error:
-            raise error
+            stalled = None if teller.cancelled() else teller.result()
+        if stalled:
+            raise Refusal(*stalled)
 
-    async def _tell_progress(self, done: asyncio.Event) -> None:
+    async def _tell_progress(self, done: asyncio.Event) -> tuple[str, str] | None:
+        """Return why it could not, if so. An exception would tie the job's frames to this task in a cycle."""
         record = self._record
         while True:
             last = done.is_set()
             record.changed.clear()
-            await self._stream.write(pb.MultiplyResponse(progress=record.progress()))
+            try:
+                await self._stream.write(pb.MultiplyResponse(progress=record.progress()))
+            except Refusal as refusal:
+                return refusal.status, str(refusal)
             if last:
-                return
+                return None
             await _wait(done, len(record.tasks) / _TASKS_TOLD_PER_SECOND)
             await _wait(record.changed, _PROGRESS_SECONDS * (10 if record.phase == "queue" else 1))
 
