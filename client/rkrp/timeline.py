@@ -133,8 +133,8 @@ class _Layout:
         self._end = max(min(report.total_seconds, report.decode_started_seconds + spare), self._start + 1e-6)
 
         self.height = self._bottom + 68
-        self.title = f"A {report.plan} job" if report.plan else "A job with no race"
-        self.title += f" on {summary.count(len(workers), 'worker')}" if workers else ""
+        racers = summary.count(len(workers), "worker")
+        self.title = f"The race of {racers}: {report.plan}" if report.plan else "A job with no race"
         self.shapes: list[_Shape] = [
             _Box(0.5, 0.5, _WIDTH - 1, self.height - 1, _PAPER, _RULE, radius=8),
             _Label(_MARGIN, 28, self.title, size=16, bold=True),
@@ -196,7 +196,7 @@ class _Layout:
                     width = max(self._x(task.ended_seconds) - left, 1.5)
                     yield from self._bar(task, left, y, width, height)
                     marks += _mark(task.fate, left + width, y, min(height / 2, 8))
-                    marks += _mark("refill", left, y, min(height / 2, 6)) if task.refill else []
+                    yield from _mark("refill", left, y, min(height / 2, 6)) if task.refill else []
                 y += self._pitch
         x = self._x(self._report.decode_started_seconds)
         words = "decoding begins" if self._report.download_seconds else "gave up"
@@ -271,7 +271,8 @@ def _lanes(tasks: Sequence[TaskReport]) -> list[list[TaskReport]]:
 
 
 def _outcome(tasks: Sequence[TaskReport]) -> str:
-    return summary.fates(tasks) if len(tasks) > 1 else tasks[0].fate
+    won = sum(task.fate == "won" for task in tasks)
+    return f"won {won} of {len(tasks)}" if len(tasks) > 1 else tasks[0].fate
 
 
 def _clip(text: str, limit: int = _LONGEST_NAME) -> str:
