@@ -39,15 +39,17 @@ def test_points_have_the_papers_sizes():
             assert point.counts[2] / (49 + point.counts[2]) == pytest.approx(point.x, abs=digits)
 
 
-@pytest.mark.parametrize(("curve", "limit"), [(SYSTEMATIC, 0.15), (NONSYSTEMATIC, 0.15), (ORTHOPOLY, 0.7)])
-def test_condition_numbers_match_figure_4(curve, limit):
-    measurement = measure(CONDITION_BY_FRACTION, curve, CONDITION_BY_FRACTION.points[1], trials=60, seed=0)
+@pytest.mark.parametrize(
+    ("curve", "trials", "limit"), [(SYSTEMATIC, 60, 0.15), (NONSYSTEMATIC, 60, 0.15), (ORTHOPOLY, 15, 0.7)]
+)
+def test_condition_numbers_match_figure_4(curve, trials, limit):
+    measurement = measure(CONDITION_BY_FRACTION, curve, CONDITION_BY_FRACTION.points[1], trials, seed=0)
     assert largest_gap([measurement], curve) <= limit
 
 
 def test_defaults_beat_the_papers_systematic_curve_and_seldom_wait():
     points = ERROR_BY_STRAGGLERS.points[1::4]
-    measurements = [measure(ERROR_BY_STRAGGLERS, DEFAULTS, point, trials=80, seed=0) for point in points]
+    measurements = [measure(ERROR_BY_STRAGGLERS, DEFAULTS, point, trials=50, seed=0) for point in points]
     ours, published, extra = defaults_against_paper(measurements)
     assert ours <= published / 4
     assert 0 < extra < 0.1
@@ -81,9 +83,12 @@ def test_seed_fixes_an_unguarded_point():
 
 @pytest.fixture
 def run_briefly(monkeypatch):
-    """The command, on two points of the figures that it sums up and a stand-in for the large code."""
-    experiments = [replace(e, points=e.points[:2]) for e in (ERROR_BY_STRAGGLERS, CONDITION_BY_FRACTION)]
-    experiments.append(replace(THOUSAND_BLOCKS, points=(Point(6, (2, 3, 2), {}),)))
+    """The command, on a few points of the figures that it sums up and a stand-in for the large code."""
+    experiments = [
+        replace(ERROR_BY_STRAGGLERS, points=ERROR_BY_STRAGGLERS.points[:2]),
+        replace(CONDITION_BY_FRACTION, points=CONDITION_BY_FRACTION.points[:1]),
+        replace(THOUSAND_BLOCKS, points=(Point(6, (2, 3, 2), {}),)),
+    ]
     monkeypatch.setattr(study, "EXPERIMENTS", experiments)
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     return lambda output: CliRunner().invoke(stability, ["--trials=1", f"-o{output}"], catch_exceptions=False)

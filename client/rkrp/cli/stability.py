@@ -12,7 +12,7 @@ import click
     type=click.IntRange(min=1),
     default=100,
     show_default=True,
-    help="Trials for each point of a curve. Condition numbers are cheap and get ten times as many.",
+    help="Trials for each point of a curve. The published condition-number curves get more.",
 )
 @click.option(
     "--seed",

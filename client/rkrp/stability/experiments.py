@@ -104,7 +104,7 @@ THOUSAND_BLOCKS = Experiment(
     "K",
     (Point(1000, (25, 40, 100), {}),),
     (POLYNOMIAL, ORTHOPOLY, NONSYSTEMATIC, SYSTEMATIC, UNGUARDED),
-    effort=0.05,
+    effort=0.03,
 )
 
 EXPERIMENTS = (

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rkrp.stability.experiments import Curve, Experiment, Point
+from rkrp.stability.experiments import NONSYSTEMATIC, ORTHOPOLY, SYSTEMATIC, Curve, Experiment, Point
 from rkrp.stability.trials import log_condition, log_conditions, outcomes
 
-_CHEAP_TRIALS = 10
+# These are held against the paper's figure 4, so they need a small standard error. The standard deviation of
+# ln cond is about 1.2 for the RKRP codes and up to 7 for OrthoPoly.
+_CONDITION_EFFORT = {SYSTEMATIC: 8, NONSYSTEMATIC: 8, ORTHOPOLY: 30}
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ def measure(experiment: Experiment, curve: Curve, point: Point, trials: int, see
     trials = math.ceil(trials * experiment.effort)
     # Only the guard needs results: without it, the survivors alone fix the matrix that is inverted.
     if experiment.of_condition and math.isinf(curve.tolerance):
-        values, extras = list(log_conditions(code, _CHEAP_TRIALS * trials, rng)), 0
+        values, extras = list(log_conditions(code, _CONDITION_EFFORT.get(curve, 1) * trials, rng)), 0
     else:
         seen = list(outcomes(code, curve.tolerance, trials, rng))
         values = [log_condition(one.system) if experiment.of_condition else one.error for one in seen]

@@ -38,23 +38,23 @@ class Outcome:
 class Job:
     """Fresh Gaussian operands under one code. Each task is computed when it is first needed."""
 
-    def __init__(self, code: Code, rng: np.random.Generator) -> None:
+    def __init__(self, code: Code, tolerance: float, rng: np.random.Generator) -> None:
         m, n, _ = code.counts()
         a, b = rng.standard_normal((m * BLOCK_SIDE, INNER)), rng.standard_normal((n * BLOCK_SIDE, INNER))
-        self._code = code
+        self._code, self._tolerance = code, tolerance
         self._p, self._q = coefficients(code)
         self._group = Group(Scaled(a, np.float64), Scaled(b, np.float64), m, n)
         self._truth = (a[::BLOCK_SIDE].astype(np.longdouble) @ b[::BLOCK_SIDE].T).ravel()
         self._results: dict[int, Checked] = {}
 
-    def decode(self, survivors: Array, tolerance: float) -> Outcome:
+    def decode(self, survivors: Array) -> Outcome:
         """Decode as the master does: while the estimate is too high, add a copy of the weakest block."""
         group = self._group
         for task in set(survivors) - self._results.keys():
             self._results[task] = self._run(self._p[task], self._q[task])
         results = [self._results[task] for task in survivors]
         solution = Solution(group, results)
-        while solution.estimate > tolerance and solution.weakest_block is not None:
+        while solution.estimate > self._tolerance and solution.weakest_block is not None:
             j, l = divmod(solution.weakest_block, group.n)
             index = len(self._p) + len(results) - len(survivors)
             results.append(self._run(*refill_coefficients(self._code, index, [j], [l])))
@@ -70,8 +70,10 @@ class Job:
 
     def _run(self, p: Array, q: Array) -> Checked:
         group, inner = self._group, slice(0, INNER)
-        checked = group.check(p, q, encode(group.a, p, inner) @ encode(group.b, q, inner).T)
-        if checked is None:
+        values = encode(group.a, p, inner) @ encode(group.b, q, inner).T
+        if math.isinf(self._tolerance):  # the check changes no value, and only the guard reads its estimate
+            return Checked(p, q, values, noise=0.0)
+        if (checked := group.check(p, q, values)) is None:
             raise AccuracyError(f"the check refused an honest result of {self._code}")
         return checked
 
@@ -79,9 +81,9 @@ class Job:
 def outcomes(code: Code, tolerance: float, trials: int, rng: np.random.Generator) -> Iterator[Outcome]:
     """Run trials of `code`, with seeds from `rng` in place of its own."""
     for batch in spans(trials, TRIALS_PER_JOB):
-        job = Job(_reseeded(code, rng), rng)
+        job = Job(_reseeded(code, rng), tolerance, rng)
         for _ in range(length(batch)):
-            yield job.decode(_survivors(code, rng), tolerance)
+            yield job.decode(_survivors(code, rng))
 
 
 def log_conditions(code: Code, trials: int, rng: np.random.Generator) -> Iterator[float]:
