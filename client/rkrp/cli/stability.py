@@ -34,7 +34,7 @@ def stability(trials: int, seed: int, output: Path) -> None:
     """Rerun the RKRP paper's four experiments with rkrp's own encoder and decoder.
 
     Writes a CSV file for each, and a plot that lays the curves over the published points. It needs no
-    cluster and takes a few minutes.
+    cluster and takes several minutes.
 
     \b
     Example, for a quick look:
