@@ -36,7 +36,7 @@ class HostError(Exception):
 
 @dataclass(frozen=True)
 class Sample:
-    """One checked job. The CPU seconds are those of all the system's processes."""
+    """One checked job. The CPU seconds are those of all the system's processes that survived it."""
 
     seconds: float
     cpu_seconds: float
@@ -83,11 +83,12 @@ class Host:
         self.ask("load", case.side, case.tall_rows)
 
     def multiply(self, meanwhile: Callable[[], None] = lambda: None) -> Sample:
-        before = usage.cpu_seconds(self._family())
+        before = {process: usage.cpu_seconds([process]) for process in self._family()}
         self._send("multiply")
         meanwhile()
         seconds = self.receive()
-        return Sample(seconds, usage.cpu_seconds(self._family()) - before, self.ask("check"))
+        cpu_seconds = sum(usage.cpu_seconds([each]) - before.get(each, 0.0) for each in self._family())
+        return Sample(seconds, cpu_seconds, self.ask("check"))
 
     def ask(self, *request: object) -> Any:
         self._send(*request)

@@ -15,12 +15,12 @@ def family(pid: int | None = None) -> list[psutil.Process]:
 
 
 def cpu_seconds(processes: Iterable[psutil.Process]) -> float:
-    """With that of children that have ended, such as a killed worker."""
+    """Of those that still exist."""
     total = 0.0
     for process in processes:
         with contextlib.suppress(psutil.NoSuchProcess):
             times = process.cpu_times()
-            total += times.user + times.system + times.children_user + times.children_system
+            total += times.user + times.system
     return total
 
 

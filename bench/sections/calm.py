@@ -39,7 +39,9 @@ def run(settings: Settings) -> str:
             if case == _TINY:
                 costs += [_latency(rkrp)] if rkrp else []
                 continue
-            results[case] = _measure(hosts, case, _schedule(case, list(results), settings))
+            small = not case.tall_rows and case.side <= _MAIN.side
+            players = [host for host in hosts if small or host.name != "dask-from-array"]
+            results[case] = _measure(players, case, _schedule(case, list(results), settings))
             if rkrp and case == main:
                 costs += _costs(rkrp, case, results[case]["rkrp"])
     parts = [
@@ -49,7 +51,7 @@ def run(settings: Settings) -> str:
     ]
     if settings.figures:
         seconds = {
-            str(case): {SYSTEMS[name].title: [s.seconds for s in own] for name, own in samples.items()}
+            str(case): {SYSTEMS[n].title: [s.seconds for s in samples.get(n, [])] for n in settings.systems}
             for case, samples in results.items()
         }
         plots.bars(settings.figures / "calm.png", seconds)
@@ -125,6 +127,7 @@ def _speed_targets(results: dict[Case, Samples]) -> Iterator[Target]:
     for case, above, below, bound, at_least in (
         (_MAIN, "rkrp", "numpy", 2.5, False),
         (_MAIN, "dask-array", "rkrp", 2.0, True),
+        (_MAIN, "dask-from-array", "rkrp", 2.0, True),
         (_MAIN, "rkrp", "dask-futures", 1.0, False),
         (_LARGE, "rkrp", "numpy", 1.7, False),
     ):

@@ -15,6 +15,7 @@ from bench.settings import Settings
 from bench.systems import SYSTEMS
 
 _FAULTS: tuple[Fault, ...] = ("frozen", "killed", "throttled")
+_LEFT_OUT = ("numpy", "dask-from-array")
 _REWARMING_SIDE = 2048
 
 
@@ -35,7 +36,7 @@ class _Record:
 def run(settings: Settings) -> str:
     case = Case(settings.side_or(4096, quick=1024))
     cap = settings.cap_seconds or (5.0 if settings.quick else 20.0)
-    records: dict[str, _Record] = {name: _Record() for name in settings.systems if name != "numpy"}
+    records = {name: _Record() for name in settings.systems if name not in _LEFT_OUT}
     with all_started(list(records)) as hosts:
         for host in hosts:
             with host.turn():

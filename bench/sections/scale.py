@@ -12,7 +12,7 @@ from bench.simulation.stragglers import FEW_SLOW, Model
 Results = dict[str, dict[int, dict[str, float]]]
 """By straggler model, number of workers and scheduler."""
 
-_JOBS = {8: 400, 16: 200, 32: 200, 64: 200, 128: 40, 256: 20, 1000: 6}
+_JOBS = {8: 200, 16: 100, 32: 100, 64: 100, 128: 20, 256: 10, 1000: 4}
 _QUICK_JOBS = {8: 4, 64: 2}
 _TARGET_WORKERS = 64
 _GBIT = 1e9 / 8

@@ -16,6 +16,7 @@ SYSTEMS = {
     "numpy": Entry("NumPy", "local:NumPy"),
     "rkrp": Entry("rkrp", "coded:Rkrp"),
     "dask-array": Entry("dask.array", "on_dask:DaskArray", "distributed"),
+    "dask-from-array": Entry("dask.array, from_array", "on_dask:DaskFromArray", "distributed"),
     "dask-futures": Entry("Dask futures", "on_dask:DaskFutures", "distributed"),
     "ray": Entry("Ray", "on_ray:Ray", "ray"),
 }

@@ -3,8 +3,11 @@
 import logging
 import os
 import time
+from abc import abstractmethod
+from concurrent.futures import CancelledError
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -16,8 +19,16 @@ from bench.systems import blocks
 from bench.systems.system import System
 
 
+def _alive(pid: int | None) -> bool:
+    try:
+        return pid is not None and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 class _Dask(System):
     def __init__(self) -> None:
+        dask.config.set({"distributed.worker.profile.enabled": False})  # it samples 100 times a second
         self._cluster = LocalCluster(
             n_workers=WORKERS,
             threads_per_worker=1,
@@ -29,12 +40,22 @@ class _Dask(System):
         self._client = Client(self._cluster)
         self._client.wait_for_workers(WORKERS)
 
+    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+        try:
+            return self._attempt(a, b)
+        except (CancelledError, OSError):
+            # Dask cannot rebuild scattered data that died with its worker, so its user starts again.
+            return self._attempt(a, b)
+
+    @abstractmethod
+    def _attempt(self, a: Matrix, b: Matrix) -> Matrix: ...
+
     def worker_pids(self) -> list[int]:
         return list(self._client.run(os.getpid).values())
 
     def heal(self) -> None:
         nannies = self._cluster.workers.values()
-        while not all(nanny.pid and psutil.pid_exists(nanny.pid) for nanny in nannies):
+        while not all(_alive(nanny.pid) for nanny in nannies):
             time.sleep(0.1)
         self._client.wait_for_workers(WORKERS)
 
@@ -45,7 +66,7 @@ class _Dask(System):
 
 
 class DaskFutures(_Dask):
-    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+    def _attempt(self, a: Matrix, b: Matrix) -> Matrix:
         client = self._client
         if blocks.is_gram(a, b):
             return np.sum(client.gather(client.map(blocks.gram, self._scatter(blocks.slices(b)))), axis=0)
@@ -58,7 +79,7 @@ class DaskFutures(_Dask):
 class DaskArray(_Dask):
     """Its chunks are scattered first, as Dask advises for data that is too large to put in a graph."""
 
-    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+    def _attempt(self, a: Matrix, b: Matrix) -> Matrix:
         if blocks.is_gram(a, b):
             x = da.concatenate(self._chunks(blocks.slices(b)))
             return np.asarray((x.T @ x).compute())
@@ -75,7 +96,7 @@ class DaskArray(_Dask):
 class DaskFromArray(_Dask):
     """What most programs do: the data travels inside the graph, through the scheduler."""
 
-    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+    def _attempt(self, a: Matrix, b: Matrix) -> Matrix:
         if blocks.is_gram(a, b):
             x = da.from_array(b, chunks=(-(-len(b) // WORKERS), -1), name=False)
             return np.asarray((x.T @ x).compute())
