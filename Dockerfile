@@ -27,6 +27,6 @@ ENV PATH=/opt/rkrp/bin:$PATH \
     RKRP_LISTEN=0.0.0.0:50052 \
     RKRP_SPOOL=/spool
 USER 10001:10001
-HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["python", "-m", "rkrp_proto.probe"]
+HEALTHCHECK --interval=10s --timeout=15s --start-period=60s CMD ["python", "-m", "rkrp_proto.probe"]
 ENTRYPOINT ["rkrp"]
 CMD ["worker"]

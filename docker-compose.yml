@@ -41,7 +41,7 @@ services:
       # This service is SERVING only while a worker is live.
       test: [CMD, python, -m, rkrp_proto.probe, rkrp.v1.MasterService]
       interval: 5s
-      timeout: 5s
+      timeout: 15s
       start_period: 60s
 
   worker:

@@ -52,17 +52,17 @@ spec:
           startupProbe:
             exec: {command: [python, -m, rkrp_proto.probe]}
             periodSeconds: 2
-            timeoutSeconds: 5
+            timeoutSeconds: 10
             failureThreshold: 60
           livenessProbe:
             exec: {command: [python, -m, rkrp_proto.probe]}
-            timeoutSeconds: 5
+            timeoutSeconds: 10
             failureThreshold: 6
           # Ready only while a worker is live. A restart would not bring one, so liveness does not ask.
           readinessProbe:
             exec: {command: [python, -m, rkrp_proto.probe, rkrp.v1.MasterService]}
             periodSeconds: 5
-            timeoutSeconds: 5
+            timeoutSeconds: 10
           resources:
             requests: {cpu: "1", memory: 4Gi}
             limits: {cpu: "4", memory: 4Gi}

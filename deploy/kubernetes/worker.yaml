@@ -62,16 +62,16 @@ spec:
           startupProbe:
             exec: {command: [python, -m, rkrp_proto.probe]}
             periodSeconds: 2
-            timeoutSeconds: 5
+            timeoutSeconds: 10
             failureThreshold: 60
           livenessProbe:
             exec: {command: [python, -m, rkrp_proto.probe]}
-            timeoutSeconds: 5
+            timeoutSeconds: 10
             failureThreshold: 6
           readinessProbe:
             exec: {command: [python, -m, rkrp_proto.probe, rkrp.v1.WorkerService]}
             periodSeconds: 5
-            timeoutSeconds: 5
+            timeoutSeconds: 10
           # A worker sizes its BLAS threads and its memory budget from these limits.
           resources:
             requests: {cpu: "1", memory: 2Gi}

@@ -10,7 +10,7 @@ import socket
 import sys
 from collections.abc import Mapping
 
-_SECONDS = 4.0
+_SECONDS = 8.0
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _DATA, _HEADERS, _RESET, _SETTINGS, _GOAWAY = 0, 1, 3, 4, 7
 _END_STREAM = _ACK = 1
