@@ -4,15 +4,15 @@ import json
 import os
 import sys
 import time
+import traceback
 from importlib import import_module
+from typing import TextIO
 
 from bench.cases import Case, check
 from bench.systems.system import System
 
 
-def serve(location: str) -> None:
-    replies = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(2, 1)  # what a system prints must not pass for a reply
+def serve(location: str, replies: TextIO) -> None:
     module, name = location.split(":")
     system: System = getattr(import_module(f"bench.systems.{module}"), name)()
     print("null", file=replies)
@@ -39,4 +39,9 @@ def serve(location: str) -> None:
 
 
 if __name__ == "__main__":
-    serve(sys.argv[1])
+    pipe = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # what a system prints must not pass for a reply
+    try:
+        serve(sys.argv[1], pipe)
+    except Exception as error:
+        print(json.dumps({"error": "".join(traceback.format_exception(error))}), file=pipe)

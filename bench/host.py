@@ -46,6 +46,7 @@ class Sample:
 class Host:
     def __init__(self, name: str) -> None:
         self.name, self.title = name, SYSTEMS[name].title
+        self.peer, self.failed = name not in ("numpy", "rkrp"), False
         self._scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         self._log = Path(self._scratch.name) / "log"
         threads = machine.cores() if name == "numpy" else max(machine.cores() // WORKERS, 1)
@@ -71,13 +72,30 @@ class Host:
         self._known: set[psutil.Process] = set()
 
     @contextlib.contextmanager
-    def turn(self, gap_seconds: float = GAP_SECONDS) -> Iterator[None]:
+    def awake(self) -> Iterator[None]:
         self._signal(signal.SIGCONT)
-        time.sleep(gap_seconds)
         try:
             yield
         finally:
             self._signal(signal.SIGSTOP)
+
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[None]:
+        with self.awake():
+            time.sleep(GAP_SECONDS)
+            self.ask("heal")  # a scheduler that has just woken may take its workers for lost
+            yield
+
+    @contextlib.contextmanager
+    def may_drop_out(self) -> Iterator[None]:
+        """A peer that fails is marked, so that the other systems' rounds are not lost with it."""
+        try:
+            yield
+        except HostError as error:
+            if not self.peer:
+                raise
+            print(error, file=sys.stderr)
+            self.failed = True
 
     def load(self, case: Case) -> None:
         self.ask("load", case.side, case.tall_rows)
@@ -101,9 +119,11 @@ class Host:
         assert self._guest.stdout
         if not self.answers_within(_REPLY_SECONDS):
             raise HostError(f"{self.title} gave no answer in {_REPLY_SECONDS:g} s")
-        if line := self._guest.stdout.readline():
-            return json.loads(line)
-        raise HostError(f"{self.title} ended:\n{self._log.read_text(errors='replace')[-3000:]}")
+        if not (line := self._guest.stdout.readline()):
+            raise HostError(f"{self.title} ended:\n{self._log.read_text(errors='replace')[-3000:]}")
+        if isinstance(reply := json.loads(line), dict) and "error" in reply:
+            raise HostError(f"{self.title} failed:\n{reply['error']}")
+        return reply
 
     def close(self) -> None:
         self._signal(signal.SIGSTOP)  # so that nothing replaces a worker as it is killed
@@ -127,7 +147,7 @@ class Host:
 @contextlib.contextmanager
 def started(name: str) -> Iterator[Host]:
     with contextlib.closing(Host(name)) as host:
-        with host.turn(0):
+        with host.awake():
             host.receive()
         yield host
 
@@ -136,3 +156,7 @@ def started(name: str) -> Iterator[Host]:
 def all_started(names: Sequence[str]) -> Iterator[list[Host]]:
     with contextlib.ExitStack() as stack:
         yield [stack.enter_context(started(name)) for name in names]
+
+
+def dropouts(hosts: Sequence[Host]) -> list[str]:
+    return [f"**{host.title} failed**, and took no further part." for host in hosts if host.failed]

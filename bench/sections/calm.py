@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from bench import hardware, page, plots, usage
 from bench.cases import Case
-from bench.host import Host, Sample, all_started
+from bench.host import Host, Sample, all_started, dropouts
 from bench.page import Target
 from bench.rounds import announce, interleaved, median_ratio, ratios
 from bench.settings import Settings
@@ -48,6 +48,7 @@ def run(settings: Settings) -> str:
         hardware.describe(SYSTEMS[name].package for name in settings.systems),
         page.targets([*_speed_targets(results), *costs]),
         *(_table(case, samples) for case, samples in results.items()),
+        *dropouts(hosts),
     ]
     if settings.figures:
         seconds = {
@@ -76,8 +77,8 @@ def _schedule(case: Case, done: Sequence[Case], settings: Settings) -> _Schedule
 
 
 def _measure(hosts: Sequence[Host], case: Case, schedule: _Schedule) -> Samples:
-    for host in hosts:
-        with host.turn():
+    for host in [host for host in hosts if not host.failed]:
+        with host.may_drop_out(), host.turn():
             if schedule.warm_up:
                 host.load(schedule.warm_up)
                 announce(f"{schedule.warm_up}, {host.title}, warm-up", host.multiply())
@@ -85,11 +86,11 @@ def _measure(hosts: Sequence[Host], case: Case, schedule: _Schedule) -> Samples:
                 host.load(case)
     samples: Samples = {host.name: [] for host in hosts}
     for number, host in interleaved(hosts, schedule.rounds):
-        if host.name in ("numpy", "rkrp") or number < schedule.peer_rounds:
-            with host.turn():
-                samples[host.name].append(host.multiply())
-            announce(f"{case}, {host.title}", samples[host.name][-1])
-    return samples
+        if not host.failed and (not host.peer or number < schedule.peer_rounds):
+            with host.may_drop_out(), host.turn():
+                samples[host.name].append(sample := host.multiply())
+                announce(f"{case}, {host.title}", sample)
+    return {name: own for name, own in samples.items() if own}
 
 
 def _latency(rkrp: Host) -> Target:
@@ -103,7 +104,7 @@ def _latency(rkrp: Host) -> Target:
 
 
 def _costs(rkrp: Host, case: Case, samples: Sequence[Sample]) -> list[Target]:
-    with rkrp.turn(0):
+    with rkrp.awake():
         worker_peak = max(usage.memory_bytes(pid, "VmHWM") for pid in rkrp.ask("workers")) / _MB
     master_peak = usage.memory_bytes(samples[-1].details["master_pid"], "VmHWM") / _MB
     matrix = case.side**2 * 8 / _MB

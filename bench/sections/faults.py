@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from bench import hardware, harm, page, plots
 from bench.cases import Case
 from bench.harm import Fault, Outcome
-from bench.host import Host, Sample, all_started
+from bench.host import Host, Sample, all_started, dropouts
 from bench.page import Target
 from bench.rounds import announce, interleaved
 from bench.settings import Settings
@@ -39,14 +39,16 @@ def run(settings: Settings) -> str:
     records = {name: _Record() for name in settings.systems if name not in _LEFT_OUT}
     with all_started(list(records)) as hosts:
         for host in hosts:
-            with host.turn():
+            with host.may_drop_out(), host.turn():
                 host.load(case)
                 announce(f"{case}, {host.title}, warm-up", host.multiply())
         for number, host in interleaved(hosts, settings.rounds_or(5)):
             # A peer's round is mostly waiting for the cap, and rkrp's target is for the frozen worker.
             faults = _FAULTS if number < settings.rounds_or(1) else _FAULTS[:1] if host.name == "rkrp" else ()
-            if faults:
-                _round(host, case, faults, cap, records[host.name])
+            if faults and not host.failed:
+                with host.may_drop_out():
+                    _round(host, case, faults, cap, records[host.name])
+    records = {name: record for name, record in records.items() if record.calm}
 
     rows = [
         (
@@ -62,6 +64,7 @@ def run(settings: Settings) -> str:
         parts.append(page.targets([Target(f"{case}: rkrp with a worker frozen over calm", ratio, 1.15)]))
     parts.append(f"Seconds, the ratio to the same round's calm job, and the rounds. The cap is {cap:g} s.")
     parts.append(page.table((str(case), "calm", *(f"one {fault}" for fault in _FAULTS)), rows))
+    parts += dropouts(hosts)
     if settings.figures:
         panels = {"calm": {SYSTEMS[n].title: [s.seconds for s in r.calm] for n, r in records.items()}}
         panels |= {f"one {f}": {SYSTEMS[n].title: r.seconds(f) for n, r in records.items()} for f in _FAULTS}
@@ -77,7 +80,7 @@ def _round(host: Host, case: Case, faults: Sequence[Fault], cap: float, record: 
     announce(f"{case}, {host.title}, calm", calm)
     for fault in faults:
         with host.turn():
-            outcome = harm.harmed_job(host, fault, worker_cpu_seconds / 2, cap)
+            outcome = harm.harmed_job(host, fault, worker_cpu_seconds / 3, cap)
             if fault != "frozen":
                 host.ask("heal")
                 host.load(Case(min(case.side, _REWARMING_SIDE)))
@@ -91,7 +94,7 @@ def _round(host: Host, case: Case, faults: Sequence[Fault], cap: float, record: 
 def _cell(record: _Record, fault: Fault) -> str:
     seconds = record.seconds(fault)
     if not seconds:
-        return "ended before the fault"
+        return "not measured"
     ended = [each for each in seconds if each < math.inf]
     if len(ended) < len(seconds):
         rest = f"; otherwise {page.spread(ended)}" if ended else ""

@@ -15,7 +15,7 @@ class System(ABC):
         return []
 
     def heal(self) -> None:
-        """Return when a killed worker has been replaced."""
+        """Return when every worker is ready, and a killed one has been replaced."""
         return
 
     def details(self) -> dict[str, object]:
