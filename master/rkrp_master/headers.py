@@ -24,7 +24,7 @@ _SCALE_BYTES = 96
 _CHECK_BYTES = 96
 """For each of those and each block of the other operand: what the check expects."""
 _SKETCH_BYTES = 32
-"""For each inner index and each block of the sketched operand."""
+"""For each column and each block of a stored matrix."""
 _DECODER_BYTES = 64
 """For each entry of the generator: its copies and its factors."""
 _ROWS_IN_FLIGHT = 4
@@ -143,7 +143,7 @@ class Footprint:
             entries = m * block_height(rows, m) * n * block_height(columns, n)
             parts = 2 if dtype.kind == "c" else 1
             arrays = 2 * entries * working_precision(dtype).itemsize * parts
-            checks = (rows * n + columns * m) * _CHECK_BYTES + inner * n * _SKETCH_BYTES
+            checks = (rows * n + columns * m) * _CHECK_BYTES
             decoder = m * n * (m * n + (code.parity or 0)) * _DECODER_BYTES
             tables = (rows + columns) * _SCALE_BYTES + checks * parts + decoder
         else:

@@ -57,7 +57,7 @@ class MultiplyCall:
         if job.a.HasField("stored_id"):
             self._a = shelf.find(job.a.stored_id)
             _check_stored(job, self._code)
-            self._code = Code(m=self._a.describe().code.m, n=1)
+            self._code = self._a.plan.code
             shape, dtype = self._a.factor.values.shape, self._a.factor.values.dtype
         else:
             self._a = Operand.parse("a", job.a)

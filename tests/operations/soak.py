@@ -20,6 +20,7 @@ import numpy as np
 
 import rkrp
 from tests.clusters import wait_until
+from tests.operations import wire
 from tests.operations.census import WatchedCluster, resources
 from tests.operations.watched import counting
 from tests.promise import worst_error
@@ -30,6 +31,8 @@ DTYPES = ["float64", "float64", "float32", "complex128", "complex64", "int64", "
 SLACK = {"rss": 24 << 20, "threads": 6, "fds": 4, "objects": 2000, "matrix_bytes": 1 << 18}
 """What a process may gain between the early rounds and the late ones. gRPC's thread pool comes and goes."""
 MOST_CYCLE_BYTES = 1 << 18
+CONNECTION_BYTES = 2 << 20
+"""A client's read buffer, which counts as memory only once large messages have passed through it."""
 
 
 def operand(rng, shape, dtype):
@@ -139,7 +142,7 @@ def describe(measurement):
     return ", ".join([f"{name} {count['rss'] / 2**20:.0f} MiB", *others])
 
 
-def growth(name, counts):
+def growth(name, counts, connections=0):
     """Compare the late rounds with the early ones, after one to warm up."""
     if (held := max(count["cycle_bytes"] for count in counts)) > MOST_CYCLE_BYTES:
         yield f"{name}: reference cycles held {held:,} bytes of matrices"
@@ -149,7 +152,7 @@ def growth(name, counts):
         early, late = (
             statistics.median(c[measured] for c in part) for part in (settled[:some], settled[-some:])
         )
-        if late > early + slack:
+        if late > early + slack + (connections * CONNECTION_BYTES if measured == "rss" else 0):
             yield f"{name}: {measured} grew from {early:,} to {late:,}"
 
 
@@ -160,6 +163,10 @@ def soak(jobs, clients, rounds, seed):
     with WatchedCluster(WORKERS, master="--max-jobs 12") as cluster, ExitStack() as stack:
         connections = [stack.enter_context(rkrp.Client(cluster.address)) for _ in range(clients)]
         pool = stack.enter_context(ThreadPoolExecutor(clients))
+
+        # A worker loads SciPy for its first large task, which would look like growth.
+        with wire.Peer(cluster.workers[0].address, cluster.token) as worker:
+            worker.call("Compute", wire.task(600, 1, 600), *wire.chunks(2 * 600 * 8)).finish().status()
 
         def work(client, numbers):
             return sum((run_job(client, seed, number) for number in numbers), Counter())
@@ -174,7 +181,9 @@ def soak(jobs, clients, rounds, seed):
     figures = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in (tally + harms).items())
     print(f"{jobs} jobs in {time.monotonic() - started:.0f} s with seed {seed}: {figures}")
     faults += [f"{tally[name]} jobs were {name}" for name in ("wrong", "lost") if tally[name]]
-    return faults + [fault for name in history[0] for fault in growth(name, [h[name] for h in history])]
+    for name in history[0]:
+        faults += growth(name, [counts[name] for counts in history], clients if name == "clients" else 0)
+    return faults
 
 
 if __name__ == "__main__":

@@ -60,10 +60,9 @@ def wait_for_jobs(client, running, queued):
             wire.job(10**5, 1, 1, code=Code(n=4096)), "RESOURCE_EXHAUSTED", "--max-job-bytes", id="padding"
         ),
         pytest.param(wire.job(10**8, 1, 1, "int8"), "RESOURCE_EXHAUSTED", "--memory", id="thin"),
-        pytest.param(wire.job(1, 10**8, 1, "int8"), "RESOURCE_EXHAUSTED", "--memory", id="deep"),
         pytest.param(wire.job(1, 0, 10**8), "RESOURCE_EXHAUSTED", "--memory", id="one row of zeros"),
         pytest.param(
-            wire.job(1, 10**5, 1, code=Code(n=4096)), "RESOURCE_EXHAUSTED", "--memory", id="empty columns"
+            wire.job(10**4, 1, 1, code=Code(n=4096)), "RESOURCE_EXHAUSTED", "--memory", id="empty columns"
         ),
         pytest.param(
             wire.job(1, 1, 10**4, code=Code(m=4096)), "RESOURCE_EXHAUSTED", "--memory", id="empty rows"

@@ -1,7 +1,11 @@
+import gc
 import subprocess
 import sys
 
+import numpy as np
+
 from tests.operations.soak import SLACK, growth
+from tests.operations.watched import counting
 
 
 def test_a_short_soak(pytestconfig):
@@ -16,3 +20,16 @@ def test_the_soak_notices_growth_and_cycles():
     assert not list(growth("master", [flat] * 4))
     assert "fds grew" in next(growth("master", [flat | {"fds": 5 * turn} for turn in range(4)]))
     assert "cycles" in next(growth("master", [flat | {"cycle_bytes": 1 << 20}, flat, flat]))
+
+
+def test_the_count_finds_a_matrix_in_a_cycle():
+    gc.collect()
+    gc.disable()
+    try:
+        cycle = [np.zeros(1 << 20, np.uint8)[1:]]
+        cycle.append(cycle)
+        assert counting.count()["cycle_bytes"] < 1 << 20
+        del cycle
+        assert counting.count()["cycle_bytes"] >= 1 << 20
+    finally:
+        gc.enable()

@@ -130,7 +130,7 @@ def test_jobs_that_end_in_any_way_leave_no_matrix_on_either_side(cluster, client
         return fails(rkrp.IntegerOverflowError, a.view(np.int64))
 
     def is_inaccurate(a):
-        return fails(rkrp.AccuracyError, a, code=rkrp.Code("polynomial", 5, 5, 0))
+        return fails(rkrp.AccuracyError, a, code=rkrp.Code("polynomial", 3, 3, 0), tolerance=1e-15)
 
     def is_late(a):
         with wire.Peer(cluster.workers[0].address, cluster.token) as worker:

@@ -1,5 +1,6 @@
 """Counting the matrices in this process, and those that only the garbage collector would free."""
 
+import ctypes
 import gc
 import json
 import os
@@ -9,11 +10,11 @@ import sys
 _BULK_BYTES = 1 << 15
 
 
-def matrix_bytes():
-    """The size of every array and large byte string that some object refers to."""
+def matrices(holders):
+    """The size, by id, of every array and large byte string that these objects refer to."""
     ndarray = sys.modules["numpy"].ndarray
     sizes, seen = {}, set()
-    pending = gc.get_referents(*gc.get_objects())
+    pending = gc.get_referents(*holders)
     while pending:
         found = pending.pop()
         kind = type(found)
@@ -26,15 +27,26 @@ def matrix_bytes():
         elif kind in (tuple, dict) and not gc.is_tracked(found) and id(found) not in seen:
             seen.add(id(found))
             pending += gc.get_referents(found)
-    return sum(sizes.values())
+    return sizes
 
 
 def count():
     """Meaningful only while automatic collection is off."""
-    before = matrix_bytes()
+    gc.set_debug(gc.DEBUG_SAVEALL)
     gc.collect()
-    after = matrix_bytes()
-    return {"matrix_bytes": after, "cycle_bytes": before - after, "objects": len(gc.get_objects())}
+    gc.set_debug(0)
+    of_garbage = matrices(gc.garbage)
+    gc.garbage.clear()
+    gc.collect()
+    alive = matrices(gc.get_objects())
+    # glibc keeps tens of megabytes of freed memory, more or less by chance, which would hide a slow leak.
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+    return {
+        "matrix_bytes": sum(alive.values()),
+        "cycle_bytes": sum(size for key, size in of_garbage.items() if key not in alive),
+        "objects": len(gc.get_objects()),
+    }
 
 
 def answer_signals(directory):
