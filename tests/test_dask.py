@@ -52,6 +52,17 @@ def frozen(dask_cluster, client):
     os.kill(nanny.pid, signal.SIGCONT)
 
 
+@pytest.fixture
+def gate(client):
+    """Every worker is busy with other work until this is set."""
+    gate = distributed.Event(client=client)
+    busy = [client.submit(gate.wait, workers=[address], pure=False) for address in client.nthreads()]
+    wait_until(lambda: all(client.run(lambda dask_worker: len(dask_worker.state.executing)).values()))
+    yield gate
+    gate.set()
+    client.cancel(busy)
+
+
 @pytest.mark.parametrize("scheme", ["systematic", "nonsystematic", "orthopoly", "polynomial"])
 def test_each_scheme_keeps_the_promise_on_badly_scaled_rows(client, rng, scheme):
     a = rng.standard_normal((50, 300)) * 10.0 ** rng.integers(-80, 80, (50, 1))
@@ -112,14 +123,12 @@ def test_a_frozen_worker_hangs_plain_dask_but_not_the_race(client, frozen, rng, 
     client.cancel(plain)
 
 
-def test_a_worker_killed_during_its_tasks(dask_cluster, client, rng):
+def test_a_worker_killed_during_its_tasks(dask_cluster, client, gate, rng):
     def victims():
         processing = client.processing().items()
         return [address for address, keys in processing if sum("multiply" in key for key in keys) == 2]
 
-    a, gate = rng.standard_normal((60, 60)), distributed.Event(client=client)
-    busy = [client.submit(gate.wait, workers=[address], pure=False) for address in client.nthreads()]
-    wait_until(lambda: all(client.run(lambda dask_worker: len(dask_worker.state.executing)).values()))
+    a = rng.standard_normal((60, 60))
     with ThreadPoolExecutor(2) as pool:
         try:
             refilled, doomed = (
@@ -134,7 +143,6 @@ def test_a_worker_killed_during_its_tasks(dask_cluster, client, rng):
             gate.set()
         assert_product(refilled.result(), a, a)
     assert error.value.report.failed_workers == [str(victim.name)]
-    client.cancel(busy)
 
 
 @pytest.mark.parametrize(("error", "listed"), [(1e-6, "wrong_workers"), ("no number", "failed_workers")])
@@ -158,11 +166,25 @@ def test_a_worker_that_is_wrong_or_raises_is_worked_around(client, rng, error, l
         client.run(spoil, 0, workers=[address])
 
 
-def test_a_closed_client_is_an_error_and_not_a_wait(dask_cluster):
-    with distributed.Client(dask_cluster, set_as_default=False) as client:
-        pass
+def test_a_job_past_its_deadline_takes_its_tasks_back(dask_cluster, client, gate):
+    with pytest.raises(rkrp.DeadlineError, match="0 of the 3 results"):
+        rkrp.dask.matmul(client, [1], [1], code=NONE_TO_SPARE, deadline=2)
+    wait_until(lambda: not tasks_of_ours(dask_cluster))
+
+
+def test_closing_the_client_ends_a_job_and_refuses_the_next(dask_cluster, gate):
+    with ThreadPoolExecutor(1) as pool:
+        with distributed.Client(dask_cluster.scheduler_address, set_as_default=False) as other:
+            job = pool.submit(rkrp.dask.matmul, other, [1], [1], deadline=120)
+            wait_until(lambda: tasks_of_ours(dask_cluster))
+        with pytest.raises(rkrp.UnavailableError, match="closed"):
+            job.result(60)
     with pytest.raises(rkrp.UnavailableError, match="closed"):
-        rkrp.dask.matmul(client, [1], [1])
+        rkrp.dask.matmul(other, [1], [1])
+
+
+def tasks_of_ours(dask_cluster):
+    return [key for key in list(dask_cluster.scheduler.tasks) if "multiply" in key]
 
 
 def test_without_the_extra_the_error_names_it_and_no_grpc_is_loaded():

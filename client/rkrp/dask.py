@@ -104,12 +104,16 @@ def _run_on_loop_of(client: distributed.Client, job: engine.Job, code: Code) -> 
     """That loop has a thread of its own, so it does not matter whether the caller's thread runs one."""
     _check_open(client)
     loop = client.loop.asyncio_loop  # type: ignore[union-attr,unused-ignore]
+    # In a list that is emptied, or its error would hold this frame, and so the operands, in a cycle.
     racing = [asyncio.run_coroutine_threadsafe(_race(client, job, code), loop)]
     try:
         # Closing the client stops its loop, and then nothing would ever end the wait.
         while not concurrent.futures.wait(racing, _POLL_SECONDS).done:
             _check_open(client)
         return racing[0].result()
+    except Exception:
+        _check_open(client)  # a closing client fails every task, and the workers are not to blame
+        raise
     finally:
         with contextlib.suppress(RuntimeError):  # the loop is closed
             racing.pop().cancel()
@@ -117,7 +121,7 @@ def _run_on_loop_of(client: distributed.Client, job: engine.Job, code: Code) -> 
 
 def _check_open(client: distributed.Client) -> None:
     if client.status in ("closing", "closed"):
-        raise UnavailableError("the Dask client is closed")
+        raise UnavailableError("the Dask client is closed") from None
 
 
 async def _race(client: distributed.Client, job: engine.Job, code: Code) -> Product:

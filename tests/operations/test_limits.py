@@ -168,6 +168,11 @@ def test_many_results_past_the_allowance_are_spooled_in_few_files(tmp_path):
     assert all(len(array) == 10_001 and (array == n % 251).all() for n, array in enumerate(arrays))
 
 
+def test_a_spool_that_cannot_be_written_is_a_limit(tmp_path):
+    with pytest.raises(rkrp.LimitError, match="--spool"):
+        asyncio.run(Buffers(0, tmp_path / "gone").allocate(MIB))
+
+
 @pytest.mark.parametrize(
     ("method", "header"),
     [
