@@ -5,6 +5,7 @@ import os
 import time
 from abc import abstractmethod
 from concurrent.futures import CancelledError
+from importlib import import_module
 from typing import Any
 
 import dask
@@ -27,6 +28,8 @@ def _alive(pid: int | None) -> bool:
 
 
 class _Dask(System):
+    _workers_need = "dask.array"
+
     def __init__(self) -> None:
         dask.config.set({"distributed.worker.profile.enabled": False})  # it samples 100 times a second
         self._cluster = LocalCluster(
@@ -58,6 +61,8 @@ class _Dask(System):
         while not all(_alive(nanny.pid) for nanny in nannies):
             time.sleep(0.1)
         self._client.wait_for_workers(WORKERS)
+        # This takes seconds, and a warm-up job may miss a worker.
+        self._client.run(lambda module: bool(import_module(module)), self._workers_need)
 
     def _scatter(self, arrays: list[Matrix]) -> list[Any]:
         # Hashing would cost a pass over the data, and let one round reuse the results of the last.
@@ -66,6 +71,8 @@ class _Dask(System):
 
 
 class DaskFutures(_Dask):
+    _workers_need = "numpy"
+
     def _attempt(self, a: Matrix, b: Matrix) -> Matrix:
         client = self._client
         if blocks.is_gram(a, b):
