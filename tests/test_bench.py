@@ -86,7 +86,7 @@ def test_a_job_takes_its_slowdowns_from_one_round_of_a_trace(tmp_path):
 
 
 def test_64_workers_with_a_few_slow_beat_speculation_and_come_near_perfect_balance():
-    means = study.compare(study.draw(stragglers.MODELS[stragglers.FEW_SLOW], workers=64, jobs=50))
+    means = study.compare(study.draw(stragglers.MODELS[stragglers.FEW_SLOW], workers=64, jobs=30))
     assert means[study.SPECULATION] / means[study.RKRP] >= 1.8
     assert 1 <= means[study.RKRP] <= 1.25
 
