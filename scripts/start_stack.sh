@@ -9,12 +9,12 @@ docker compose up --detach --build --wait --wait-timeout 180
 
 # Inside the master's container the token and the certificates are at hand, whatever they are.
 workers=$(docker compose ps --quiet worker | wc -l)
-docker compose exec -T master rkrp status --wait-for $((workers))
+docker compose exec -T master rkrp status --wait-for $((workers)) --timeout 180 >/dev/null
 
 address=$(docker compose port master 50051)
 cat <<TEXT
 
-rkrp is serving at $address. Try:
+rkrp is serving at $address, with $((workers)) workers. Try:
 
   .venv/bin/python -c 'import rkrp; print(rkrp.Client("$address").matmul([[1, 2], [3, 4]], [5, 6]))'
 
