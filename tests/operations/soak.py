@@ -28,11 +28,11 @@ from tests.promise import worst_error
 WORKERS = 6
 MOST_HARMED = 3
 DTYPES = ["float64", "float64", "float32", "complex128", "complex64", "int64", "int16", "bool"]
-SLACK = {"rss": 24 << 20, "threads": 6, "fds": 4, "objects": 2000, "matrix_bytes": 1 << 18}
+SLACK = {"rss": 24 << 20, "heap": 16 << 20, "threads": 6, "fds": 4, "objects": 2000, "matrix_bytes": 1 << 18}
 """What a process may gain between the early rounds and the late ones. gRPC's thread pool comes and goes."""
 MOST_CYCLE_BYTES = 1 << 18
-CONNECTION_BYTES = 2 << 20
-"""A client's read buffer, which counts as memory only once large messages have passed through it."""
+CLIENT_BYTES = 2 << 20
+"""More slack for each client. Their threads' arenas make resident memory wander while the heap is flat."""
 
 
 def operand(rng, shape, dtype):
@@ -139,10 +139,10 @@ def measure(cluster, client):
 def describe(measurement):
     name, count = measurement
     others = (f"{count[measured]} {measured}" for measured in ("threads", "fds", "objects"))
-    return ", ".join([f"{name} {count['rss'] / 2**20:.0f} MiB", *others])
+    return ", ".join([f"{name} {count['rss'] / 2**20:.0f} MiB (heap {count['heap'] / 2**20:.1f})", *others])
 
 
-def growth(name, counts, connections=0):
+def growth(name, counts, clients=0):
     """Compare the late rounds with the early ones, after one to warm up."""
     if (held := max(count["cycle_bytes"] for count in counts)) > MOST_CYCLE_BYTES:
         yield f"{name}: reference cycles held {held:,} bytes of matrices"
@@ -152,7 +152,7 @@ def growth(name, counts, connections=0):
         early, late = (
             statistics.median(c[measured] for c in part) for part in (settled[:some], settled[-some:])
         )
-        if late > early + slack + (connections * CONNECTION_BYTES if measured == "rss" else 0):
+        if late > early + slack + (clients * CLIENT_BYTES if measured == "rss" else 0):
             yield f"{name}: {measured} grew from {early:,} to {late:,}"
 
 

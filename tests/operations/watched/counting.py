@@ -8,6 +8,7 @@ import signal
 import sys
 
 _BULK_BYTES = 1 << 15
+_LIBC = ctypes.CDLL(None)
 
 
 def matrices(holders):
@@ -30,6 +31,19 @@ def matrices(holders):
     return sizes
 
 
+class _MallocInfo(ctypes.Structure):
+    _fields_ = (("words", ctypes.c_size_t * 10),)
+
+
+def heap_bytes():
+    """What malloc has handed out and not had back, gRPC's buffers included. Zero without glibc."""
+    if not (mallinfo := getattr(_LIBC, "mallinfo2", None)):
+        return 0
+    mallinfo.restype = _MallocInfo
+    words = mallinfo().words
+    return words[4] + words[7]  # hblkhd and uordblks
+
+
 def count():
     """Meaningful only while automatic collection is off."""
     gc.set_debug(gc.DEBUG_SAVEALL)
@@ -40,11 +54,12 @@ def count():
     gc.collect()
     alive = matrices(gc.get_objects())
     # glibc keeps tens of megabytes of freed memory, more or less by chance, which would hide a slow leak.
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    if trim := getattr(_LIBC, "malloc_trim", None):
         trim(0)
     return {
         "matrix_bytes": sum(alive.values()),
         "cycle_bytes": sum(size for key, size in of_garbage.items() if key not in alive),
+        "heap": heap_bytes(),
         "objects": len(gc.get_objects()),
     }
 
