@@ -60,7 +60,8 @@ class LocalCluster:
             return started[-1]
 
         threads, memory = max(machine.cores() // workers, 1), machine.memory_bytes() * 3 // 4 // workers
-        share = ("--threads", str(threads), "--memory", str(memory), *worker_options)
+        share = ["--threads", str(threads), "--memory", str(memory), *worker_options]
+        share += ["--shared-cores"] if workers > machine.cores() else []
         try:
             names = [f"worker-{number + 1}" for number in range(workers)]
             self.workers = [start(name, "worker", "--name", name, *share) for name in names]

@@ -107,14 +107,15 @@ class Process:
         _launcher(os.getpid()).put(
             (
                 started,
-                # A session of its own keeps Ctrl-C at the owner's terminal from reaching it.
+                # A group of its own keeps the owner's Ctrl-C from it. A session of its own would make
+                # Linux schedule it apart from the others, whatever its threads' priorities.
                 lambda: subprocess.Popen(
                     command,
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=self._errors,
                     env=self._environment,
-                    start_new_session=True,
+                    process_group=0,
                 ),
             )
         )

@@ -65,6 +65,15 @@ class Product:
             a, b = operands.a.values, operands.b.values
             self._non_finite = NonFinite(a, b, self._a.tainted, self._b.tainted)
 
+    @property
+    def entries_read(self) -> int:
+        """About how many numbers decoding the whole product reads."""
+        rows, inner, columns = self._operands.shape
+        if not self._solutions:
+            return rows * columns
+        decoded = sum(2 if solution.decoder.missing else 1 for solution in self._solutions)
+        return rows * columns * decoded + ((rows + columns) * inner if self._non_finite else 0)
+
     def strips(self) -> Iterator[slice]:
         """Spans of rows that are cheap to decode at once."""
         limbs = self._operands.limbs[0] * self._operands.limbs[1]
@@ -89,7 +98,7 @@ class Product:
     def _float_rows(self, rows: slice) -> Array:
         strip = self._sum(rows)
         parts = (strip.real, strip.imag) if strip.dtype.kind == "c" else (strip,)
-        may_overflow = self._a.top + self._b.top >= np.finfo(self.dtype.name).maxexp - 1
+        may_overflow = self._a.top + self._b.top >= np.finfo(self.dtype.type).maxexp - 1
         if self._whole or may_overflow:
             bound = self.estimate * np.outer(self._a.norms[rows], self._b.norms)
         for part in parts:
@@ -124,7 +133,7 @@ class Product:
 
     def _keep_finite(self, part: Array, rows: slice, bound: Array) -> None:
         """Stop rounding noise from overflowing: move entries within their bound to a finite value."""
-        largest = np.float64(np.finfo(self.dtype.name).max)
+        largest = np.float64(np.finfo(self.dtype.type).max)
         ceiling = np.ldexp(largest, -(self._a.exponents[rows, None] + self._b.exponents))
         size = np.abs(part)
         doubtful = (size > ceiling) & (size - bound <= ceiling)

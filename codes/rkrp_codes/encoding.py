@@ -11,15 +11,21 @@ import numpy as np
 from rkrp_codes.partition import Array, block_height, block_rows, is_row_major, length, spans, tiles
 from rkrp_codes.scaling import Scaled
 
+_SMALLEST_BUFFER = 16
+"""NumPy would otherwise copy a strided tile, and its broadcast multipliers, before it multiplies them."""
+
 
 class Coded:
-    """Σ weights[j] · (scaled block j) of a factor, never held whole. Its parts keep the factor's layout."""
+    """Σ weights[j] · (scaled block j) of a factor, never held whole.
 
-    def __init__(self, factor: Scaled, weights: Array) -> None:
+    Its parts keep the factor's layout, which is quickest, unless they must be `column_major`.
+    """
+
+    def __init__(self, factor: Scaled, weights: Array, *, column_major: bool = False) -> None:
         self.factor = factor
         self.rows = block_height(factor.rows, len(weights))
         self.dtype = factor.dtype
-        self.column_major = not is_row_major(factor.source)
+        self.column_major = column_major or not is_row_major(factor.source)
         blocks = np.flatnonzero(weights).tolist() or [0]
         self._mixed = [(weights[j], block_rows(factor.rows, len(weights), j)) for j in blocks]
 
@@ -36,6 +42,7 @@ class Coded:
         """Encode some rows and columns."""
         part = np.empty((length(rows), length(inner)), self.dtype, order="F" if self.column_major else "C")
         with np.errstate(under="ignore"):
+            np.setbufsize(_SMALLEST_BUFFER)  # until the block ends
             for down, across in tiles(part):
                 depth = slice(inner.start + across.start, inner.start + across.stop)
                 self._mix(part[down, across], rows.start + down.start, depth)

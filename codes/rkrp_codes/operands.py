@@ -19,7 +19,7 @@ def product_dtype(a: DType, b: DType) -> DType:
     """NumPy's result type, except that integers always give int64, so that nothing wraps."""
     if a.kind in "biu" and b.kind in "biu":
         return np.dtype(bool if a.kind == b.kind == "b" else np.int64)
-    return np.dtype(np.result_type(a, b).name)
+    return np.dtype(np.result_type(a, b).type)
 
 
 def working_precision(dtype: DType) -> DType:

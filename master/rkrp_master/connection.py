@@ -11,6 +11,7 @@ import numpy as np
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
+from rkrp_master.offload import offload
 from rkrp_master.roster import LinkMeter
 from rkrp_master.transport import TaskError, Work, panel_depth, pieces
 from rkrp_proto import dtypes
@@ -58,10 +59,12 @@ class Connection:
             inner=work.inner,
             panel_depth=work.panel_depth,
             share_id=work.share_id,
+            spare=work.spare,
         )
         encoded = pieces(work.to_send, task.panel_depth, CHUNK_BYTES)
         if work.total_bytes <= _ONE_MESSAGE_BYTES:
-            task.data = await asyncio.to_thread(b"".join, (piece.data for piece in encoded))
+            entries = sum(coded.factor.rows for coded in work.to_send) * work.inner
+            task.data = await offload(entries, b"".join, (piece.data for piece in encoded))
             work.sent_bytes = work.total_bytes
             method: Any = self._channel.unary_stream(f"{_SERVICE}/Compute")
             call = method(pb.ComputeRequest(task=task).SerializeToString(), metadata=self._metadata)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rkrp_codes.assembly import Product
+from rkrp_master.offload import offload
 from rkrp_master.record import JobRecord
 from rkrp_proto import dtypes
 from rkrp_proto.framing import INLINE_BYTES, frames
@@ -22,7 +23,7 @@ async def send_product(stream: Stream[Any], product: Product, form: Form, record
     header = Matrix(rows=rows, cols=columns, dtype=dtypes.to_proto(product.dtype))
     size = rows * columns * product.dtype.itemsize
     if form != "streamed" and size <= INLINE_BYTES:
-        await stream.write(await asyncio.to_thread(_inline, header, product, form))
+        await stream.write(await offload(product.entries_read, _inline, header, product, form))
         record.totals.bytes_to_client = size
         return
 

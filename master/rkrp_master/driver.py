@@ -171,7 +171,8 @@ class Driver:
         task = entry.task
         share_id = self._shares.share_id(task.index) if self._shares and task.home else ""
         u, v = await self._groups.factors(task)
-        entry.work = Work(self._job.record.job_id, u, v, self._job.buffers, share_id)
+        spare = not task.refill and task.index >= self._plan.m * self._plan.n
+        entry.work = Work(self._job.record.job_id, u, v, self._job.buffers, share_id, spare)
         try:
             checked = await self._groups.check(task, await self._transport.compute(worker, entry.work))
         except TaskError as error:

@@ -1,6 +1,5 @@
 """From operands to a product, over any transport."""
 
-import asyncio
 import time
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ from rkrp_codes.operands import Operands
 from rkrp_master import planner
 from rkrp_master.driver import Driver, Job, Shares
 from rkrp_master.groups import Groups
+from rkrp_master.offload import offload
 from rkrp_master.planner import Plan, Problem
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_master.transport import Transport
@@ -54,9 +54,11 @@ async def _race(
     job.record.plan = plan
     job.record.totals.tolerance = 0.0 if job.operands.exact else job.operands.tolerance
     log("job planned", job=job.record.job_id, m=plan.m, n=plan.n, parity=plan.parity, slices=plan.slices)
-    groups = await asyncio.to_thread(Groups, job.operands, plan, sketch_of_a)
+    groups = await offload(plan.tasks**3, Groups, job.operands, plan, sketch_of_a)
     solutions = await Driver(transport, job, plan, groups, start, shares).run()
-    return await asyncio.to_thread(_product, job, solutions)
+    rows, inner, columns = job.operands.shape
+    entries = rows + columns * inner + (0 if shares else rows * inner) + plan.tasks**3
+    return await offload(entries, _product, job, solutions)
 
 
 def _problem(operands: Operands) -> Problem:

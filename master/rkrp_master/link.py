@@ -18,6 +18,8 @@ HEARTBEAT_SECONDS = 0.5
 SILENT_SECONDS = 2.0
 DEAD_SECONDS = 30.0
 _RECONNECT_SECONDS = 5.0
+_START_SECONDS = 15.0
+"""An address may just be a worker that is starting, so for this long its silence is no news."""
 _HEARTBEATS_PER_SECOND = 200
 """Over the whole pool. A large one is asked less often."""
 
@@ -40,6 +42,7 @@ class Link:
         self.connection = self._connect()
         self._roster = roster
         self._answered = time.monotonic()
+        self._unexplained = True
         self._wake = asyncio.Event()
         self._watcher = asyncio.create_task(self._watch())
 
@@ -75,7 +78,7 @@ class Link:
                     await self._wake.wait()
 
     def _on_answer(self, reply: HeartbeatResponse) -> None:
-        self._answered, self.problem = time.monotonic(), ""
+        self._answered, self.problem, self._unexplained = time.monotonic(), "", False
         if (previous := self._own()) and previous.id != reply.id:
             self.disown("another worker answers at its address")
         known = self._roster.workers.get(reply.id)
@@ -94,8 +97,11 @@ class Link:
             self._roster.set_state(worker, "silent", f"no answer for {SILENT_SECONDS:g} s")
 
     def _on_failure(self, error: TaskError, asked: float) -> None:
-        if not self.worker and not self.tried.is_set() and error.status == "UNAUTHENTICATED":
-            log("worker refuses us", level=logging.WARNING, address=self.address, reason=error)
+        if self._unexplained and (
+            error.status == "UNAUTHENTICATED" or asked > self._answered + _START_SECONDS
+        ):
+            self._unexplained = False
+            log("worker unreachable", level=logging.WARNING, address=self.address, reason=error)
         self.problem = str(error)
         if worker := self._own():
             # A dead process refuses at once. A frozen one accepts the connection and then says nothing.

@@ -21,6 +21,7 @@ DEFAULT_LINK_BYTES_PER_SECOND = 1e9
 DEFAULT_MAX_TASKS = 4096
 
 _TASK_SECONDS = 1e-3
+_HEDGE_SECONDS = 0.025
 _THINNEST_BLOCK = 16
 """A thinner product waits on memory, and takes as long as one this thick."""
 _TALL = 16
@@ -55,7 +56,11 @@ class Problem:
 
 @dataclass(frozen=True)
 class Plan:
-    """`slices` groups, each coded m × n + parity with the caller's other choices."""
+    """`slices` groups, each coded m × n + parity with the caller's other choices.
+
+    Attributes:
+        hedged: Whether parity is held back for a moment. Sending it costs a tiny job more than computing.
+    """
 
     problem: Problem
     requested: Code
@@ -63,6 +68,7 @@ class Plan:
     n: int
     parity: int
     slices: int = 1
+    hedged: bool = False
 
     @property
     def code(self) -> Code:
@@ -86,6 +92,7 @@ class Plan:
             systematic=scheme == "systematic",
             rateless=scheme in ("systematic", "nonsystematic"),
             refill=self.requested.refill,
+            parity_delay_seconds=_HEDGE_SECONDS if self.hedged else 0.0,
         )
 
     @property
@@ -152,8 +159,12 @@ def plan(problem: Problem, code: Code, resources: Resources, max_tasks: int = DE
         transfer = sum(candidate.task_bytes) / resources.link_bytes_per_second
         return waves * candidate.task_flops / speed + sent * (transfer + _TASK_SECONDS)
 
-    coarsest, *others = _candidates(problem, code, workers, max_tasks)
+    others = _candidates(problem, code, workers, max_tasks)
+    coarsest = next(others)
     check_size(coarsest.code, max_tasks)
+    if seconds(coarsest) < 1.5 * _TASK_SECONDS * coarsest.tasks:
+        hedged = code.parity is None and code.refill and coarsest.m == coarsest.n == 1
+        return _fitted(replace(coarsest, hedged=hedged), resources.memory_bytes, max_tasks)
     candidates = [coarsest, *(candidate for candidate in others if candidate.tasks <= max_tasks)]
     best = min(candidates, key=lambda c: (c.task_memory_bytes > resources.memory_bytes, seconds(c)))
     return _fitted(best, resources.memory_bytes, max_tasks)
@@ -175,6 +186,10 @@ def plan_stored(problem: Problem, code: Code, workers: int) -> Plan:
     return Plan(problem, code, m, 1, parity)
 
 
+def _with_parity(blocks: int) -> int:
+    return blocks + default_parity(blocks + blocks // 7)
+
+
 def _most_blocks(problem: Problem, code: Code, *, stored: bool = False) -> int:
     """The largest K that usually decodes within the default tolerance with no extra result."""
     if code.scheme == "systematic" and (code.refill or stored):
@@ -184,7 +199,7 @@ def _most_blocks(problem: Problem, code: Code, *, stored: bool = False) -> int:
 
 def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> Iterator[Plan]:
     most = _most_blocks(problem, code)
-    crew = most + default_parity(most)
+    crew = _with_parity(most)
     # With one block on a side, a nonsystematic task would show it to the worker as it is.
     fewest = 2 if code.scheme == "nonsystematic" else 1
     first_m, first_n = code.m or min(fewest, problem.rows), code.n or min(fewest, problem.columns)
@@ -206,7 +221,7 @@ def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> I
         for m in [code.m] if code.m else range(first_m, min(blocks, problem.rows) + 1):
             for n in [code.n] if code.n else range(first_n, min(blocks // m, problem.columns) + 1):
                 if m * n <= blocks:
-                    yield coded(m, n, slices, hands)
+                    yield coded(m, n, slices, min(hands, max(_with_parity(m * n), 8)))
     if may_slice and problem.inner >= _TALL * max(problem.rows, problem.columns):
         for waves in (0.5, 1, 2, 4, 8):
             yield coded(1, 1, max(min(int(waves * workers), most_slices), 1), workers)

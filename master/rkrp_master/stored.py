@@ -100,7 +100,9 @@ class Stored:
         _ = factor.whole, factor.values.dtype.kind in "biu" and factor.bits
         scaled = factor.scaled(precision, slice(0, factor.values.shape[1]))
         p, _q = schemes.coefficients(self.plan.code)
-        return Sketch(scaled, self.plan.m, keep=True), [Coded(scaled, weights) for weights in p]
+        # BLAS multiplies a column-major panel by a vector at the speed of memory, and a row-major one not.
+        shares = [Coded(scaled, weights, column_major=True) for weights in p]
+        return Sketch(scaled, self.plan.m, keep=True), shares
 
 
 def charge_bytes(entries: int, dtype: DType) -> int:

@@ -32,6 +32,7 @@ class Work:
     Attributes:
         v: The very same object as `u` if the two are equal, and then it need not be sent.
         share_id: If set, the worker has U already.
+        spare: Whether it is planned parity, which is needed only if another task falls behind.
     """
 
     job_id: str
@@ -39,6 +40,7 @@ class Work:
     v: Coded
     buffers: Buffers
     share_id: str = ""
+    spare: bool = False
     sent_bytes: int = 0
     received_bytes: int = 0
 

@@ -1,5 +1,6 @@
 """The schema's entry types as NumPy's."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _NUMPY = {
 NAMES = frozenset(dtype.name for dtype in _NUMPY.values())
 
 
+@cache
 def to_numpy(number: int) -> np.dtype[Any]:
     """The little-endian NumPy type for a `Dtype`."""
     if number == DTYPE_UNSPECIFIED:
@@ -24,6 +26,7 @@ def to_numpy(number: int) -> np.dtype[Any]:
     return np.dtype(_NUMPY[number].str)
 
 
+@cache
 def to_proto(dtype: np.dtype[Any]) -> str:
     """The name of the `Dtype` for a NumPy type."""
     return f"DTYPE_{dtype.name.upper()}"

@@ -11,8 +11,8 @@ from google.protobuf.message import DecodeError, Message
 
 from rkrp_proto.refusal import Refusal
 
-CHUNK_BYTES = 1 << 20
-"""Large enough to hide the cost of a message, small enough to stay in cache."""
+CHUNK_BYTES = 2 << 20
+"""Large enough to hide the cost of a message. Larger ones fall out of cache, and gain nothing."""
 
 INLINE_BYTES = 3 << 20
 """The most data that goes beside a header, within gRPC's default 4 MiB for a message."""
@@ -33,8 +33,8 @@ def frame(data: memoryview | bytes) -> bytes:
 
 
 def frames(data: memoryview) -> Iterator[bytes]:
-    """Cut bytes into chunk messages of nearly equal size, none much over `CHUNK_BYTES`."""
-    count = max(round(len(data) / CHUNK_BYTES), min(len(data), 1))
+    """Cut bytes into chunk messages of nearly equal size, none over `CHUNK_BYTES`."""
+    count = -(-len(data) // CHUNK_BYTES)
     return (frame(data[len(data) * i // count : len(data) * (i + 1) // count]) for i in range(count))
 
 

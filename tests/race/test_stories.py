@@ -69,6 +69,11 @@ def test_parity_covers_a_straggler_and_nothing_is_added():
     play(script, r.Shape(2, 1, 1))
 
 
+@pytest.mark.parametrize("then", ["0.25 alarm => 1@b", "0.1 fail:a => 1@b", "0.1 done:a => decode 0"])
+def test_parity_that_is_held_back_starts_only_after_its_delay_or_a_failure(then):
+    play(f"0 join:abc => 0@a \n {then}", r.Shape(1, 1, 1, parity_delay_seconds=0.25))
+
+
 def test_tasks_queue_and_unneeded_parity_never_starts():
     script = """
         0 join:a   => 0@a

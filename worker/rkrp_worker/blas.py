@@ -26,7 +26,7 @@ def add_product(total: Array, u: Array, v: Array) -> None:
     """Add u @ v.T to the row-major `total`. All three have one dtype."""
     left, right = _layout(u), _layout(v)
     if not (left and right and _CACHED_ENTRIES < total.size <= _LARGEST_INDEX and min(total.shape) > 8):
-        total += u @ v.T
+        total += (v @ u.T).T if len(v) < len(u) and left and left[0] == "columns" else u @ v.T
         return
     # BLAS is column-major, so it sees the transposes: totalᵀ += v uᵀ.
     one = np.ones(1, total.dtype)

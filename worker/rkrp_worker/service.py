@@ -3,7 +3,6 @@
 import asyncio
 import secrets
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,15 +16,14 @@ from rkrp_proto.streams import Stream
 from rkrp_proto.v1 import worker_pb2 as pb
 from rkrp_worker.accumulator import RUN_DEPTH, RUNS_IN_ONE_LEVEL, Accumulator
 from rkrp_worker.blas import Array
+from rkrp_worker.computer import Computer
 from rkrp_worker.limits import Limits
 from rkrp_worker.panels import Panels
-from rkrp_worker.speed import SpeedMeter
 
 _SHARES_FRACTION = 0.75
 """Of the memory budget. The rest is always there for tasks."""
 _MAX_SHARES = 4096
 _THIN_ROWS = 8
-_WORK_FACTOR = {"float32": 0.5, "float64": 1, "complex64": 2, "complex128": 4}
 
 
 @dataclass(frozen=True)
@@ -37,14 +35,12 @@ class _Share:
 class WorkerService:
     """Computes tasks and keeps shares, within its limits."""
 
-    def __init__(self, name: str, limits: Limits) -> None:
+    def __init__(self, name: str, limits: Limits, *, shared_cores: bool = False) -> None:
         self.name = name
         self._id = secrets.token_hex(8)
         self._limits = limits
         self._admission = Admission(limits.max_tasks, limits.memory_bytes, limits.max_queue)
-        # One thread, taking a panel from each task in turn, so that no job starves and BLAS has the cores.
-        self._computer = ThreadPoolExecutor(1, "compute")
-        self._speed = SpeedMeter()
+        self._computer = Computer(shared_cores=shared_cores)
         self._shares: dict[str, _Share | None] = {}
         self._share_bytes = 0
         self._draining = False
@@ -68,7 +64,7 @@ class WorkerService:
                 id=self._id,
                 name=self.name,
                 task_memory_bytes=self._limits.memory_bytes - self._share_bytes,
-                flops_per_second=self._speed.flops_per_second,
+                flops_per_second=self._computer.speed.flops_per_second,
                 draining=self._draining,
                 tasks=self._admission.running + self._admission.queued,
                 share_bytes=self._share_bytes,
@@ -110,17 +106,21 @@ class WorkerService:
         stream.expect(sum(side.total_bytes for side in sent), task.data)
         async with self._admission.turn(need):
             accumulator = Accumulator((u.rows, v.rows), task.inner, dtype)
-            await self._accumulate(stream, accumulator, sent, share)
+            await self._accumulate(stream, accumulator, sent, share, task.spare)
             for message in frames(accumulator.result.reshape(-1).view(np.uint8).data):
                 await stream.write(message)
 
     async def _accumulate(
-        self, stream: Stream[pb.ComputeRequest], total: Accumulator, sent: list[Panels], share: _Share | None
+        self,
+        stream: Stream[pb.ComputeRequest],
+        total: Accumulator,
+        sent: list[Panels],
+        share: _Share | None,
+        spare: bool,
     ) -> None:
         """Multiply each panel while the next arrives in a second buffer."""
         starts = sent[0].starts
         buffers = [[np.empty(side.panel_bytes, np.uint8) for side in sent] for _ in starts[:2]]
-        loop = asyncio.get_running_loop()
         computing: asyncio.Future[None] | None = None
         try:
             for turn, start in enumerate(starts):
@@ -130,20 +130,13 @@ class WorkerService:
                 u_runs = share.runs[first : first + len(v_runs)] if share else arrived[0]
                 if computing:
                     await computing
-                computing = loop.run_in_executor(self._computer, self._add, total, u_runs, v_runs)
+                computing = self._computer.add(total, u_runs, v_runs, spare=spare)
             await stream.finish()
             if computing:
                 await computing
         finally:
             if computing:
                 computing.cancel()
-
-    def _add(self, total: Accumulator, u_runs: list[Array], v_runs: list[Array]) -> None:
-        started = time.monotonic()
-        total.add(u_runs, v_runs)
-        rows, columns = total.result.shape
-        depth = int(sum(run.shape[1] for run in v_runs) * _WORK_FACTOR[total.result.dtype.name])
-        self._speed.record(rows, depth, columns, time.monotonic() - started)
 
     async def _keep(self, context: Context) -> None:
         stream = Stream(context, pb.KeepRequest, self._limits.stall_seconds)

@@ -37,12 +37,13 @@ def _server_options(command: F) -> F:
 @setting("--listen", type=ADDRESS, default="127.0.0.1:50052", help="Where to listen.")
 @setting("--name", show_default="host name and port", help="What reports call this worker.")
 @setting("--threads", type=_COUNT, show_default="its share of cores", help="BLAS threads.")
+@setting("--shared-cores", is_flag=True, help="Let parity yield to other workers on the same cores.")
 @setting("--memory", type=SIZE, show_default="3/4 of its memory", help="For tasks and shares.")
 @setting("--max-tasks", type=_COUNT, default=64, help="Tasks at once.")
 @setting("--max-queue", type=click.IntRange(min=0), default=256, help="Tasks that may wait.")
 @setting("--stall-seconds", type=SECONDS, default=120.0, help="How long a master may stall a task.")
 @_server_options
-def worker(name: str | None, threads: int | None, **settings: Any) -> None:
+def worker(name: str | None, threads: int | None, shared_cores: bool, **settings: Any) -> None:
     """Multiply blocks for a master.
 
     \b
@@ -54,7 +55,7 @@ def worker(name: str | None, threads: int | None, **settings: Any) -> None:
     from rkrp_worker.limits import Limits
     from rkrp_worker.server import serve
 
-    _run(serve(endpoint, Limits(**limits), name))
+    _run(serve(endpoint, Limits(**limits), name, shared_cores=shared_cores))
 
 
 @click.command()

@@ -215,7 +215,7 @@ class Race:
 
         for task in [task for task in self._queue if not self.tallies[task.group].judging]:
             worker = task.home or next(iter(idle), None)
-            if worker in idle:
+            if worker in idle and not self._held_back(task):
                 self._start(task, worker, idle.pop(worker))
         if self._shape.refill:
             for tally in racing:
@@ -223,6 +223,16 @@ class Race:
                     self._queue.append(task := tally.add_refill())
                     worker = next(iter(idle))
                     self._start(task, worker, idle.pop(worker))
+
+    def _held_back(self, task: Task) -> bool:
+        if not self.tasks or task.index < self._shape.m * self._shape.n:
+            return False
+        first = self.tasks[0]
+        due = first.started + self._shape.parity_delay_seconds
+        if self._now >= due or first.fate != "running":
+            return False
+        self.wake_at = min(self.wake_at, due)
+        return True
 
     def _start(self, task: Task, worker: str, member: _Member) -> None:
         self._queue.remove(task)

@@ -18,6 +18,7 @@ class Shape:
     Attributes:
         systematic: Whether the first m·n rows are plain blocks.
         rateless: Whether fresh rows can be made. If not, a refill sends one of the planned rows again.
+        parity_delay_seconds: How long after the first task the planned parity may start.
     """
 
     m: int
@@ -27,6 +28,7 @@ class Shape:
     systematic: bool = True
     rateless: bool = True
     refill: bool = True
+    parity_delay_seconds: float = 0.0
 
 
 @dataclass(eq=False)

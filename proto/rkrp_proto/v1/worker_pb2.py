@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from rkrp_proto.v1 import matrix_pb2 as rkrp__proto_dot_v1_dot_matrix__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arkrp_proto/v1/worker.proto\x12\x07rkrp.v1\x1a\x1arkrp_proto/v1/matrix.proto\"H\n\x0e\x43omputeRequest\x12\x1d\n\x04task\x18\x01 \x01(\x0b\x32\r.rkrp.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"\xa5\x01\n\x04Task\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\x1a\n\x01v\x18\x04 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x05 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x06 \x01(\r\x12\x10\n\x08share_id\x18\x07 \x01(\t\x12\x0c\n\x04\x64\x61ta\x18\x08 \x01(\x0c\"K\n\x06\x46\x61\x63tor\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12\x1d\n\x05\x64type\x18\x02 \x01(\x0e\x32\x0e.rkrp.v1.Dtype\x12\x14\n\x0c\x63olumn_major\x18\x03 \x01(\x08\" \n\x0f\x43omputeResponse\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"G\n\x0bKeepRequest\x12\x1f\n\x05share\x18\x01 \x01(\x0b\x32\x0e.rkrp.v1.ShareH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"f\n\x05Share\x12\n\n\x02id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x04 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x05 \x01(\r\"\x0e\n\x0cKeepResponse\"\x12\n\x10HeartbeatRequest\"\x98\x01\n\x11HeartbeatResponse\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x19\n\x11task_memory_bytes\x18\x03 \x01(\x04\x12\x18\n\x10\x66lops_per_second\x18\x04 \x01(\x01\x12\x10\n\x08\x64raining\x18\x05 \x01(\x08\x12\r\n\x05tasks\x18\x06 \x01(\r\x12\x13\n\x0bshare_bytes\x18\x07 \x01(\x04\x32\xce\x01\n\rWorkerService\x12@\n\x07\x43ompute\x12\x17.rkrp.v1.ComputeRequest\x1a\x18.rkrp.v1.ComputeResponse(\x01\x30\x01\x12\x37\n\x04Keep\x12\x14.rkrp.v1.KeepRequest\x1a\x15.rkrp.v1.KeepResponse(\x01\x30\x01\x12\x42\n\tHeartbeat\x12\x19.rkrp.v1.HeartbeatRequest\x1a\x1a.rkrp.v1.HeartbeatResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arkrp_proto/v1/worker.proto\x12\x07rkrp.v1\x1a\x1arkrp_proto/v1/matrix.proto\"H\n\x0e\x43omputeRequest\x12\x1d\n\x04task\x18\x01 \x01(\x0b\x32\r.rkrp.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"\xb4\x01\n\x04Task\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\x1a\n\x01v\x18\x04 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x05 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x06 \x01(\r\x12\x10\n\x08share_id\x18\x07 \x01(\t\x12\x0c\n\x04\x64\x61ta\x18\x08 \x01(\x0c\x12\r\n\x05spare\x18\t \x01(\x08\"K\n\x06\x46\x61\x63tor\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12\x1d\n\x05\x64type\x18\x02 \x01(\x0e\x32\x0e.rkrp.v1.Dtype\x12\x14\n\x0c\x63olumn_major\x18\x03 \x01(\x08\" \n\x0f\x43omputeResponse\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"G\n\x0bKeepRequest\x12\x1f\n\x05share\x18\x01 \x01(\x0b\x32\x0e.rkrp.v1.ShareH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"f\n\x05Share\x12\n\n\x02id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x04 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x05 \x01(\r\"\x0e\n\x0cKeepResponse\"\x12\n\x10HeartbeatRequest\"\x98\x01\n\x11HeartbeatResponse\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x19\n\x11task_memory_bytes\x18\x03 \x01(\x04\x12\x18\n\x10\x66lops_per_second\x18\x04 \x01(\x01\x12\x10\n\x08\x64raining\x18\x05 \x01(\x08\x12\r\n\x05tasks\x18\x06 \x01(\r\x12\x13\n\x0bshare_bytes\x18\x07 \x01(\x04\x32\xce\x01\n\rWorkerService\x12@\n\x07\x43ompute\x12\x17.rkrp.v1.ComputeRequest\x1a\x18.rkrp.v1.ComputeResponse(\x01\x30\x01\x12\x37\n\x04Keep\x12\x14.rkrp.v1.KeepRequest\x1a\x15.rkrp.v1.KeepResponse(\x01\x30\x01\x12\x42\n\tHeartbeat\x12\x19.rkrp.v1.HeartbeatRequest\x1a\x1a.rkrp.v1.HeartbeatResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,21 +35,21 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_COMPUTEREQUEST']._serialized_start=67
   _globals['_COMPUTEREQUEST']._serialized_end=139
   _globals['_TASK']._serialized_start=142
-  _globals['_TASK']._serialized_end=307
-  _globals['_FACTOR']._serialized_start=309
-  _globals['_FACTOR']._serialized_end=384
-  _globals['_COMPUTERESPONSE']._serialized_start=386
-  _globals['_COMPUTERESPONSE']._serialized_end=418
-  _globals['_KEEPREQUEST']._serialized_start=420
-  _globals['_KEEPREQUEST']._serialized_end=491
-  _globals['_SHARE']._serialized_start=493
-  _globals['_SHARE']._serialized_end=595
-  _globals['_KEEPRESPONSE']._serialized_start=597
-  _globals['_KEEPRESPONSE']._serialized_end=611
-  _globals['_HEARTBEATREQUEST']._serialized_start=613
-  _globals['_HEARTBEATREQUEST']._serialized_end=631
-  _globals['_HEARTBEATRESPONSE']._serialized_start=634
-  _globals['_HEARTBEATRESPONSE']._serialized_end=786
-  _globals['_WORKERSERVICE']._serialized_start=789
-  _globals['_WORKERSERVICE']._serialized_end=995
+  _globals['_TASK']._serialized_end=322
+  _globals['_FACTOR']._serialized_start=324
+  _globals['_FACTOR']._serialized_end=399
+  _globals['_COMPUTERESPONSE']._serialized_start=401
+  _globals['_COMPUTERESPONSE']._serialized_end=433
+  _globals['_KEEPREQUEST']._serialized_start=435
+  _globals['_KEEPREQUEST']._serialized_end=506
+  _globals['_SHARE']._serialized_start=508
+  _globals['_SHARE']._serialized_end=610
+  _globals['_KEEPRESPONSE']._serialized_start=612
+  _globals['_KEEPRESPONSE']._serialized_end=626
+  _globals['_HEARTBEATREQUEST']._serialized_start=628
+  _globals['_HEARTBEATREQUEST']._serialized_end=646
+  _globals['_HEARTBEATRESPONSE']._serialized_start=649
+  _globals['_HEARTBEATRESPONSE']._serialized_end=801
+  _globals['_WORKERSERVICE']._serialized_start=804
+  _globals['_WORKERSERVICE']._serialized_end=1010
 # @@protoc_insertion_point(module_scope)

@@ -14,7 +14,7 @@ class ComputeRequest(_message.Message):
     def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("job_id", "worker_id", "u", "v", "inner", "panel_depth", "share_id", "data")
+    __slots__ = ("job_id", "worker_id", "u", "v", "inner", "panel_depth", "share_id", "data", "spare")
     JOB_ID_FIELD_NUMBER: _ClassVar[int]
     WORKER_ID_FIELD_NUMBER: _ClassVar[int]
     U_FIELD_NUMBER: _ClassVar[int]
@@ -23,6 +23,7 @@ class Task(_message.Message):
     PANEL_DEPTH_FIELD_NUMBER: _ClassVar[int]
     SHARE_ID_FIELD_NUMBER: _ClassVar[int]
     DATA_FIELD_NUMBER: _ClassVar[int]
+    SPARE_FIELD_NUMBER: _ClassVar[int]
     job_id: str
     worker_id: str
     u: Factor
@@ -31,7 +32,8 @@ class Task(_message.Message):
     panel_depth: int
     share_id: str
     data: bytes
-    def __init__(self, job_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., v: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ..., share_id: _Optional[str] = ..., data: _Optional[bytes] = ...) -> None: ...
+    spare: bool
+    def __init__(self, job_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., v: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ..., share_id: _Optional[str] = ..., data: _Optional[bytes] = ..., spare: bool = ...) -> None: ...
 
 class Factor(_message.Message):
     __slots__ = ("rows", "dtype", "column_major")
