@@ -50,7 +50,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/%.installed: requirements/%.txt pyproject.toml | $(BIN)/python
-	$(BIN)/python $(PIP) -r $< -e .
+	@echo "Installing the $* requirements into .venv"
+	@$(BIN)/python $(PIP) --no-compile -r $< -e .
+	@# On every core and without the packages' own tests, this takes a fraction of pip's time.
+	@$(BIN)/python -m compileall -qq -j 0 -x '/tests/|/mypy' .venv/lib proto codes master worker client || true
 	@touch $@
 
 # The generator is older than the runtime, since its version is the oldest that users can install.

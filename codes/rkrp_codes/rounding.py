@@ -18,7 +18,7 @@ RUNS_IN_ONE_LEVEL = 64
 
 def unit_roundoff(dtype: DTypeLike) -> float:
     """The largest relative error of one rounding."""
-    return float(np.finfo(np.dtype(dtype).type).eps) / 2
+    return float(np.finfo(np.dtype(dtype).char).eps) / 2
 
 
 def default_tolerance(dtype: DTypeLike) -> float:

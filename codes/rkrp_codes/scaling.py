@@ -40,7 +40,7 @@ class Scaled:
         self.rows, self.inner = source.shape
         self.tainted = np.zeros(self.rows, dtype=bool)
         self._has_taint = False
-        self._finfo = np.finfo(self.dtype.type)
+        self._finfo = np.finfo(self.dtype.char)
 
         squares, shifts = self._sums_of_squares()
         norms = np.sqrt(squares)
