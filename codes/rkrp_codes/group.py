@@ -28,10 +28,18 @@ class Group:
     Pass `sketch_of_a` to check from the left, without reading A.
     """
 
-    def __init__(self, a: Scaled, b: Scaled, m: int, n: int, sketch_of_a: Sketch | None = None) -> None:
+    def __init__(
+        self,
+        a: Scaled,
+        b: Scaled,
+        m: int,
+        n: int,
+        sketch_of_a: Sketch | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> None:
         self.a, self.b, self.m, self.n = a, b, m, n
         self._from_left = sketch_of_a is not None
-        self._checker = Checker(b, n, sketch_of_a) if sketch_of_a else Checker(a, m, Sketch(b, n))
+        self._checker = Checker(b, n, sketch_of_a) if sketch_of_a else Checker(a, m, Sketch(b, n, rng=rng))
 
     def check(self, p: Array, q: Array, values: Array) -> Checked | None:
         """Judge the result of the task with coefficients p and q. None means that it is wrong."""

@@ -2,7 +2,8 @@
 
 Adding L numbers in a row leaves an error near u·√L times their sum if the roundings are independent,
 where u is the unit roundoff. On constant data they are not: every addition rounds the same way, and the
-error reaches u·L/4. The worst case, u·L, is not met in practice and would refuse plain BLAS.
+error reaches u·L/4. The worst case, u·L, needs one term so large that it swallows each of the others.
+So an estimate starts from u·L/4, and only an error well past u·L is blamed on a worker.
 
 Workers keep L short. They sum runs of 256 terms, then the runs, in two levels when there are many.
 """
@@ -26,8 +27,8 @@ def default_tolerance(dtype: DTypeLike) -> float:
     return 1e-12 if unit_roundoff(dtype) < 1e-10 else 1e-4
 
 
-def growth(inner: int, blocks_mixed: int) -> float:
-    """The error of one entry of a task's result on constant data, in roundoffs of its operands' norms."""
+def longest_chain(inner: int, blocks_mixed: int) -> float:
+    """The most additions that a term goes through, from encoding to an entry of a task's result."""
     runs = math.ceil(inner / RUN_DEPTH)
     across_runs = runs if runs <= RUNS_IN_ONE_LEVEL else 2 * math.sqrt(runs)
-    return 2 + (min(inner, RUN_DEPTH) + across_runs + blocks_mixed) / 4
+    return min(inner, RUN_DEPTH) + across_runs + blocks_mixed

@@ -59,12 +59,12 @@ class Groups:
     async def check(self, task: Task, values: Array) -> Checked | None:
         """None if the result is wrong."""
         group = await asyncio.shield(self._checking[task.group])
-        entries = values.size + len(values) * self._plan.m * self._plan.n
+        entries = values.size + len(values) * self._plan.m * self._plan.n + self._entries_read
         return await offload(entries, self._timed, group.check, *self._coefficients(task), values)
 
     async def solve(self, number: int, results: Sequence[Checked]) -> Solution:
         """Factor a group's results."""
-        return await offload(len(results) ** 3, Solution, self._checking[number].result(), results)
+        return await offload(len(results) ** 3, _solve, self._checking[number].result(), results)
 
     def close(self) -> None:
         """Drop the preparation that nobody waits for any more."""
@@ -95,3 +95,9 @@ class Groups:
         if task.mixes:
             return schemes.refill_coefficients(self._code, task.index, *task.mixes)
         return self._p[task.index], self._q[task.index]
+
+
+def _solve(group: Group, results: Sequence[Checked]) -> Solution:
+    solution = Solution(group, results)
+    _ = solution.decoder.condition_number  # another factorisation, which must not fall to the event loop
+    return solution

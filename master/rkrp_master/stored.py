@@ -29,11 +29,23 @@ _IN_MEMORY_FRACTION = 8
 _LEAST_CHARGE_BYTES = 1 << 20
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Encoding:
     precision: DType
     sketch: Sketch
     keeper: ShareKeeper
+    users: int = 0
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        """The shares are dropped when their last user leaves."""
+        self.users += 1
+        try:
+            yield
+        finally:
+            self.users -= 1
+            if not self.users:
+                self.keeper.close()
 
 
 class Stored:
@@ -51,6 +63,7 @@ class Stored:
         self._pool = pool
         self.plan = plan
         self._encoding: _Encoding | None = None
+        self._hold = contextlib.ExitStack()
         self._encoding_lock = asyncio.Lock()
 
     async def encode(self, precision: DType) -> None:
@@ -59,20 +72,20 @@ class Stored:
             if self._encoding and precision.itemsize <= self._encoding.precision.itemsize:
                 return
             sketch, shares = await asyncio.to_thread(self._prepare, precision)
-            if self.released.is_set():
-                return
-            if self._encoding:
-                self._encoding.keeper.close()
-            self._encoding = _Encoding(precision, sketch, ShareKeeper(self._pool, self.id, shares))
-            self.precision = precision
-            await self._encoding.keeper.placed(self.plan.m)
+            fresh = _Encoding(precision, sketch, ShareKeeper(self._pool, self.id, shares))
+            # The old shares serve until the new are in place, and go when their last job has ended.
+            with fresh.in_use():
+                await fresh.keeper.placed(self.plan.m)
+                if not self.released.is_set():
+                    self._adopt(fresh)
 
     async def multiply(self, job: engine.Job, max_tasks: int) -> Product:
         """Multiply on the shares, or from the master's copy where they cannot serve."""
         encoding, operands = self._encoding, job.operands
-        if encoding and operands.limbs[0] == 1 and operands.precision == encoding.precision:
+        if not (encoding and operands.limbs[0] == 1 and operands.precision == encoding.precision):
+            return await engine.multiply(self._pool, job, self.plan.code, max_tasks)
+        with encoding.in_use():
             return await engine.multiply_stored(self._pool, job, self.plan, encoding.keeper, encoding.sketch)
-        return await engine.multiply(self._pool, job, self.plan.code, max_tasks)
 
     def describe(self) -> StoredMatrix:
         """For the client, and for the status."""
@@ -90,9 +103,14 @@ class Stored:
     def close(self) -> None:
         """Drop the shares."""
         self.released.set()
-        if self._encoding:
-            self._encoding.keeper.close()
-        self._encoding = None
+        self._adopt(None)
+
+    def _adopt(self, encoding: _Encoding | None) -> None:
+        self._hold.close()
+        self._encoding = encoding
+        if encoding:
+            self.precision = encoding.precision
+            self._hold.enter_context(encoding.in_use())
 
     def _prepare(self, precision: DType) -> tuple[Sketch, list[Coded]]:
         factor = self.factor

@@ -12,21 +12,24 @@ from rkrp_worker.accumulator import multiply
 P, Q = schemes.coefficients(Code(m=2, n=3, parity=2))
 
 
-def honest(a, b, task, from_left=False):
+def honest(a, b, task, from_left=False, seed=0):
     """The group, and a task's result."""
     left, right = Scaled(a, a.dtype), Scaled(b.T, a.dtype)
     inner = slice(0, a.shape[1])
-    group = Group(left, right, 2, 3, Sketch(left, 2, keep=True) if from_left else None)
+    rng = np.random.default_rng(seed)
+    group = Group(left, right, 2, 3, Sketch(left, 2, keep=True, rng=rng) if from_left else None, rng)
     return group, multiply(encode(left, P[task], inner), encode(right, Q[task], inner))
 
 
 @pytest.mark.parametrize(("dtype", "tolerance", "task"), [(np.float64, 1e-12, 7), (np.float32, 1e-4, 6)])
-def test_at_4096_one_entry_wrong_by_100_tolerances_is_caught(rng, dtype, tolerance, task):
+def test_at_4096_one_entry_wrong_by_5_or_100_tolerances_is_caught(rng, dtype, tolerance, task):
     a = rng.standard_normal((4096, 4096), dtype)
     group, result = honest(a, a, task)
     assert group.check(P[task], Q[task], result)
-    result[1234, 567] += 100 * tolerance * group.a.least_norm * group.b.least_norm
-    assert group.check(P[task], Q[task], result) is None
+    for times in (5, 100):
+        damaged = result.copy()
+        damaged[1234, 567] += times * tolerance * group.a.least_norm * group.b.least_norm
+        assert group.check(P[task], Q[task], damaged) is None
 
 
 @pytest.mark.parametrize("from_left", [False, True])
@@ -47,6 +50,16 @@ def test_each_kind_of_damage_is_caught(rng, damage, from_left):
     group, result = honest(rng.standard_normal((40, 300)), rng.standard_normal((300, 60)), 6, from_left)
     assert group.check(P[6], Q[6], result)
     assert group.check(P[6], Q[6], damage(result)) is None
+
+
+@pytest.mark.parametrize(("dtype", "peak"), [(np.float32, 4096), (np.float64, 95e6), (np.complex64, 4096)])
+@pytest.mark.parametrize("from_left", [False, True])
+def test_the_worst_honest_rounding_is_not_blamed(dtype, peak, from_left):
+    x = np.ones((120, 256), dtype)
+    x[:, 0] = peak
+    for seed, task in enumerate([0, 6, 7] * 10):
+        group, result = honest(x, x.T, task, from_left, seed)
+        assert group.check(P[task], Q[task], result)
 
 
 def test_the_result_of_another_task_is_caught(rng):

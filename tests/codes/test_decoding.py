@@ -27,7 +27,7 @@ class Tasks:
         self.operands = Operands(Factor(a), Factor(b.T), None)
         inner = slice(0, a.shape[1])
         left, right = self.operands.scaled_a(inner), self.operands.scaled_b(inner)
-        self.group = Group(left, right, code.m, code.n)
+        self.group = Group(left, right, code.m, code.n, rng=np.random.default_rng(1))
         self.results = [
             self.group.check(p, q, multiply(encode(left, p, inner), encode(right, q, inner)))
             for p, q in zip(*schemes.coefficients(code), strict=True)
@@ -104,6 +104,19 @@ def test_small_tuned_codes_meet_the_default_tolerance_after_any_losses(rng, dtyp
         tasks = Tasks(x.astype(dtype), x.T.astype(dtype), Code(scheme, m, n, parity))
         for survivors in itertools.combinations(tasks.results, m * n):
             assert Solution(tasks.group, survivors).estimate <= tasks.operands.tolerance, kind
+
+
+@pytest.mark.parametrize(("dtype", "peak"), [(np.float32, 4096), (np.float64, 95e6)])
+@pytest.mark.parametrize("every", [1, 40, 240])
+def test_a_term_that_swallows_the_rest_is_neither_blamed_nor_underestimated(rng, dtype, peak, every):
+    a = rng.standard_normal((240, 256)).astype(dtype)
+    a[::every], a[::every, 0] = 1, peak
+    for seed in range(3):
+        tasks = Tasks(a, a.T, Code(m=2, n=3, parity=2, seed=seed))
+        exact = a[::40].astype(np.longdouble)
+        for survivors in itertools.combinations(range(8), 6):
+            product, solution = tasks.decode(survivors)
+            assert worst_error(product[::40, ::40], exact, exact.T) <= solution.estimate
 
 
 def test_a_systematic_decoder_solves_only_for_what_is_missing():

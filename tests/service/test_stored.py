@@ -1,6 +1,7 @@
 import gc
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -88,6 +89,17 @@ def test_types_mix_as_they_do_unstored(client, rng):
         with client.store(integers) as stored:
             assert (stored @ x).tolist() == (integers.astype(object) @ x.astype(object)).tolist()
             assert_product(stored @ (x / 7), integers, x / 7)
+
+
+def test_jobs_go_on_while_the_shares_are_widened(client, rng):
+    a, x = rng.standard_normal((2000, 1500), np.float32), rng.standard_normal(1500)
+    with client.store(a, code=rkrp.Code(parity=2, refill=False)) as stored, ThreadPoolExecutor(1) as thread:
+        widening = thread.submit(client.matmul, stored, x)
+        products = [stored @ x.astype(np.float32)]
+        while not widening.done():
+            products.append(stored @ x.astype(np.float32))
+    assert_product(widening.result(), a, x)
+    np.testing.assert_allclose(products, np.broadcast_to(a @ x, np.shape(products)), atol=1e-2)
 
 
 def test_nan_and_inf_stay_in_their_rows(client, rng):

@@ -43,7 +43,7 @@ class Job:
         a, b = rng.standard_normal((m * BLOCK_SIDE, INNER)), rng.standard_normal((n * BLOCK_SIDE, INNER))
         self._code, self._tolerance = code, tolerance
         self._p, self._q = coefficients(code)
-        self._group = Group(Scaled(a, np.float64), Scaled(b, np.float64), m, n)
+        self._group = Group(Scaled(a, np.float64), Scaled(b, np.float64), m, n, rng=rng.spawn(1)[0])
         self._truth = (a[::BLOCK_SIDE].astype(np.longdouble) @ b[::BLOCK_SIDE].T).ravel()
         self._results: dict[int, Checked] = {}
 
