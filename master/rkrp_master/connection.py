@@ -51,6 +51,23 @@ class Connection:
 
     async def compute(self, worker_id: str, work: Work, link: LinkMeter) -> Array:
         """Stream a task's panels and return its result."""
+        hurrying: list[asyncio.Task[None]] = []
+        work.on_needed = lambda: hurrying.append(asyncio.create_task(self._hurry(work.job_id)))
+        try:
+            return await self._compute(worker_id, work, link)
+        finally:
+            work.on_needed = None
+            while hurrying:
+                hurrying.pop().cancel()
+
+    async def _hurry(self, job_id: str) -> None:
+        method: Any = self._channel.unary_unary(f"{_SERVICE}/Hurry")
+        request = pb.HurryRequest(job_id=job_id).SerializeToString()
+        with contextlib.suppress(TaskError):  # the task's own call will report a fault
+            async with self._in_use(method(request, metadata=self._metadata)) as call:
+                await call
+
+    async def _compute(self, worker_id: str, work: Work, link: LinkMeter) -> Array:
         task = pb.Task(
             job_id=work.job_id,
             worker_id=worker_id,

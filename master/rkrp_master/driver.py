@@ -66,6 +66,7 @@ class Driver:
         self._alarm: asyncio.TimerHandle | None = None
         self._workers: dict[str, Worker] = {}
         self._running: dict[r.Task, asyncio.Task[None]] = {}
+        self._spares: dict[r.Task, Work] = {}
         self._spawned: set[asyncio.Task[None]] = set()
         self._results: dict[r.Task, Checked] = {}
         self._solutions: dict[int, Solution] = {}
@@ -129,6 +130,8 @@ class Driver:
                 self._settle(event.task)
         for order in orders:
             self._obey(order)
+        for task in [task for task in self._spares if not self._race.tallies[task.group].is_spare(task)]:
+            self._spares.pop(task).hurry()
         self._job.record.changed.set()
         if self._alarm:
             self._alarm.cancel()
@@ -153,6 +156,7 @@ class Driver:
                 assert_never(order)
 
     def _settle(self, task: r.Task) -> None:
+        self._spares.pop(task, None)
         if self._running.pop(task, None):
             worker = self._workers[task.worker]
             worker.running -= 1
@@ -171,8 +175,10 @@ class Driver:
         task = entry.task
         share_id = self._shares.share_id(task.index) if self._shares and task.home else ""
         u, v = await self._groups.factors(task)
-        spare = not task.refill and task.index >= self._plan.m * self._plan.n
+        spare = self._race.tallies[task.group].is_spare(task)
         entry.work = Work(self._job.record.job_id, u, v, self._job.buffers, share_id, spare)
+        if spare:
+            self._spares[task] = entry.work
         try:
             checked = await self._groups.check(task, await self._transport.compute(worker, entry.work))
         except TaskError as error:

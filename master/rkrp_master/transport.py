@@ -1,6 +1,6 @@
 """What the engine asks of whatever carries tasks to workers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -33,6 +33,7 @@ class Work:
         v: The very same object as `u` if the two are equal, and then it need not be sent.
         share_id: If set, the worker has U already.
         spare: Whether it is planned parity, which is needed only if another task falls behind.
+        on_needed: Set by a transport that wants to know when it stops being spare.
     """
 
     job_id: str
@@ -43,6 +44,13 @@ class Work:
     spare: bool = False
     sent_bytes: int = 0
     received_bytes: int = 0
+    on_needed: Callable[[], None] | None = None
+
+    def hurry(self) -> None:
+        """Note that the task is needed after all."""
+        if self.spare and self.on_needed:
+            self.on_needed()
+        self.spare = False
 
     @property
     def inner(self) -> int:

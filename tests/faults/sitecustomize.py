@@ -3,6 +3,7 @@
 Before each task a worker reads the JSON file of its name in the directory FAULTS, which may hold:
     "fail": true       refuse the task
     "hold": true       keep the task waiting until the file changes, while heartbeats go on
+    "hold_spare": true keep it waiting for as long as the worker takes it to be spare
     "add": x           add x to one entry of the result, where rows and columns have norm near one
     "slowdown": f      take f times as long over each panel
 """
@@ -30,7 +31,7 @@ def install(path):
     accumulate, add = WorkerService._accumulate, Accumulator.add
 
     async def faulty_accumulate(self, stream, total, *rest):
-        while faults().get("hold"):
+        while faults().get("hold") or (faults().get("hold_spare") and self._spare_jobs):
             await asyncio.sleep(0.01)
         if faults().get("fail"):
             raise Refusal("INTERNAL", "a fault for a test")

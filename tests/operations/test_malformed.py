@@ -163,9 +163,9 @@ def test_any_sequence_ends_cleanly_and_leaves_nothing(cluster, client, method, m
     assert resources(server.pid)["fds"] <= before["fds"] + 4
 
 
-@pytest.mark.parametrize("method", ["Release", "GetStatus", "Heartbeat", "Multiply", "Compute"])
+@pytest.mark.parametrize("method", ["Release", "GetStatus", "Heartbeat", "Hurry", "Multiply", "Compute"])
 def test_noise_silence_and_oversized_messages_end_cleanly(cluster, client, method):
-    server = cluster.workers[0] if method in ("Heartbeat", "Compute") else cluster.master
+    server = cluster.workers[0] if method in ("Heartbeat", "Hurry", "Compute") else cluster.master
     draw = random.Random(0)
     noise = [[draw.randbytes(draw.randrange(12)) for _ in range(draw.randrange(3))] for _ in range(60)]
     with wire.Peer(server.address, cluster.token) as peer:

@@ -74,6 +74,12 @@ def test_parity_that_is_held_back_starts_only_after_its_delay_or_a_failure(then)
     play(f"0 join:abc => 0@a \n {then}", r.Shape(1, 1, 1, parity_delay_seconds=0.25))
 
 
+@pytest.mark.parametrize(("then", "spare"), [("done:a", True), ("fail:a", False), ("silent:a", False)])
+def test_parity_is_spare_until_a_plain_block_is_in_doubt(then, spare):
+    race = play(f"0 join:abc => 0@a, 1@b, 2@c \n 0.1 {then} =>", r.Shape(2, 1, 1))
+    assert [race.tallies[0].is_spare(task) for task in race.tasks] == [False, False, spare]
+
+
 def test_tasks_queue_and_unneeded_parity_never_starts():
     script = """
         0 join:a   => 0@a

@@ -1,8 +1,11 @@
 """Real workers that die, freeze, lie or crawl."""
 
 import itertools
+import os
+import sys
 
 import numpy as np
+import psutil
 import pytest
 
 import rkrp
@@ -132,6 +135,32 @@ def test_a_wrong_worker_is_named_refilled_and_rested_if_it_repeats(cluster, clie
         assert any(task.refill for task in report.tasks)
         assert (state(client, liar).rejected, state(client, liar).state) == (count, expected)
     assert not fates(client.multiply(*operands, code=rkrp.Code(m=2, n=4, parity=0)).report, [liar])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux sets priorities by thread")
+def test_on_shared_cores_parity_that_is_needed_stops_yielding(rng):
+    a = rng.standard_normal((300, 2000))
+    code = rkrp.Code(m=1, n=1, parity=1, refill=False)
+    with (
+        FaultyCluster(2, worker_options=["--shared-cores"]) as cluster,
+        rkrp.Client(cluster.address) as client,
+    ):
+        spares = []
+
+        def lose_the_raw_task(running):
+            raw, parity = (cluster.named(task.worker) for task in running)
+            cluster.misbehave([parity], hold_spare=True)
+            raw.kill()
+            spares.append(parity)
+
+        cluster.misbehave(cluster.workers, hold=True)
+        product = client.matmul(a, a.T, code=code, progress=once_in_flight(lose_the_raw_task, 2), deadline=30)
+        assert_product(product, a, a.T)
+        threads = psutil.Process(spares[0].pid).threads()
+        assert {os.getpriority(os.PRIO_PROCESS, thread.id) for thread in threads} == {
+            os.nice(0),
+            min(os.nice(0) + 6, 19),
+        }
 
 
 def test_when_every_worker_is_wrong_there_is_no_product(operands):

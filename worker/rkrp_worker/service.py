@@ -43,12 +43,18 @@ class WorkerService:
         self._computer = Computer(shared_cores=shared_cores)
         self._shares: dict[str, _Share | None] = {}
         self._share_bytes = 0
+        self._spare_jobs: set[str] = set()
         self._draining = False
         self._drained = asyncio.Event()
 
     def methods(self) -> dict[str, Method]:
         """The handlers, by their names in the schema."""
-        return {"Compute": self._compute, "Keep": self._keep, "Heartbeat": self._heartbeat}
+        return {
+            "Compute": self._compute,
+            "Keep": self._keep,
+            "Hurry": self._hurry,
+            "Heartbeat": self._heartbeat,
+        }
 
     async def drain(self) -> None:
         """Take no more tasks, and return when those in hand have ended."""
@@ -76,13 +82,21 @@ class WorkerService:
         task = (await stream.header("task")).task
         started, outcome = time.monotonic(), "cancelled"
         try:
+            if task.spare:
+                self._spare_jobs.add(task.job_id)
             await self._run(stream, task)
             outcome = "done"
         except Refusal as refusal:
             outcome = "cancelled" if refusal.status == "CANCELLED" else str(refusal)
             raise
         finally:
+            self._spare_jobs.discard(task.job_id)
             log("task ended", job=task.job_id[:64], outcome=outcome, seconds=time.monotonic() - started)
+
+    async def _hurry(self, context: Context) -> None:
+        stream = Stream(context, pb.HurryRequest, self._limits.stall_seconds)
+        self._spare_jobs.discard((await stream.header()).job_id)
+        await stream.write(pb.HurryResponse())
 
     async def _run(self, stream: Stream[pb.ComputeRequest], task: pb.Task) -> None:
         self._check_welcome(task.worker_id)
@@ -106,7 +120,7 @@ class WorkerService:
         stream.expect(sum(side.total_bytes for side in sent), task.data)
         async with self._admission.turn(need):
             accumulator = Accumulator((u.rows, v.rows), task.inner, dtype)
-            await self._accumulate(stream, accumulator, sent, share, task.spare)
+            await self._accumulate(stream, accumulator, sent, share, task.job_id)
             for message in frames(accumulator.result.reshape(-1).view(np.uint8).data):
                 await stream.write(message)
 
@@ -116,7 +130,7 @@ class WorkerService:
         total: Accumulator,
         sent: list[Panels],
         share: _Share | None,
-        spare: bool,
+        job_id: str,
     ) -> None:
         """Multiply each panel while the next arrives in a second buffer."""
         starts = sent[0].starts
@@ -130,7 +144,7 @@ class WorkerService:
                 u_runs = share.runs[first : first + len(v_runs)] if share else arrived[0]
                 if computing:
                     await computing
-                computing = self._computer.add(total, u_runs, v_runs, spare=spare)
+                computing = self._computer.add(total, u_runs, v_runs, spare=job_id in self._spare_jobs)
             await stream.finish()
             if computing:
                 await computing

@@ -99,6 +99,14 @@ class Tally:
         """The rows that are in hand or can be counted on."""
         return self.in_hand.keys() | {task.index for task in self.pending if not task.late}
 
+    def is_spare(self, task: Task) -> bool:
+        """Whether this is planned parity, and the group can count on enough results without any."""
+        blocks = self.shape.m * self.shape.n
+        if task.refill or task.index < blocks:
+            return False
+        others = {t.index for t in self.pending if not t.late and (t.refill or t.index < blocks)}
+        return len(others | self.in_hand.keys()) >= self.wanted
+
     def add_refill(self) -> Task:
         """Queue the task that helps most."""
         shape, blocks = self.shape, self.shape.m * self.shape.n

@@ -77,6 +77,16 @@ class KeepResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class HurryRequest(_message.Message):
+    __slots__ = ("job_id",)
+    JOB_ID_FIELD_NUMBER: _ClassVar[int]
+    job_id: str
+    def __init__(self, job_id: _Optional[str] = ...) -> None: ...
+
+class HurryResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
 class HeartbeatRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...

@@ -45,6 +45,11 @@ class WorkerServiceStub(object):
                 request_serializer=rkrp__proto_dot_v1_dot_worker__pb2.KeepRequest.SerializeToString,
                 response_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.KeepResponse.FromString,
                 _registered_method=True)
+        self.Hurry = channel.unary_unary(
+                '/rkrp.v1.WorkerService/Hurry',
+                request_serializer=rkrp__proto_dot_v1_dot_worker__pb2.HurryRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.HurryResponse.FromString,
+                _registered_method=True)
         self.Heartbeat = channel.unary_unary(
                 '/rkrp.v1.WorkerService/Heartbeat',
                 request_serializer=rkrp__proto_dot_v1_dot_worker__pb2.HeartbeatRequest.SerializeToString,
@@ -72,6 +77,13 @@ class WorkerServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Hurry(self, request, context):
+        """Says that a job's spare task has turned out to be needed. A job that has none here is no error.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Heartbeat(self, request, context):
         """Says who the worker is and how it is doing.
         """
@@ -91,6 +103,11 @@ def add_WorkerServiceServicer_to_server(servicer, server):
                     servicer.Keep,
                     request_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.KeepRequest.FromString,
                     response_serializer=rkrp__proto_dot_v1_dot_worker__pb2.KeepResponse.SerializeToString,
+            ),
+            'Hurry': grpc.unary_unary_rpc_method_handler(
+                    servicer.Hurry,
+                    request_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.HurryRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_worker__pb2.HurryResponse.SerializeToString,
             ),
             'Heartbeat': grpc.unary_unary_rpc_method_handler(
                     servicer.Heartbeat,
@@ -153,6 +170,33 @@ class WorkerService(object):
             '/rkrp.v1.WorkerService/Keep',
             rkrp__proto_dot_v1_dot_worker__pb2.KeepRequest.SerializeToString,
             rkrp__proto_dot_v1_dot_worker__pb2.KeepResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Hurry(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rkrp.v1.WorkerService/Hurry',
+            rkrp__proto_dot_v1_dot_worker__pb2.HurryRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_worker__pb2.HurryResponse.FromString,
             options,
             channel_credentials,
             insecure,
