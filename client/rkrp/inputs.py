@@ -11,13 +11,12 @@ import numpy as np
 from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.partition import Array
+from rkrp_master.schema import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS
 from rkrp_proto import dtypes
 
 MAX_DENSE_BYTES = 16 << 30
 """The most that a sparse matrix may become."""
 
-DEFAULT_DEADLINE_SECONDS = 600.0
-_LONGEST_DEADLINE_SECONDS = 365 * 86400.0
 _LARGEST_DIMENSION = 2**32 - 1
 
 
@@ -100,7 +99,7 @@ def checked_deadline(seconds: float | None) -> float:
     """The default for None, and a year for anything longer."""
     if seconds is None:
         return DEFAULT_DEADLINE_SECONDS
-    return min(_positive("deadline", seconds), _LONGEST_DEADLINE_SECONDS)
+    return min(_positive("deadline", seconds), LONGEST_DEADLINE_SECONDS)
 
 
 def checked_tolerance(tolerance: float | None) -> float | None:

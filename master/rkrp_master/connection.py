@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any
 
 import grpc
-import numpy as np
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
@@ -19,6 +18,7 @@ from rkrp_proto.framing import CHUNK_BYTES, frame, parse
 from rkrp_proto.logs import printable
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.security import Security
+from rkrp_proto.streams import copy_chunk
 from rkrp_proto.v1 import worker_pb2 as pb
 
 _SERVICE = "/rkrp.v1.WorkerService"
@@ -165,11 +165,7 @@ async def _receive(call: Any, work: Work, link: LinkMeter) -> Array:
         chunk = parse(wire, pb.ComputeResponse)
         if not isinstance(chunk, memoryview) or not 0 < len(chunk) <= size - work.received_bytes:
             raise TaskError("the result is malformed or too long")
-        copy = (result[work.received_bytes :][: len(chunk)], np.frombuffer(chunk, np.uint8))
-        if spooled:
-            await asyncio.to_thread(np.copyto, *copy)
-        else:
-            np.copyto(*copy)
+        await copy_chunk(result, work.received_bytes, chunk, may_block=spooled)
         work.received_bytes += len(chunk)
         if work.received_bytes == size:
             # The check vouches for the result, so there is no need to wait for the status.

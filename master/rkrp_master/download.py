@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rkrp_codes.assembly import Product
-from rkrp_master.offload import offload
+from rkrp_master.offload import abandon, offload
 from rkrp_master.record import JobRecord
 from rkrp_proto import dtypes
 from rkrp_proto.framing import INLINE_BYTES, frames
@@ -38,8 +38,7 @@ async def send_product(stream: Stream[Any], product: Product, form: Form, record
             for chunk in chunks:
                 await stream.write(chunk)
     finally:
-        if not decoding.cancel() and not decoding.cancelled():
-            decoding.exception()  # an earlier error is the one to report
+        abandon(decoding)
         del decoding  # its error's traceback holds this frame, which would keep the results alive
     record.totals.bytes_to_client = size
 

@@ -15,7 +15,7 @@ from rkrp_codes.group import Checked, Group, Solution
 from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array, even_spans
 from rkrp_codes.scaling import Scaled
-from rkrp_master.offload import offload, start
+from rkrp_master.offload import abandon, offload, start
 from rkrp_master.planner import Plan
 from rkrp_master.race import Task
 
@@ -70,8 +70,7 @@ class Groups:
         """Drop the preparation that nobody waits for any more."""
         futures: list[asyncio.Future[Any]] = [*self._scaling.values(), *self._checking.values()]
         for future in futures:
-            if not future.cancel() and not future.cancelled():
-                future.exception()  # whoever awaited it has reported it
+            abandon(future)
         self._scaling.clear()
         self._checking.clear()
 

@@ -13,12 +13,11 @@ from rkrp_codes.operands import DType, working_precision
 from rkrp_codes.partition import Array, block_height
 from rkrp_master.buffers import Buffers
 from rkrp_master.limits import Limits
+from rkrp_master.schema import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS
 from rkrp_proto import dtypes
 from rkrp_proto.streams import Stream
 from rkrp_proto.v1.matrix_pb2 import Matrix
 
-DEFAULT_DEADLINE_SECONDS = 600.0
-_LONGEST_DEADLINE_SECONDS = 365 * 86400.0
 _SCALE_BYTES = 96
 """For each row of A and column of B: its scale, its secret, and its part of a strip."""
 _CHECK_BYTES = 96
@@ -105,9 +104,9 @@ def deadline_seconds(asked: float | None, call_seconds: float | None) -> float:
     if asked is not None and not asked > 0:
         raise InvalidArgumentError(f"the deadline must be a positive number of seconds, not {asked}")
     limits = [asked] if asked else []
-    if call_seconds is not None and call_seconds < _LONGEST_DEADLINE_SECONDS:
+    if call_seconds is not None and call_seconds < LONGEST_DEADLINE_SECONDS:
         limits.append(call_seconds - min(call_seconds / 10, 0.5))
-    return min(min(limits, default=DEFAULT_DEADLINE_SECONDS), _LONGEST_DEADLINE_SECONDS)
+    return min(min(limits, default=DEFAULT_DEADLINE_SECONDS), LONGEST_DEADLINE_SECONDS)
 
 
 def check_shapes(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, int, int]:

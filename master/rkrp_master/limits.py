@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from rkrp_master.planner import DEFAULT_MAX_TASKS
 from rkrp_proto import machine
 
 
@@ -24,7 +25,7 @@ class Limits:
 
     memory_bytes: int = field(default_factory=lambda: machine.memory_bytes() // 2)
     max_job_bytes: int = 64 << 30
-    max_tasks: int = 4096
+    max_tasks: int = DEFAULT_MAX_TASKS
     max_jobs: int = 16
     max_queue: int = 128
     max_stored_bytes: int = 64 << 30

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -25,3 +25,9 @@ def start(entries: int, function: Callable[..., T], *arguments: object) -> async
     done = loop.create_future()
     done.set_result(function(*arguments))
     return done
+
+
+def abandon(future: asyncio.Future[Any]) -> None:
+    """Cancel work, or if it has failed, keep asyncio from logging an error that nobody needs any more."""
+    if not future.cancel() and not future.cancelled():
+        future.exception()

@@ -14,6 +14,15 @@ from rkrp_proto.refusal import Refusal
 M = TypeVar("M", bound=Message)
 
 
+async def copy_chunk(target: NDArray[np.uint8], at: int, chunk: memoryview, *, may_block: bool) -> None:
+    """Write a chunk into `target`, in a thread if that `may_block`, as a mapped file can."""
+    copy = (target[at : at + len(chunk)], np.frombuffer(chunk, np.uint8))
+    if may_block:
+        await asyncio.to_thread(np.copyto, *copy)
+    else:
+        np.copyto(*copy)
+
+
 class Stream(Generic[M]):
     """Reads requests of one type, and writes responses, as wire bytes."""
 
@@ -51,11 +60,7 @@ class Stream(Generic[M]):
                     f"of the {self._expected_bytes:,} bytes that its header promised",
                 )
             count = min(len(self._unread), len(target) - filled)
-            copy = (target[filled : filled + count], np.frombuffer(self._unread, np.uint8, count))
-            if may_block:
-                await asyncio.to_thread(np.copyto, *copy)
-            else:
-                np.copyto(*copy)
+            await copy_chunk(target, filled, self._unread[:count], may_block=may_block)
             self._unread = self._unread[count:]
             self.received_bytes += count
             filled += count
