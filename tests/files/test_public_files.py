@@ -15,7 +15,8 @@ def test_matrix_market_agrees_with_scipy(data_dir):
     paths = [path for path in data_dir.glob("*/*.mtx*") if not path.name.startswith(("nobanner", "vector"))]
     assert len(paths) >= 10
     for path in paths:
-        assert_array_equal(load(path), scipy.sparse.coo_array(scipy.io.mmread(path)).toarray(), strict=True)
+        expected = scipy.sparse.coo_array(scipy.io.mmread(path, spmatrix=False)).toarray()
+        assert_array_equal(load(path), expected, strict=True)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +43,7 @@ def test_the_other_formats(data_dir):
     with np.load(folder / "data_float64_forder.npz") as archive:
         assert_array_equal(load(folder / "data_float64_forder.npz:arr0"), archive["arr0"])
     assert load(folder / "csc_py2.npz").tolist() == [[0]]
-    problem = scipy.io.loadmat(folder / "fs_183_3.mat")["Problem"]
+    problem = scipy.io.loadmat(folder / "fs_183_3.mat", spmatrix=False)["Problem"]
     assert_array_equal(load(folder / "fs_183_3.mat"), problem["A"][0, 0].toarray())
     trefethen = load(folder / "nobanner_Trefethen_2000.mtx", symmetry="symmetric")
     assert trefethen[:3, :3].tolist() == [[2, 1, 1], [1, 3, 1], [1, 1, 5]]

@@ -37,7 +37,7 @@ def read_v4(source: Source, stream: Any) -> Array:
 
     def read(name: str, shape: tuple[int, ...]) -> Array:
         source.check_size(shape, "f8")
-        value = scipy.io.loadmat(stream, variable_names=[name])[name]
+        value = scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)[name]
         # In v4 every number is a double, however it is stored.
         value = value.astype(np.promote_types(value.dtype, "f8"))
         return value if isinstance(value, np.ndarray) else source.densify(value)
@@ -163,6 +163,7 @@ class _Tree:
             pieces += [struct.pack(self.order + "II", kind, len(payload)), payload, bytes(-len(payload) % 8)]
         tag = struct.pack(self.order + "II", _MATRIX, sum(map(len, pieces)))
         alone: Any = io.BytesIO(b"".join([self.file_header, tag, *pieces]))
-        value = scipy.io.loadmat(alone)["x"]
+        # SciPy 1.15 makes an spmatrix by converting to COO, which writes wherever damaged indices point.
+        value = scipy.io.loadmat(alone, spmatrix=False)["x"]
         dense = self.source.densify(value) if heading.kind == _SPARSE else np.asarray(value)
         return dense.astype(dtype, copy=False)
