@@ -1,0 +1,78 @@
+"""Two versions of rkrp side by side: the release, unpacked from git's history, and this checkout.
+
+Both use this environment's third-party packages. A process runs the one that its PYTHONPATH names.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+RELEASE = "e9f4c6a17741f4207356a6eb4914f8c87f43472f"
+ROOT = Path(__file__).resolve().parents[2]
+PROGRAMS = Path(__file__).with_name("programs")
+
+
+@dataclass(frozen=True)
+class Installation:
+    root: Path
+
+    def environment(self, **variables):
+        """For a process of this version, with none of the caller's own settings."""
+        project = tomllib.loads((self.root / "pyproject.toml").read_text())
+        packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+        path = os.pathsep.join(str((self.root / package).parent) for package in packages)
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("RKRP_")}
+        return inherited | {"PYTHONPATH": path} | {name: str(value) for name, value in variables.items()}
+
+    def python(self, *arguments, stdin="", **variables):
+        """Run Python to its end."""
+        return subprocess.run(
+            [sys.executable, "-P", *map(str, arguments)],
+            env=self.environment(**variables),
+            input=stdin,
+            capture_output=True,
+            text=True,
+            timeout=240,
+        )
+
+    def call(self, program, function, *arguments, **variables):
+        """Call a function of programs/PROGRAM.py under this version. Arguments and result cross as JSON."""
+        done = self.python(
+            PROGRAMS / "launch.py", program, function, stdin=json.dumps(arguments), **variables
+        )
+        assert done.returncode == 0, done.stderr
+        answer = json.loads(done.stdout.splitlines()[-1])
+        self.assert_owns(answer["sources"])
+        return answer["result"]
+
+    def assert_owns(self, sources):
+        """The files that a process loaded rkrp from are all this version's."""
+        assert sources
+        strays = [source for source in sources if not Path(source).resolve().is_relative_to(self.root)]
+        assert not strays, f"not from {self.root}: {strays}"
+
+
+CURRENT = Installation(ROOT)
+
+
+def unpack_release(folder):
+    """The release, in an empty folder. Skips the test where there is no history to take it from."""
+    if not (ROOT / ".git").exists():
+        pytest.skip(f"release {RELEASE[:7]} comes from git's history, and this is not a clone")
+    absent = _git("cat-file", "-e", RELEASE).returncode
+    if absent and _git("rev-parse", "--is-shallow-repository").stdout.strip() == b"true":
+        pytest.skip(f"release {RELEASE[:7]} is not in this shallow clone: run git fetch --unshallow")
+    archive = _git("archive", RELEASE)
+    assert archive.returncode == 0, archive.stderr.decode()
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return Installation(folder.resolve())
+
+
+def _git(*arguments):
+    return subprocess.run(["git", "-C", ROOT, *arguments], capture_output=True)

@@ -1,0 +1,71 @@
+"""The release and this checkout work together in every place, with real processes."""
+
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+
+import numpy as np
+import pytest
+
+import rkrp
+from tests.clusters import wait_until
+from tests.release.installation import CURRENT
+from tests.release.pool import Pool
+
+MIXTURES = {
+    "old client on a new master": ("old", "new", ["new"] * 4),
+    "new client on an old master": ("new", "old", ["old"] * 4),
+    "old master on new workers": ("old", "old", ["new"] * 4),
+    "new master on old and new workers": ("new", "new", ["old", "new"] * 2),
+}
+
+
+@pytest.mark.parametrize(("client", "master", "workers"), MIXTURES.values(), ids=MIXTURES)
+def test_versions_work_together(versions, client, master, workers):
+    client = versions[client]
+    with Pool(versions[master], [versions[worker] for worker in workers]) as pool:
+        assert pool.play(client, "explicit_codes") == list(pool.workers)
+        pool.play(client, "planned_products")
+        pool.play(client, "stored_matrices")
+        pool.play(client, "refusals")
+        victims = {name: pool.workers[name].process for name in ("worker-1", "worker-2")}
+        pool.play(client, "killed_workers", {name: process.pid for name, process in victims.items()})
+        assert [process.wait(60) for process in victims.values()] == [-9, -9]
+
+
+def test_a_pool_is_upgraded_under_load_with_no_job_failing(release, rng):
+    a, b = rng.integers(-1000, 1000, (2, 60, 60))
+    right, upgraded = [], Event()
+
+    def load(client):
+        while not upgraded.wait(0.02):
+            right.append(np.array_equal(client.matmul(a, b, deadline=120), a @ b))
+
+    def wait_for_another_job():
+        count = len(right)
+        wait_until(lambda: len(right) > count or loading.done())
+
+    with Pool(release, [release] * 2) as pool, pool.client() as client, ThreadPoolExecutor() as threads:
+        stored = client.store(a)
+        loading = threads.submit(load, client)
+        try:
+            for worker in pool.workers.values():
+                wait_for_another_job()
+                worker.replace_with(CURRENT)
+                pool.wait_until_ready()
+            np.testing.assert_array_equal(stored @ b, a @ b)
+            pool.master.replace_with(CURRENT)
+            pool.wait_until_ready()
+            wait_for_another_job()
+        finally:
+            upgraded.set()
+        loading.result()
+        assert all(right)
+        with pytest.raises(rkrp.NotStoredError):
+            stored @ b
+
+
+def test_a_process_cannot_pass_for_the_other_version(release):
+    with pytest.raises(AssertionError, match="not from"):
+        release.assert_owns([rkrp.__file__])
+    with pytest.raises(AssertionError, match="not from"):
+        release.call("commands", "describe", PYTHONPATH=CURRENT.environment()["PYTHONPATH"])
