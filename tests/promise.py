@@ -20,5 +20,14 @@ def assert_product(product, a, b, tolerance=1e-12):
     assert worst_error(product, a, b) <= tolerance
 
 
+def swallowing_rows(rng):
+    """Operands in single precision where, in every 100th row, the first term swallows each of the others."""
+    s = np.full(256, np.sqrt(0.99 * 2.0**-24), np.float32)
+    s[0] = 1
+    a = rng.standard_normal((3000, 256), np.float32)
+    a[::100] = s
+    return a, np.tile(s[:, None], 16)
+
+
 def _norms(rows):
     return np.sqrt((np.abs(rows).astype(np.longdouble) ** 2).sum(axis=1))

@@ -1,30 +1,28 @@
 """Freivalds' check, which both rejects wrong results and measures the rounding in honest ones.
 
 With a secret random x, precompute t_jl = A_j (B_l x). A task's result Y must then satisfy
-Y x ≈ Σ p_j q_l t_jl, which costs O(n²) to test. The residual is E x, where E is the error in Y.
-Entries of x have random signs and sizes in [1, 2], so one wrong entry shows at no less than its size,
-and errors spread over a row of w entries show about 1.5·√w times larger.
+Y x ≈ Σ p_j q_l t_jl, which costs O(n²) to test. The residual is E x, where E is the error in Y. There is one
+for each cell of Y, which is one row of one segment, and it bounds the error of every entry in its cell.
 
-So a middling residual is ambiguous. Then the rows where it is largest are recomputed, also in O(n²), and
-judged entry by entry.
+That bound is loose, since a residual may be many small errors or one large one. Where it matters, cells are
+audited: recomputed, and judged entry by entry. Every cell that could hide an error of the default tolerance
+is, whatever the shape. Of the others, only the worst few are, and only if the bound is too large to use.
 
-The roles of the factors can be swapped. A stored A is sketched once, and then a check reads only B,
-unless the residual is beyond what even constant data gives.
+The roles of the factors can be swapped. A stored A is sketched once, and then a check reads only B.
 """
 
-import itertools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from rkrp_codes.partition import TILE_ENTRIES, Array, block_height, block_rows, length, spans, tiles
-from rkrp_codes.rounding import RUN_DEPTH, longest_chain, unit_roundoff
+from rkrp_codes.partition import TILE_ENTRIES, Array, block_height, block_rows, length, spans, tiles, within
+from rkrp_codes.rounding import RUN_DEPTH, default_tolerance, longest_chain, unit_roundoff
 from rkrp_codes.scaling import Scaled
+from rkrp_codes.sketch import PROBES, Sketch
 
-PROBES = 4
-"""Columns of x. Errors that cancel in one are unlikely to in all, and four cost little more than one."""
-
-_AUDITED_ROWS = 4
+_AUDITED_CELLS = 4
+_AUDITED_ROWS_AT_ONCE = 256
 _AUDIT_DEPTH = 32
 """Shorter than a worker's runs, or the audit would repeat the very roundings that it looks for."""
 _MARGIN = 1.5
@@ -35,134 +33,151 @@ _PROBE_RMS = math.sqrt(7 / 3)
 _DOUBLE_ROUNDOFF = unit_roundoff(np.float64)
 
 
-class Sketch:
-    """The secret x, and each scaled block of one factor multiplied by it.
-
-    With `keep`, the products are worked out once, now, so that checks need not read the factor.
-    An `rng` makes the secret repeatable, which is for experiments only.
-    """
-
-    def __init__(
-        self, factor: Scaled, blocks: int, *, keep: bool = False, rng: np.random.Generator | None = None
-    ) -> None:
-        self.factor = factor
-        self.blocks = blocks
-        self.dtype = np.result_type(factor.dtype, np.float64)
-        draw = np.random.default_rng(rng).uniform(-1, 1, (block_height(factor.rows, blocks), PROBES))
-        self.secret: Array = draw + np.copysign(1, draw)
-        self.kept = self._multiply(slice(0, factor.inner)) if keep else None
-
-    def images(self, band: slice) -> Array:
-        """The products at some inner indices, one row for each index."""
-        return self._multiply(band) if self.kept is None else self.kept[band]
-
-    def _multiply(self, band: slice) -> Array:
-        images = np.zeros((length(band), self.blocks, PROBES), self.dtype)
-        with np.errstate(under="ignore"):
-            for index in range(self.blocks):
-                block = block_rows(self.factor.rows, self.blocks, index)
-                for rows, inner in tiles(self.factor.source, block, band):
-                    tile, multipliers = self.factor.read(rows, inner)
-                    secret = self.secret[_within(block, rows)]
-                    images[_within(band, inner), index] += tile.T @ (secret * multipliers[:, None])
-        return images.reshape(length(band), -1)
-
-
 class Checker:
     """Judges results whose rows come from `factor` and whose columns come from the sketched one."""
 
     def __init__(self, factor: Scaled, blocks: int, sketch: Sketch) -> None:
-        self._factor, self._sketched, self._secret = factor, sketch.factor, sketch.secret
-        self._kept = sketch.kept is not None
-        height, width = block_height(factor.rows, blocks), sketch.blocks * PROBES
+        self._factor, self._sketch = factor, sketch
+        self._height = block_height(factor.rows, blocks)
+        width = sketch.blocks * sketch.segments * PROBES
         dtype = np.result_type(factor.dtype, sketch.dtype)
         # The sum over tiles can be very long, and must not be what the residual measures.
         wide = np.result_type(dtype, np.longdouble) if factor.inner > RUN_DEPTH else dtype
-        total = np.zeros((blocks * height, width), wide)
+        total = np.zeros((blocks * self._height, width), wide)
         with np.errstate(under="ignore"):
             for band in spans(factor.inner, max(TILE_ENTRIES // width // RUN_DEPTH, 1) * RUN_DEPTH):
                 images = sketch.images(band)
                 for rows, inner in tiles(factor.source, inner=band):
                     tile, multipliers = factor.read(rows, inner)
-                    total[rows] += _product_in_runs(tile, images[_within(band, inner)]) * multipliers[:, None]
-            self._expected = total.astype(dtype, copy=False).reshape(blocks, height, sketch.blocks, PROBES)
+                    total[rows] += _product_in_runs(tile, images[within(band, inner)]) * multipliers[:, None]
+            shape = (blocks, self._height, sketch.blocks, sketch.segments, PROBES)
+            self._expected = total.astype(dtype, copy=False).reshape(shape)
 
-    def noise(self, result: Array, row_weights: Array, column_weights: Array) -> float | None:
-        """Estimate the result's largest error relative to its operands' norms, or None if it is wrong."""
-        residuals = self._residuals(result, row_weights, column_weights)
-        residual = float(residuals.max())
-        rows, columns = self._factor, self._sketched
-        least = rows.least_norm * columns.least_norm
-        greatest = rows.greatest_norm * columns.greatest_norm
+    def inspect(self, result: Array, row_weights: Array, column_weights: Array) -> "Finding":
+        """Take a result's residuals."""
+        rows, columns = self._factor, self._sketch.factor
+        least, greatest = rows.least_norm * columns.least_norm, rows.greatest_norm * columns.greatest_norm
         roundoff = unit_roundoff(result.dtype)
         mixed = int(np.count_nonzero(row_weights) + np.count_nonzero(column_weights))
         chain = longest_chain(rows.inner, mixed)
-        root_width = math.sqrt(result.shape[1])
-
-        # An honest entry is off by at most `ceiling`, the check's own rounding included.
         size = float(np.abs(row_weights).sum() * np.abs(column_weights).sum()) * greatest
         ceiling = _SLACK * size * (chain + 4) * (roundoff + _DOUBLE_ROUNDOFF)
-        spread = _DEVIATIONS * _PROBE_RMS * root_width
-        if not residual <= spread * (ceiling + size * root_width * _DOUBLE_ROUNDOFF):
-            return None
-
-        # The residual bounds every entry's error, loosely so in a wide block, where it may be many small
-        # errors or one large one. The model covers the first, and an audit finds the second.
+        root_width = math.sqrt(self._sketch.segment_rows)
         unit = roundoff * math.hypot(*row_weights) * math.hypot(*column_weights) * math.sqrt(greatest / least)
-        bound, modelled = _MARGIN * residual / least, (2 + chain / 4) * unit
-        audited = 0.0
-        doubtful = residual > spread * modelled * least if self._kept else bound > modelled
-        if doubtful:
-            worst = np.argsort(residuals)[-_AUDITED_ROWS:]
-            audited = float(np.abs(result[worst] - self._recompute(worst, row_weights, column_weights)).max())
-            if audited > ceiling:
-                return None
-        many_small = min(bound, max(residual / least / root_width, modelled))
-        # Errors this large are systematic, the more so past the model, and those of several results add up.
-        one_large = 2 * audited / least + 2 * max(audited / least - modelled, 0)
-        return 2 * unit + max(many_small, one_large)
+
+        bounds = self._residuals(result, row_weights, column_weights) * (_MARGIN / least)
+        bound = float(bounds.max())
+        honest = _DEVIATIONS * _PROBE_RMS * root_width * (ceiling + size * root_width * _DOUBLE_ROUNDOFF)
+        modelled = (2 + chain / 4) * unit
+        suspects = np.zeros(0, int)
+        if bound > modelled:
+            alarming = np.count_nonzero(bounds > default_tolerance(result.dtype))
+            count = min(max(int(alarming), _AUDITED_CELLS), bounds.size)
+            suspects = np.argpartition(bounds, -count, axis=None)[-count:].copy()
+        plausible = bound <= honest * _MARGIN / least
+        return Finding(plausible, bound, unit, modelled, ceiling / least, least, suspects)
+
+    def audit(self, result: Array, row_weights: Array, column_weights: Array, cells: Array) -> float:
+        """The largest error of an entry in these cells. It reads their segments of the sketched factor."""
+        rows, segments = np.divmod(cells, self._sketch.segments)
+        width, worst = self._sketch.segment_rows, 0.0
+        # Single precision's roundings dwarf those of any sum in double.
+        depth = _AUDIT_DEPTH if unit_roundoff(result.dtype) == _DOUBLE_ROUNDOFF else TILE_ENTRIES
+        with np.errstate(under="ignore"):
+            for segment in np.unique(segments).tolist():
+                columns = slice(segment * width, min((segment + 1) * width, result.shape[1]))
+                chosen = rows[segments == segment]
+                for some in spans(len(chosen), _AUDITED_ROWS_AT_ONCE):
+                    truth = self._recompute(chosen[some], columns, row_weights, column_weights, depth)
+                    worst = max(worst, float(np.abs(result[chosen[some], columns] - truth).max()))
+        return worst
 
     def _residuals(self, result: Array, row_weights: Array, column_weights: Array) -> Array:
-        """The largest in each row."""
+        """The largest in each cell."""
+        width, secret = self._sketch.segment_rows, self._sketch.secret
+        residual = np.zeros(self._expected.shape[1:2] + self._expected.shape[3:], self._expected.dtype)
         with np.errstate(all="ignore"):
-            residual = np.einsum("j,jrlp,l->rp", row_weights, self._expected, column_weights)
-            for rows in spans(len(result), TILE_ENTRIES // result.shape[1]):
-                residual[rows] -= result[rows] @ self._secret
-            return np.asarray(np.abs(residual).max(axis=1))
+            for l in np.flatnonzero(column_weights):
+                for j in np.flatnonzero(row_weights):
+                    residual += row_weights[j] * column_weights[l] * self._expected[j, :, l]
+            step = max(TILE_ENTRIES // (width * len(result)), 1)
+            for segments in spans(self._sketch.segments, step):
+                columns = slice(segments.start * width, segments.stop * width)
+                for rows in spans(len(result), TILE_ENTRIES // (width * step)):
+                    seen = _runs(result[rows, columns], secret[columns], width)
+                    residual[rows, segments] -= seen.swapaxes(0, 1)
+            return np.asarray(np.abs(residual).max(axis=2))
 
-    def _recompute(self, rows: Array, row_weights: Array, column_weights: Array) -> Array:
-        """A few rows of a task's result, in double precision. It takes a pass over the sketched factor."""
-        left, right, dtype = self._factor, self._sketched, self._expected.dtype
-        total = np.zeros((len(self._secret), len(rows)), np.result_type(dtype, np.longdouble))
-        with np.errstate(under="ignore"):
-            for band in spans(left.inner, TILE_ENTRIES // _AUDITED_ROWS):
-                coded = np.zeros((length(band), len(rows)), dtype)
-                for index, (position, row) in itertools.product(np.flatnonzero(row_weights), enumerate(rows)):
-                    if (at := int(index * self._expected.shape[1] + row)) < left.rows:
-                        tile, multipliers = left.read(slice(at, at + 1), band)
-                        coded[:, position] += tile[0] * np.float64(row_weights[index] * multipliers[0])
-                for index in np.flatnonzero(column_weights):
-                    block = block_rows(right.rows, len(column_weights), int(index))
-                    for some, inner in tiles(right.source, block, band):
-                        tile, multipliers = right.read(some, inner)
-                        weights = column_weights[index] * multipliers[:, None]
-                        total[_within(block, some)] += (
-                            _product_in_runs(tile, coded[_within(band, inner)], _AUDIT_DEPTH) * weights
-                        )
-            return total.T.astype(dtype)
+    def _recompute(
+        self, rows: Array, columns: slice, row_weights: Array, column_weights: Array, depth: int
+    ) -> Array:
+        left, right, dtype = self._factor, self._sketch.factor, self._expected.dtype
+        wide = np.result_type(dtype, np.longdouble) if depth == _AUDIT_DEPTH else dtype
+        total = np.zeros((length(columns), len(rows)), wide)
+        for band in spans(left.inner, TILE_ENTRIES // len(rows)):
+            coded = np.zeros((len(rows), length(band)), dtype)
+            for j in np.flatnonzero(row_weights):
+                for position, row in enumerate((j * self._height + rows).tolist()):
+                    if row < left.rows:
+                        tile, multipliers = left.read(slice(row, row + 1), band)
+                        coded[position] += tile[0] * np.float64(row_weights[j] * multipliers[0])
+            for l in np.flatnonzero(column_weights):
+                block = block_rows(right.rows, len(column_weights), int(l))
+                segment = slice(block.start + columns.start, min(block.start + columns.stop, block.stop))
+                for some, inner in tiles(right.source, segment, band):
+                    tile, multipliers = right.read(some, inner)
+                    product = _product_in_runs(tile, coded[:, within(band, inner)].T, depth)
+                    total[within(segment, some)] += product * (column_weights[l] * multipliers[:, None])
+        return total.T.astype(dtype)
 
 
-def _within(outer: slice, inner: slice) -> slice:
-    return slice(inner.start - outer.start, inner.stop - outer.start)
+@dataclass(frozen=True)
+class Finding:
+    """What a result's residuals say. Errors are relative to the norms of an entry's row and column.
+
+    Attributes:
+        plausible: Whether honest rounding could give such residuals.
+        bound: No entry is off by more.
+        unit: One rounding of an entry.
+        modelled: What constant data would give.
+        ceiling: An honest entry is off by no more, the audit's own rounding included.
+        least: The smallest product of two norms.
+        suspects: The cells to audit. None if that could not lower the estimate.
+    """
+
+    plausible: bool
+    bound: float
+    unit: float
+    modelled: float
+    ceiling: float
+    least: float
+    suspects: Array
+
+    def noise(self, audited: float | None = None) -> float:
+        """The largest error to expect, given the largest that an audit found, if there was one."""
+        # Errors may be systematic, the more so past the model, and then those of several results add up.
+        if audited is None:
+            return 2 * self.unit + max(self.bound, min(2 * self.bound, self.modelled))
+        one_large = 2 * audited / self.least + 2 * max(audited / self.least - self.modelled, 0)
+        return 2 * self.unit + max(self.modelled, one_large)
+
+
+def _runs(left: Array, right: Array, depth: int) -> Array:
+    """The terms of left @ right, each `depth` deep but the last."""
+    count = left.shape[1] // depth
+    whole = count * depth
+    parts = np.empty((-(-left.shape[1] // depth), len(left), right.shape[1]), np.result_type(left, right))
+    if count:
+        stacked = left[:, :whole].reshape(len(left), count, depth).swapaxes(0, 1)
+        np.matmul(stacked, right[:whole].reshape(count, depth, -1), out=parts[:count])
+    if whole < left.shape[1]:
+        np.matmul(left[:, whole:], right[whole:], out=parts[count])
+    return parts
 
 
 def _product_in_runs(left: Array, right: Array, depth: int = RUN_DEPTH) -> Array:
     """left @ right, with no sum in double precision longer than `depth`."""
-    runs = left.shape[1] // depth
-    whole = runs * depth
-    rest: Array = left[:, whole:] @ right[whole:]
-    if not runs:
-        return rest
-    stacked = left[:, :whole].reshape(len(left), runs, depth).swapaxes(0, 1)
-    parts = stacked @ right[:whole].reshape(runs, depth, -1)
-    return np.asarray(rest + parts.sum(axis=0, dtype=np.result_type(parts.dtype, np.longdouble)))
+    if left.shape[1] <= depth:
+        return np.asarray(left @ right)
+    parts = _runs(left, right, depth)
+    return np.asarray(parts.sum(axis=0, dtype=np.result_type(parts.dtype, np.longdouble)))

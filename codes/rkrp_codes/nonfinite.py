@@ -1,13 +1,17 @@
 """Putting NaN and ±Inf back.
 
 Every entry whose row or column holds a non-finite number is itself non-finite, and which kind depends
-only on its non-finite terms: Inf·0 and Inf − Inf are NaN, and otherwise the sign decides. So it is enough
-to multiply signs, over just the inner indices where something non-finite stands.
+only on its non-finite terms: Inf·0 and Inf − Inf are NaN, and otherwise the sign decides. So a row or column
+with a NaN is all NaN, and for one with an Inf it is enough to multiply signs, over just the inner indices
+where an Inf stands.
 """
 
 import numpy as np
 
-from rkrp_codes.partition import TILE_ENTRIES, Array, length, spans, tiles
+from rkrp_codes.partition import TILE_ENTRIES, Array, spans
+
+_BAND_ENTRIES = 1 << 23
+"""Signs are multiplied for this much of the product at once, since each time reads the other factor."""
 
 
 class NonFinite:
@@ -15,32 +19,61 @@ class NonFinite:
 
     def __init__(self, a: Array, b: Array, tainted_rows: Array, tainted_columns: Array) -> None:
         self._a, self._b = a, b
-        self._rows, self._columns = tainted_rows, tainted_columns
-        self._complex = "c" in (a.dtype.kind, b.dtype.kind)
-        self._inner_of_b = _non_finite_columns(b) if tainted_columns.any() else np.zeros(0, int)
+        is_complex = "c" in (a.dtype.kind, b.dtype.kind)
+        self._nan = complex(np.nan, np.nan) if is_complex else np.nan
+        self._rows = _Taint(a, tainted_rows, is_complex)
+        self._columns = _Taint(b, tainted_columns, is_complex)
+        self._band = (slice(0, 0), np.zeros((0, 0), np.float32))
 
     def restore(self, strip: Array, rows: slice) -> None:
         """Write the non-finite entries into `strip`, which is those `rows` of the product."""
-        tainted = self._rows[rows]
-        if self._complex:
-            strip[tainted] = strip[:, self._columns] = complex(np.nan, np.nan)
-            return
-        a = self._a[rows]
-        inner = np.union1d(self._inner_of_b, _non_finite_columns(a[tainted]))
-        reached = np.zeros(strip.shape, np.float32)
+        if self._columns.infinite.size or _among(self._rows.infinite, rows).size:
+            band, reached = self._band
+            if not band.start <= rows.start <= rows.stop <= band.stop:
+                stop = max(rows.stop, min(rows.start + _BAND_ENTRIES // len(self._b), len(self._a)))
+                band = slice(rows.start, stop)
+                self._band = band, reached = band, self._reach(band)
+            reached = reached[rows.start - band.start : rows.stop - band.start]
+            np.copyto(strip, reached, where=~np.isfinite(reached), casting="same_kind")
+        strip[_among(self._rows.undefined, rows) - rows.start] = self._nan
+        strip[:, self._columns.undefined] = self._nan
+
+    def _reach(self, band: slice) -> Array:
+        """Some rows of a matrix that is ±Inf or NaN wherever an Inf makes the product so."""
+        a = self._a[band]
+        reached = np.zeros((len(a), len(self._b)), np.float32)
+        rows, columns = _among(self._rows.infinite, band) - band.start, self._columns.infinite
         with np.errstate(invalid="ignore"):
-            for some in spans(len(inner), TILE_ENTRIES * 8 // max(len(self._b), length(rows))):
-                reached += _signs(a[:, inner[some]]) @ _signs(self._b[:, inner[some]]).T
-        np.copyto(strip, reached, where=~np.isfinite(reached), casting="same_kind")
+            reached[rows] = _multiply_signs(a, rows, self._rows.inner, self._b)
+            reached[:, columns] += _multiply_signs(self._b, columns, self._columns.inner, a).T
+        return reached
 
 
-def _non_finite_columns(factor: Array) -> Array:
-    found = np.zeros(factor.shape[1], dtype=bool)
-    for rows, inner in tiles(factor):
-        found[inner] |= ~np.isfinite(factor[rows, inner]).all(axis=0)
-    return np.flatnonzero(found)
+class _Taint:
+    """A factor's rows that make NaN of all that they touch, its other rows with an Inf, and their columns."""
+
+    def __init__(self, factor: Array, tainted: Array, is_complex: bool) -> None:
+        rows = np.flatnonzero(tainted)
+        undefined = np.full(len(rows), is_complex)
+        inner = np.zeros(factor.shape[1], bool)
+        for some in spans(0 if is_complex else len(rows), TILE_ENTRIES // factor.shape[1]):
+            lines = factor[rows[some]]
+            undefined[some] = np.isnan(lines).any(axis=1)
+            inner |= np.isinf(lines[~undefined[some]]).any(axis=0)
+        self.undefined, self.infinite, self.inner = rows[undefined], rows[~undefined], np.flatnonzero(inner)
+
+
+def _among(indices: Array, span: slice) -> Array:
+    return indices[slice(*np.searchsorted(indices, (span.start, span.stop)))]
+
+
+def _multiply_signs(factor: Array, rows: Array, inner: Array, other: Array) -> Array:
+    total = np.zeros((len(rows), len(other)), np.float32)
+    for some in spans(len(inner) if len(rows) else 0, TILE_ENTRIES * 8 // max(total.shape)):
+        total += _signs(factor[np.ix_(rows, inner[some])]) @ _signs(other[:, inner[some]]).T
+    return total
 
 
 def _signs(values: Array) -> Array:
-    wide = values.astype(np.float64)
+    wide = values.astype(np.float64, copy=False)
     return np.where(np.isinf(wide), wide, np.sign(wide)).astype(np.float32)

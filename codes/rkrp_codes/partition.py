@@ -43,6 +43,11 @@ def length(span: slice) -> int:
     return int(span.stop - span.start)
 
 
+def within(outer: slice, inner: slice) -> slice:
+    """A span, counted from the start of one that holds it."""
+    return slice(inner.start - outer.start, inner.stop - outer.start)
+
+
 def spans(stop: int, step: int, start: int = 0) -> Iterator[slice]:
     """Cover start..stop with consecutive spans of at most `step`."""
     step = max(step, 1)

@@ -4,10 +4,10 @@ import time
 from dataclasses import replace
 
 from rkrp_codes.assembly import Product
-from rkrp_codes.checking import Sketch
 from rkrp_codes.code import Code
 from rkrp_codes.group import Solution
 from rkrp_codes.operands import Operands
+from rkrp_codes.sketch import Sketch
 from rkrp_master import planner
 from rkrp_master.driver import Driver, Job, Shares
 from rkrp_master.groups import Groups

@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rkrp_codes import schemes
-from rkrp_codes.checking import PROBES, Sketch
 from rkrp_codes.encoding import Coded
 from rkrp_codes.group import Checked, Group, Solution
 from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array, even_spans
 from rkrp_codes.scaling import Scaled
+from rkrp_codes.sketch import PROBES, Sketch
 from rkrp_master.offload import abandon, offload, start
 from rkrp_master.planner import Plan
 from rkrp_master.race import Task
@@ -64,7 +64,9 @@ class Groups:
 
     async def solve(self, number: int, results: Sequence[Checked]) -> Solution:
         """Factor a group's results."""
-        return await offload(len(results) ** 3, _solve, self._checking[number].result(), results)
+        return await offload(
+            len(results) ** 3 + self._entries_read, _solve, self._checking[number].result(), results
+        )
 
     def close(self) -> None:
         """Drop the preparation that nobody waits for any more."""
@@ -80,9 +82,9 @@ class Groups:
     async def _prepare_check(self, number: int) -> Group:
         a, b = await self._scaling[number]
         await asyncio.sleep(0)  # small tasks leave first, and this is done while they are away
-        m, n = self._plan.m, self._plan.n
+        m, n, tolerance = self._plan.m, self._plan.n, self._operands.tolerance
         entries = self._entries_read + PROBES * (b.rows * m if self._sketch_of_a else (a.rows + a.inner) * n)
-        return await offload(entries, self._timed, Group, a, b, m, n, self._sketch_of_a)
+        return await offload(entries, self._timed, Group, a, b, m, n, self._sketch_of_a, None, tolerance)
 
     def _timed(self, function: Callable[..., T], *arguments: object) -> T:
         started = time.thread_time()

@@ -11,6 +11,7 @@ from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError, LimitError
 from rkrp_codes.operands import DType, working_precision
 from rkrp_codes.partition import Array, block_height
+from rkrp_codes.sketch import most_segments
 from rkrp_master.buffers import Buffers
 from rkrp_master.limits import Limits
 from rkrp_master.schema import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS
@@ -21,9 +22,9 @@ from rkrp_proto.v1.matrix_pb2 import Matrix
 _SCALE_BYTES = 96
 """For each row of A and column of B: its scale, its secret, and its part of a strip."""
 _CHECK_BYTES = 96
-"""For each of those and each block of the other operand: what the check expects."""
+"""For each of those and each block or segment of the other operand: what the check expects."""
 _SKETCH_BYTES = 32
-"""For each column and each block of a stored matrix."""
+"""For each column and each block or segment of a stored matrix."""
 _DECODER_BYTES = 64
 """For each entry of the generator: its copies and its factors."""
 _ROWS_IN_FLIGHT = 4
@@ -142,7 +143,8 @@ class Footprint:
             entries = m * block_height(rows, m) * n * block_height(columns, n)
             parts = 2 if dtype.kind == "c" else 1
             arrays = 2 * entries * working_precision(dtype).itemsize * parts
-            checks = (rows * n + columns * m) * _CHECK_BYTES
+            segments = max(rows * most_segments(columns, rows), columns * most_segments(rows, inner))
+            checks = (rows * n + columns * m + segments) * _CHECK_BYTES
             decoder = m * n * (m * n + (code.parity or 0)) * _DECODER_BYTES
             tables = (rows + columns) * _SCALE_BYTES + checks * parts + decoder
         else:
@@ -170,4 +172,5 @@ class Footprint:
 
 def stored_table_bytes(shape: tuple[int, int], dtype: DType, m: int) -> int:
     """What the master keeps in memory to scale and check a stored matrix."""
-    return shape[0] * _SCALE_BYTES + shape[1] * m * _SKETCH_BYTES * (2 if dtype.kind == "c" else 1)
+    segments = m + most_segments(*shape)
+    return shape[0] * _SCALE_BYTES + shape[1] * segments * _SKETCH_BYTES * (2 if dtype.kind == "c" else 1)

@@ -10,10 +10,10 @@ import numpy as np
 
 from rkrp_codes import schemes
 from rkrp_codes.assembly import Product
-from rkrp_codes.checking import Sketch
 from rkrp_codes.encoding import Coded
 from rkrp_codes.errors import LimitError, NotStoredError
 from rkrp_codes.operands import DType, Factor, working_precision
+from rkrp_codes.sketch import Sketch
 from rkrp_master import engine
 from rkrp_master.buffers import Buffers
 from rkrp_master.limits import Limits
@@ -120,7 +120,7 @@ class Stored:
         p, _q = schemes.coefficients(self.plan.code)
         # BLAS multiplies a column-major panel by a vector at the speed of memory, and a row-major one not.
         shares = [Coded(scaled, weights, column_major=True) for weights in p]
-        return Sketch(scaled, self.plan.m, keep=True), shares
+        return Sketch(scaled, self.plan.m), shares
 
 
 def charge_bytes(entries: int, dtype: DType) -> int:

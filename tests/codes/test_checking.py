@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 from rkrp_codes import schemes
-from rkrp_codes.checking import Sketch
 from rkrp_codes.code import Code
 from rkrp_codes.encoding import encode
 from rkrp_codes.group import Group
+from rkrp_codes.rounding import default_tolerance
 from rkrp_codes.scaling import Scaled
+from rkrp_codes.sketch import Sketch
 from rkrp_worker.accumulator import multiply
 
 P, Q = schemes.coefficients(Code(m=2, n=3, parity=2))
@@ -17,14 +18,15 @@ def honest(a, b, task, from_left=False, seed=0):
     left, right = Scaled(a, a.dtype), Scaled(b.T, a.dtype)
     inner = slice(0, a.shape[1])
     rng = np.random.default_rng(seed)
-    group = Group(left, right, 2, 3, Sketch(left, 2, keep=True, rng=rng) if from_left else None, rng)
+    group = Group(left, right, 2, 3, Sketch(left, 2, rng=rng) if from_left else None, rng)
     return group, multiply(encode(left, P[task], inner), encode(right, Q[task], inner))
 
 
 @pytest.mark.parametrize(("dtype", "tolerance", "task"), [(np.float64, 1e-12, 7), (np.float32, 1e-4, 6)])
-def test_at_4096_one_entry_wrong_by_5_or_100_tolerances_is_caught(rng, dtype, tolerance, task):
+@pytest.mark.parametrize("from_left", [False, True])
+def test_at_4096_one_entry_wrong_by_5_or_100_tolerances_is_caught(rng, dtype, tolerance, task, from_left):
     a = rng.standard_normal((4096, 4096), dtype)
-    group, result = honest(a, a, task)
+    group, result = honest(a, a, task, from_left)
     assert group.check(P[task], Q[task], result)
     for times in (5, 100):
         damaged = result.copy()
@@ -62,8 +64,39 @@ def test_the_worst_honest_rounding_is_not_blamed(dtype, peak, from_left):
         assert group.check(P[task], Q[task], result)
 
 
-def test_the_result_of_another_task_is_caught(rng):
-    group, result = honest(rng.standard_normal((40, 30)), rng.standard_normal((30, 60)), 0)
+DATA = {
+    "gaussian": lambda rng, shape: rng.standard_normal(shape),
+    "positive": lambda rng, shape: rng.random(shape),
+    "constant": lambda _rng, shape: np.full(shape, 0.1),
+}
+
+
+@pytest.mark.parametrize("from_left", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize("kind", DATA)
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 1), (60_000, 256, 1), (1, 256, 60_000), (9000, 200, 40), (40, 200, 9000), (9, 20_000, 9)]
+)
+def test_one_wrong_entry_is_caught_or_counted_in_any_shape(rng, shape, kind, dtype, from_left):
+    rows, inner, columns = shape
+    a, b = (DATA[kind](rng, size).astype(dtype) for size in [(rows, inner), (inner, columns)])
+    for task in (0, 7):
+        group, result = honest(a, b, task, from_left)
+        assert group.check(P[task], Q[task], result)
+        tolerance = default_tolerance(dtype)
+        for times in (1, 2.5, 50):
+            damaged = result.copy()
+            damaged.flat[rng.integers(result.size)] += (
+                times * tolerance * 2
+            )  # scaled norms multiply to under 2
+            checked = group.check(P[task], Q[task], damaged)
+            assert checked is None or checked.noise >= times * tolerance
+            assert checked is None or times < (2 if task == 0 else 50)
+
+
+@pytest.mark.parametrize("from_left", [False, True])
+def test_the_result_of_another_task_is_caught(rng, from_left):
+    group, result = honest(rng.standard_normal((40, 30)), rng.standard_normal((30, 60)), 0, from_left)
     assert group.check(P[1], Q[1], result) is None
 
 

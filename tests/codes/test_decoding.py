@@ -14,20 +14,24 @@ from rkrp_codes.decoding import Decoder
 from rkrp_codes.encoding import Coded, encode
 from rkrp_codes.group import Group, Solution
 from rkrp_codes.operands import Factor, Operands
+from rkrp_codes.sketch import Sketch
 from rkrp_worker.accumulator import multiply
-from tests.promise import worst_error
+from tests.promise import swallowing_rows, worst_error
 
 RKRP = ["systematic", "nonsystematic"]
+both_ways = pytest.mark.parametrize("stored", [False, True], ids=["unstored", "stored"])
 
 
 class Tasks:
-    """Every task of a code, computed and checked once."""
+    """Every task of a code, computed and checked once: from the left if A is `stored`."""
 
-    def __init__(self, a, b, code):
-        self.operands = Operands(Factor(a), Factor(b.T), None)
+    def __init__(self, a, b, code, stored=False, tolerance=None):
+        self.operands = Operands(Factor(a), Factor(b.T), tolerance)
         inner = slice(0, a.shape[1])
         left, right = self.operands.scaled_a(inner), self.operands.scaled_b(inner)
-        self.group = Group(left, right, code.m, code.n, rng=np.random.default_rng(1))
+        rng = np.random.default_rng(1)
+        sketch = Sketch(left, code.m, rng=rng) if stored else None
+        self.group = Group(left, right, code.m, code.n, sketch, rng, tolerance)
         self.results = [
             self.group.check(p, q, multiply(encode(left, p, inner), encode(right, q, inner)))
             for p, q in zip(*schemes.coefficients(code), strict=True)
@@ -43,9 +47,12 @@ class Tasks:
 @pytest.mark.parametrize("scheme", RKRP)
 @pytest.mark.parametrize("coefficients", ["tuned", "gaussian"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_all_210_survivor_sets_decode_to_condition_number_times_epsilon(rng, scheme, coefficients, dtype):
+@both_ways
+def test_all_210_survivor_sets_decode_to_condition_number_times_epsilon(
+    rng, scheme, coefficients, dtype, stored
+):
     a, b = rng.standard_normal((11, 40)).astype(dtype), rng.standard_normal((40, 13)).astype(dtype)
-    tasks = Tasks(a, b, Code(scheme, 2, 3, 4, coefficients=coefficients))
+    tasks = Tasks(a, b, Code(scheme, 2, 3, 4, coefficients=coefficients), stored)
     sets = list(itertools.combinations(range(10), 6))
     assert len(sets) == 210
     for survivors in sets:
@@ -71,7 +78,7 @@ def test_any_shape_decodes_from_any_survivors_within_the_estimate(data):
         return np.asarray(values, dtype, order=data.draw(st.sampled_from("CF")))
 
     a, b = factor(rows), factor(columns).T
-    product, solution = Tasks(a, b, code).decode(survivors)
+    product, solution = Tasks(a, b, code, data.draw(st.booleans())).decode(survivors)
     assert product.dtype == dtype
     assert worst_error(product, a, b) <= solution.estimate
 
@@ -88,10 +95,11 @@ def samples(rng, shape):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(60, 50), (150, 1000), (8, 100_000)])
-def test_the_estimate_is_above_the_error_and_not_absurdly_so(rng, dtype, shape):
+@both_ways
+def test_the_estimate_is_above_the_error_and_not_absurdly_so(rng, dtype, shape, stored):
     for kind, x in samples(rng, shape).items():
         x = x.astype(dtype)
-        product, solution = Tasks(x, x.T, Code(m=2, n=3, parity=2)).decode([1, 2, 3, 5, 6, 7])
+        product, solution = Tasks(x, x.T, Code(m=2, n=3, parity=2), stored).decode([1, 2, 3, 5, 6, 7])
         error = worst_error(product, x, x.T)
         assert error <= solution.estimate <= 100 * max(error, np.finfo(dtype).eps), kind
 
@@ -99,24 +107,58 @@ def test_the_estimate_is_above_the_error_and_not_absurdly_so(rng, dtype, shape):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("scheme", RKRP)
 @pytest.mark.parametrize(("m", "n", "parity"), [(2, 2, 1), (2, 2, 2), (2, 3, 1), (2, 3, 2), (6, 1, 2)])
-def test_small_tuned_codes_meet_the_default_tolerance_after_any_losses(rng, dtype, scheme, m, n, parity):
+@both_ways
+def test_small_tuned_codes_meet_the_default_tolerance_after_any_losses(
+    rng, dtype, scheme, m, n, parity, stored
+):
     for kind, x in samples(rng, (12, 2000)).items():
-        tasks = Tasks(x.astype(dtype), x.T.astype(dtype), Code(scheme, m, n, parity))
+        tasks = Tasks(x.astype(dtype), x.T.astype(dtype), Code(scheme, m, n, parity), stored)
         for survivors in itertools.combinations(tasks.results, m * n):
             assert Solution(tasks.group, survivors).estimate <= tasks.operands.tolerance, kind
 
 
 @pytest.mark.parametrize(("dtype", "peak"), [(np.float32, 4096), (np.float64, 95e6)])
 @pytest.mark.parametrize("every", [1, 40, 240])
-def test_a_term_that_swallows_the_rest_is_neither_blamed_nor_underestimated(rng, dtype, peak, every):
+@both_ways
+def test_a_term_that_swallows_the_rest_is_neither_blamed_nor_underestimated(rng, dtype, peak, every, stored):
     a = rng.standard_normal((240, 256)).astype(dtype)
     a[::every], a[::every, 0] = 1, peak
     for seed in range(3):
-        tasks = Tasks(a, a.T, Code(m=2, n=3, parity=2, seed=seed))
+        tasks = Tasks(a, a.T, Code(m=2, n=3, parity=2, seed=seed), stored)
         exact = a[::40].astype(np.longdouble)
         for survivors in itertools.combinations(range(8), 6):
             product, solution = tasks.decode(survivors)
             assert worst_error(product[::40, ::40], exact, exact.T) <= solution.estimate
+
+
+@both_ways
+@pytest.mark.parametrize("tolerance", [1e-5, None])
+def test_a_few_swallowing_rows_of_a_tall_matrix_are_not_underestimated(rng, tolerance, stored):
+    a, b = swallowing_rows(rng)
+    tasks = Tasks(a, b, Code(m=6, n=1, parity=2), stored, tolerance)
+    for survivors in itertools.combinations(range(8), 6):
+        product, solution = tasks.decode(survivors)
+        assert worst_error(product[::100], a[::100], b) <= solution.estimate
+
+
+@both_ways
+@pytest.mark.parametrize("turned", [False, True])
+def test_the_checks_own_rounding_is_not_charged_to_an_exact_result(rng, turned, stored):
+    a, b = np.ones((1, 1)), rng.random((1, 1_000_000))
+    a, b = (b.T, a) if turned else (a, b)
+    product, solution = Tasks(a, b, Code(m=1, n=1, parity=0), stored, 1e-14).decode([0])
+    np.testing.assert_array_equal(product, a @ b)
+    assert solution.estimate <= 1e-14
+
+
+@pytest.mark.parametrize(("dtype", "kept", "lost"), [(np.float32, 3e18, 1e25), (np.float64, 3e153, 1e200)])
+def test_a_term_survives_down_to_the_types_smallest_number_times_the_norms(dtype, kept, lost):
+    def product(size):
+        a = np.array([[size, 1 / size]], dtype)
+        return Tasks(a, a[:, ::-1].T, Code(m=1, n=1, parity=0)).decode([0])[0].item()
+
+    assert product(kept) == pytest.approx(2, rel=4 * float(np.finfo(dtype).eps))
+    assert product(lost) == 0
 
 
 def test_a_systematic_decoder_solves_only_for_what_is_missing():

@@ -6,6 +6,7 @@ same routines as C function pointers, and ctypes releases the GIL around those.
 """
 
 import ctypes
+import sys
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -25,7 +26,8 @@ _CACHED_ENTRIES = 1 << 18
 def add_product(total: Array, u: Array, v: Array) -> None:
     """Add u @ v.T to the row-major `total`. All three have one dtype."""
     left, right = _layout(u), _layout(v)
-    if not (left and right and _CACHED_ENTRIES < total.size <= _LARGEST_INDEX and min(total.shape) > 8):
+    worthwhile = _CACHED_ENTRIES < total.size <= _LARGEST_INDEX and min(total.shape) > 8
+    if not (left and right and worthwhile and sys.byteorder == "little"):
         total += (v @ u.T).T if len(v) < len(u) and left and left[0] == "columns" else u @ v.T
         return
     # BLAS is column-major, so it sees the transposes: totalᵀ += v uᵀ.
@@ -51,7 +53,8 @@ def _layout(matrix: Array) -> tuple[str, int] | None:
 
 
 def _int(value: int) -> Any:
-    return ctypes.byref(ctypes.c_int(value))
+    """A BLAS's integers have 32 bits or 64. With the low bytes first, this one reads right as either."""
+    return ctypes.byref(ctypes.c_int64(value))
 
 
 @cache

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+from rkrp_codes import nonfinite
+from rkrp_codes.partition import spans
+
+
+def restored(a, b, strip_rows):
+    tainted = [~np.isfinite(factor).all(axis=1) for factor in (a, b.T)]
+    values = nonfinite.NonFinite(a, b.T, *tainted)
+    product = np.zeros((len(a), b.shape[1]))
+    for rows in spans(len(a), strip_rows):
+        values.restore(product[rows], rows)
+    return product
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_each_kind_lands_where_term_by_term_arithmetic_puts_it(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(nonfinite, "_BAND_ENTRIES", int(rng.integers(1, 200)))
+    a, b = (rng.integers(-1, 2, shape) * 1.0 for shape in [(13, 5), (5, 11)])
+    for x in (a, b):
+        count = rng.integers(0, 8)
+        x.flat[rng.choice(x.size, count)] = rng.choice([np.nan, np.inf, np.inf, -np.inf], count)
+    with np.errstate(invalid="ignore"):
+        expected = (a[:, :, None] * b).sum(axis=1)
+    np.testing.assert_array_equal(restored(a, b, 3), np.where(np.isfinite(expected), 0, expected))
+
+
+@pytest.mark.parametrize(("value", "most"), [(np.nan, 0), (np.inf, 2)])
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_bad_column_reads_the_other_operand_at_most_once(rng, monkeypatch, value, most, turned):
+    a, b = rng.random((20, 64)), rng.random((64, 4000))
+    b[:, 7] = value
+    read = []
+    signs = nonfinite._signs
+    monkeypatch.setattr(nonfinite, "_signs", lambda values: (read.append(values.size), signs(values))[1])
+    product = restored(b.T, a.T, 3).T if turned else restored(a, b, 3)
+    np.testing.assert_array_equal(product[:, 7], np.full(20, value))
+    assert not np.delete(product, 7, axis=1).any()
+    assert sum(read) <= most * a.size
