@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo install test lint format stubs lock bench soak clean
+.PHONY: demo install test floors lint format stubs lock bench soak clean
 
 demo: .venv/base.installed
 	$(BIN)/rkrp demo
@@ -12,6 +12,12 @@ install: .venv/base.installed
 
 test: .venv/dev.installed
 	$(BIN)/pytest $(ARGS)
+
+# What leans hardest on NumPy, SciPy, gRPC, protobuf and click, with the oldest versions that users may have.
+FLOOR_TESTS := tests/files tests/codes/test_checking.py tests/service/test_client.py tests/service/test_stored.py \
+	tests/cli/test_help.py tests/cli/test_status.py tests/cli/test_timeline.py tests/test_schema.py
+floors: .venv-floors/installed
+	.venv-floors/bin/pytest $(or $(ARGS),$(FLOOR_TESTS))
 
 lint: .venv/dev.installed .venv-protoc/installed
 	$(BIN)/ruff check .
@@ -41,9 +47,10 @@ lock: .venv/dev.installed
 	$(COMPILE) --all-extras --group dev -o requirements/bench.txt
 	$(COMPILE) -c requirements/bench.txt --extra plot --extra hdf5 --extra dask --group dev -o requirements/dev.txt
 	$(COMPILE) -c requirements/bench.txt -o requirements/base.txt
+	$(COMPILE) requirements/floors.in --resolution lowest-direct --extra plot --extra hdf5 --extra dask -o requirements/floors.txt
 
 clean:
-	rm -rf .venv .venv-protoc build dist
+	rm -rf .venv .venv-floors .venv-protoc build dist
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rkrp needs Python 3.11+: set PYTHON")'
@@ -54,6 +61,12 @@ $(BIN)/python:
 	@$(BIN)/python $(PIP) --no-compile -r $< -e .
 	@# On every core and without the packages' own tests, this takes a fraction of pip's time.
 	@$(BIN)/python -m compileall -qq -j 0 -x '/tests/|/mypy' .venv/lib proto codes master worker client || true
+	@touch $@
+
+.venv-floors/installed: requirements/floors.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info >= (3, 13) and "NumPy 2.0 needs Python 3.11 or 3.12: set PYTHON")'
+	$(PYTHON) -m venv --clear .venv-floors
+	.venv-floors/bin/python $(PIP) --no-compile -r $< -e .
 	@touch $@
 
 # The generator is older than the runtime, since its version is the oldest that users can install.
