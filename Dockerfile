@@ -24,7 +24,7 @@ RUN python -c "import compileall, sysconfig; compileall.compile_dir(sysconfig.ge
 COPY --from=dependencies /opt/rkrp /opt/rkrp
 COPY --from=project /staged/opt/rkrp /opt/rkrp
 ENV PATH=/opt/rkrp/bin:$PATH \
-    RKRP_LISTEN=0.0.0.0:50052 \
+    RKRP_LISTEN_HOST=0.0.0.0 \
     RKRP_SPOOL=/spool
 USER 10001:10001
 HEALTHCHECK --interval=10s --timeout=15s --start-period=60s CMD ["python", "-m", "rkrp_proto.probe"]

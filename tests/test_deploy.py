@@ -1,6 +1,7 @@
 """The deployment files and the health check, as far as they can be tested with no Docker engine."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -93,6 +94,31 @@ def test_every_variable_that_is_set_is_one_that_the_server_reads(role):
     for file in ("docker-compose.yml", "deploy/docker-compose.tls.yml"):
         given |= set(yaml.safe_load((ROOT / file).read_text())["services"][role]["environment"])
     assert given <= {"RKRP_TOKEN", *(option.envvar for option in getattr(servers, role).params)}
+
+
+@pytest.mark.parametrize(
+    ("command", "address"),
+    [
+        ("worker", "0.0.0.0:50052"),
+        ("worker --name master", "0.0.0.0:50052"),
+        ("master --workers worker:50052", "0.0.0.0:50051"),
+        ("master --workers worker:50052 --listen 0.0.0.0:7", "0.0.0.0:7"),
+        ("worker --listen=127.0.0.1:7", "127.0.0.1:7"),
+    ],
+)
+def test_in_the_image_a_server_listens_where_the_probe_looks(monkeypatch, command, address):
+    monkeypatch.delenv("RKRP_LISTEN", raising=False)
+    for name, value in re.findall(r"(RKRP_LISTEN\w*)=(\S+)", (ROOT / "Dockerfile").read_text()):
+        monkeypatch.setenv(name, value)
+    role, *arguments = command.split()
+
+    def listen():
+        return getattr(servers, role).make_context(role, [*arguments]).params["listen"]
+
+    first_process = "\0".join(["python", "/opt/rkrp/bin/rkrp", role, *arguments, ""])
+    assert listen() == probe.address_of("", os.environ["RKRP_LISTEN_HOST"], first_process) == address
+    monkeypatch.setenv("RKRP_LISTEN", "127.0.0.1:9")
+    assert listen() == (address if "--listen" in command else "127.0.0.1:9")
 
 
 class TestProbe:

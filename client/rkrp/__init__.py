@@ -8,30 +8,31 @@ array([17, 39])
 
 import os
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
-from rkrp_codes.code import Code
-from rkrp_codes.errors import (
-    AccuracyError,
-    AuthenticationError,
-    DeadlineError,
-    Error,
-    IntegerOverflowError,
-    InvalidArgumentError,
-    LimitError,
-    NotStoredError,
-    UnavailableError,
-    WorkersLostError,
-)
-
+# Not typing's: the command cannot take over Ctrl-C until this file has run, so it loads next to nothing.
+TYPE_CHECKING = False
 if TYPE_CHECKING:
     from rkrp.aio import AsyncClient
     from rkrp.client import Client
     from rkrp.cluster import LocalCluster
     from rkrp.files import load, save
+    from rkrp.labels import LabelWarning
     from rkrp.report import Plan, Progress, Report, Result, TaskReport
     from rkrp.status import Status, WorkerStatus
     from rkrp.stored import StoredMatrix
+    from rkrp_codes.code import Code
+    from rkrp_codes.errors import (
+        AccuracyError,
+        AuthenticationError,
+        DeadlineError,
+        Error,
+        IntegerOverflowError,
+        InvalidArgumentError,
+        LimitError,
+        NotStoredError,
+        UnavailableError,
+        WorkersLostError,
+    )
 
 # gRPC's core writes to standard error by itself, and reads this when it is loaded.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
@@ -46,6 +47,7 @@ __all__ = [
     "Error",
     "IntegerOverflowError",
     "InvalidArgumentError",
+    "LabelWarning",
     "LimitError",
     "LocalCluster",
     "NotStoredError",
@@ -65,25 +67,28 @@ __all__ = [
 
 # Loaded on first use, so that `rkrp --help` needs neither NumPy nor gRPC.
 _MODULES = {
-    "aio": ["AsyncClient"],
-    "client": ["Client"],
-    "cluster": ["LocalCluster"],
-    "files": ["load", "save"],
-    "report": ["Plan", "Progress", "Report", "Result", "TaskReport"],
-    "status": ["Status", "WorkerStatus"],
-    "stored": ["StoredMatrix"],
+    "rkrp.aio": ["AsyncClient"],
+    "rkrp.client": ["Client"],
+    "rkrp.cluster": ["LocalCluster"],
+    "rkrp.files": ["load", "save"],
+    "rkrp.labels": ["LabelWarning"],
+    "rkrp.report": ["Plan", "Progress", "Report", "Result", "TaskReport"],
+    "rkrp.status": ["Status", "WorkerStatus"],
+    "rkrp.stored": ["StoredMatrix"],
+    "rkrp_codes.code": ["Code"],
+    "rkrp_codes.errors": [name for name in __all__ if name.endswith("Error")],
 }
 
 if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name in ("dask", "timeline"):
             return import_module(f"rkrp.{name}")
         if name == "__version__":
             return import_module("importlib.metadata").version("rkrp")
         for module, names in _MODULES.items():
             if name in names:
-                return getattr(import_module(f"rkrp.{module}"), name)
+                return getattr(import_module(module), name)
         raise AttributeError(f"module 'rkrp' has no attribute {name!r}")
 
 

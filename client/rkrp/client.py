@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Self, TypedDict, Unpack
 
-from rkrp import credentials, inputs
+from rkrp import credentials, inputs, labels
 from rkrp.cancellation import pause
 from rkrp.channel import Channel, checked_address
 from rkrp.cluster import LocalCluster
@@ -94,7 +94,8 @@ class Client:
 
         Args:
             a: A matrix or vector: an array, list, pandas frame, SciPy sparse matrix or `StoredMatrix`.
-            b: Likewise, but not stored.
+            b: Likewise, but not stored. If its rows and the columns of `a` both have labels, they are
+                aligned. Labels that cannot be are refused, and ones with nothing in common give a warning.
             code: How to encode the job. The planner chooses what is left out.
             deadline: Seconds for the whole job, 600 by default.
             tolerance: Each entry is within this times the norms of its row of `a` and its column of `b`.
@@ -127,10 +128,11 @@ class Client:
         Each of the code's m + parity shares goes to a worker of its own, and any `parity` of those workers
         may then vanish with no pause. By default every live worker gets one.
         """
+        a = labels.computed(a)
         matrix = inputs.as_array("a", a)
         if matrix.ndim != 2:
             raise InvalidArgumentError(f"only a 2-D matrix can be stored, and a has shape {matrix.shape}")
-        upload = Upload(matrix)
+        upload, columns = Upload(matrix), labels.columns_of(a)
         header = pb.StoreHeader(a=upload.headers[0], code=code_to_proto(inputs.checked_code(code)))
 
         def attempt(seconds: float) -> StoredMatrix:
@@ -139,7 +141,7 @@ class Client:
                 "Store", upload.messages(pb.StoreRequest(header=header)), seconds
             )
             described = StoredStatus.from_proto(pb.StoreResponse.FromString(response).stored)
-            return StoredMatrix(self, self._channel, call, described)
+            return StoredMatrix(self, self._channel, call, described, columns)
 
         return self._channel.persist(attempt, inputs.checked_deadline(deadline), retry=self._retry)
 

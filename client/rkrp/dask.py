@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rkrp import inputs
+from rkrp import inputs, labels
 from rkrp.report import Report, Result
 from rkrp_codes.assembly import Product
 from rkrp_codes.code import Code
@@ -75,8 +75,10 @@ def multiply(
             "this would block the Dask client's own event loop; "
             "use await asyncio.to_thread(rkrp.dask.matmul, client, a, b)"
         )
+    a, b = labels.computed(a), labels.computed(b)
     left, right = inputs.as_array("a", a), inputs.as_array("b", b)
     shapes = inputs.Shapes.of(left.shape, right.shape)
+    left, right = labels.aligned(left, right, labels.row_order(labels.columns_of(a), labels.rows_of(b)))
     code, seconds = inputs.checked_code(code), inputs.checked_deadline(deadline)
     record = JobRecord()
     record.enter("race")

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rkrp import inputs
+from rkrp import inputs, labels
 from rkrp.stored import StoredMatrix
 from rkrp.upload import Upload
 from rkrp_codes.errors import InvalidArgumentError
@@ -12,7 +12,7 @@ from rkrp_proto.v1.matrix_pb2 import Matrix
 
 
 class Request:
-    """A job's operands, checked and ready to send. `x.T @ x` and `x @ x` send x once.
+    """A job's operands, checked, aligned and ready to send. `x.T @ x` and `x @ x` send x once.
 
     Attributes:
         arrays: The operands that are in this process's memory.
@@ -23,18 +23,22 @@ class Request:
             raise InvalidArgumentError(
                 "a stored matrix must be on the left; for x @ B, store B.T and swap them"
             )
+        a, b = labels.computed(a), labels.computed(b)
         left = a if isinstance(a, StoredMatrix) else inputs.as_array("a", a)
         right = inputs.as_array("b", b)
         self.shapes = inputs.Shapes.of(left.shape, right.shape)
         self.dtype = product_dtype(left.dtype, right.dtype)
         right = inputs.as_right(right)
+        columns = a.inner_axis if isinstance(a, StoredMatrix) else labels.columns_of(a)
+        order = labels.row_order(columns, labels.rows_of(b))
         if isinstance(left, StoredMatrix):
+            right = right if order is None else right[order]
             self.arrays = [right]
             self.upload = Upload(right)
             self.job = Job(a=Matrix(stored_id=left.id), b=self.upload.headers[0])
             return
 
-        left = inputs.as_left(left)
+        left, right = labels.aligned(inputs.as_left(left), right, order)
         mirrored = inputs.same_entries(left.T, right)
         self.arrays = [left] if mirrored or inputs.same_entries(left, right) else [left, right]
         self.upload = Upload(*self.arrays)

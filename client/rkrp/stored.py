@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from rkrp.channel import Channel
+from rkrp.labels import Axis
 from rkrp.status import StoredStatus
 from rkrp_codes.errors import Error
 from rkrp_proto.v1.master_pb2 import ReleaseRequest
@@ -30,15 +31,24 @@ class StoredMatrix:
 
     Attributes:
         code: Its code, with every field set.
+        inner_axis: The labels that its columns had, which a labelled right operand is aligned with.
     """
 
     __array_ufunc__ = None
 
-    def __init__(self, client: Client, channel: Channel, call: Any, described: StoredStatus) -> None:
+    def __init__(
+        self,
+        client: Client,
+        channel: Channel,
+        call: Any,
+        described: StoredStatus,
+        inner_axis: Axis | None = None,
+    ) -> None:
         self.id = described.id
         self.shape = described.shape
         self.dtype = np.dtype(described.dtype)
         self.code = described.code
+        self.inner_axis = inner_axis or Axis()
         self._client = client
         self._channel = channel
         # The master keeps the matrix for as long as this call is open.
@@ -56,7 +66,10 @@ class StoredMatrix:
     def as_linear_operator(
         self, *, deadline: float | None = None, tolerance: float | None = None
     ) -> LinearOperator[Any]:
-        """The matrix for SciPy's iterative solvers, such as `eigsh` and `cg`. It has no adjoint."""
+        """The matrix for SciPy's iterative solvers, such as `eigsh` and `cg`. It has no adjoint.
+
+        SciPy drops the labels of what it is given, so vectors go by position, in the order of the columns.
+        """
         from scipy.sparse.linalg import LinearOperator
 
         def apply(x: Any) -> Any:

@@ -1,11 +1,12 @@
 """A container's health check: `python -m rkrp_proto.probe [SERVICE]` exits with 0 if that is SERVING.
 
-It asks the server that this environment describes: RKRP_LISTEN, and RKRP_TLS_CERT and RKRP_TLS_KEY. It runs
-in every container every few seconds, and importing gRPC would be most of its cost, so it writes the four
-HTTP/2 frames of one grpc.health.v1.Health/Check call itself. Health needs no token.
+It asks the server that this environment describes: RKRP_LISTEN or RKRP_LISTEN_HOST, and RKRP_TLS_CERT and
+RKRP_TLS_KEY. It runs in every container every few seconds, and importing gRPC would be most of its cost, so
+it writes the four HTTP/2 frames of one grpc.health.v1.Health/Check call itself. Health needs no token.
 """
 
 import os
+import re
 import socket
 import sys
 from collections.abc import Mapping
@@ -18,6 +19,25 @@ _END_HEADERS = 4
 _SERVING = b"\0\0\0\0\x02\x08\x01"
 """gRPC's prefix for two bytes, then a HealthCheckResponse whose status is SERVING."""
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_PORTS = {"master": 50051, "worker": 50052}
+
+
+def address_of(service: str, host: str, command: str) -> str:
+    """Where the server of a container's command listens, if RKRP_LISTEN is not set."""
+    words = re.split(r"[\0\s=]+", command)
+    if "--listen" in words[:-1]:
+        return words[words.index("--listen") + 1]
+    role = next((word for word in words if word in _PORTS), "master" if "Master" in service else "worker")
+    return f"{host}:{_PORTS[role]}"
+
+
+def _first_command() -> str:
+    """The command of the container's first process."""
+    try:
+        with open("/proc/1/cmdline", errors="replace") as file:  # noqa: PTH123 (pathlib is slow to import)
+            return file.read()
+    except OSError:
+        return ""
 
 
 def is_serving(service: str, environment: Mapping[str, str]) -> bool:
@@ -86,12 +106,15 @@ def _frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
 
 def main(service: str = "") -> str | None:
     """Return what is wrong, if anything is."""
-    if not os.environ.get("RKRP_LISTEN"):
-        return "set RKRP_LISTEN to the server's HOST:PORT"
+    if not (address := os.environ.get("RKRP_LISTEN")):
+        if not (host := os.environ.get("RKRP_LISTEN_HOST")):
+            return "set RKRP_LISTEN to the server's HOST:PORT"
+        address = address_of(service, host, _first_command())
     try:
-        return None if is_serving(service, os.environ) else f"{service or 'the server'} is not serving"
+        serving = is_serving(service, {**os.environ, "RKRP_LISTEN": address})
     except (OSError, ValueError) as error:
-        return f"no answer from {os.environ['RKRP_LISTEN']}: {error}"
+        return f"no answer from {address}: {error}"
+    return None if serving else f"{service or 'the server'} is not serving"
 
 
 if __name__ == "__main__":

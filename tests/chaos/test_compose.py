@@ -79,6 +79,18 @@ def test_a_master_and_eight_workers_become_healthy(stack):
         wait_until_healthy(container)
 
 
+@pytest.mark.parametrize(
+    ("command", "port"), [(None, 50052), (["master", "--workers", "127.0.0.1:50052"], 50051)]
+)
+def test_the_bare_image_serves_each_role_on_its_own_port(engine, image, command, port):
+    container = engine.containers.run(image.id, command, detach=True, network_mode="none")
+    try:
+        wait_until_healthy(container)
+        assert f"0.0.0.0:{port}" in container.logs().decode()
+    finally:
+        container.remove(force=True)
+
+
 def test_only_the_master_can_be_reached_and_only_on_loopback(stack):
     stack.master.reload()
     assert stack.master.ports == {"50051/tcp": [{"HostIp": "127.0.0.1", "HostPort": str(stack.project.port)}]}

@@ -2,6 +2,9 @@
 
 import os
 import signal
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +37,50 @@ def test_a_signal_in_mid_job(start, master, client, number, status):
     assert process.returncode == status
     assert Path("c.npy").read_text() == "earlier"
     wait_until(lambda: not client.status().jobs_running)
+
+
+PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+STARTS = {
+    "script": "import pkgutil; pkgutil.resolve_name({!r})()".format(PROJECT["scripts"]["rkrp"]),
+    "module": "import runpy; runpy.run_module('rkrp', run_name='__main__')",
+}
+
+
+@pytest.mark.parametrize("how", STARTS)
+@pytest.mark.parametrize(
+    ("arguments", "module"),
+    [
+        ("--help", "rkrp_codes"),
+        ("--help", "click"),
+        ("multiply a.npy a.npy", "numpy"),
+        ("status", "grpc"),
+        ("worker", "grpc"),
+    ],
+)
+def test_ctrl_c_during_an_import(how, arguments, module):
+    script = f"""
+import signal, sys
+class Press:
+    def __del__(self):  # An exception here is printed and lost, as in the import system's own callbacks.
+        signal.raise_signal(signal.SIGINT)
+sys.addaudithook(lambda event, details: event == "import" and details[0] == {module!r} and Press())
+{STARTS[how]}
+"""
+    command = [sys.executable, "-c", script, *arguments.split()]
+    done = subprocess.run(command, capture_output=True, text=True, preexec_fn=heed_ctrl_c)
+    assert (done.returncode, done.stderr) == (130, "rkrp: interrupted\n")
+
+
+def test_importing_leaves_signals_alone():
+    script = """
+import signal
+before = [*map(signal.getsignal, signal.valid_signals())]
+import rkrp.__main__, rkrp.cli
+from rkrp import *
+rkrp.cli.main(["--version"], standalone_mode=False)
+assert before == [*map(signal.getsignal, signal.valid_signals())]
+"""
+    assert subprocess.run([sys.executable, "-c", script], preexec_fn=heed_ctrl_c).returncode == 0
 
 
 def test_a_signal_while_a_local_cluster_starts(start):

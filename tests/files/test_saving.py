@@ -130,3 +130,37 @@ def test_standard_output_gets_csv_without_scipy_or_h5py():
         "assert not {'scipy', 'h5py'} & set(sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script]) == b"1,2\n"
+
+
+def test_no_format_is_cut_short_in_silence(tmp_path):
+    script = """
+import os, resource, numpy, scipy.io, rkrp.files
+array = numpy.arange(600.0).reshape(20, 30)
+_, most = resource.getrlimit(resource.RLIMIT_FSIZE)
+for name in ("c.npy", "c.mat", "c.mtx", "c.csv", "c.csv.gz"):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+    rkrp.save(name, array)
+    size = os.path.getsize(name)
+    for limit in (10, size // 2, size - 1):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, most))
+        try:
+            rkrp.save(name, array)
+        except rkrp.InvalidArgumentError:
+            assert os.path.getsize(name) == size
+        else:
+            raise SystemExit(f"{name} was cut to {limit} bytes")
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_csv_is_whole_on_an_unbuffered_stream(tmp_path, monkeypatch):
+    class Short(io.FileIO):
+        def write(self, data):
+            return super().write(data[:3])
+
+    write = os.write
+    monkeypatch.setattr(os, "write", lambda descriptor, data: write(descriptor, data[:3]))
+    with io.TextIOWrapper(Short(tmp_path / "c.csv", "w"), write_through=True) as stream:
+        write_csv(stream, [[1, 2], [3, 4]])
+    assert (tmp_path / "c.csv").read_text() == "1,2\n3,4\n"

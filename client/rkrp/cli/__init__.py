@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,49 +16,72 @@ from rkrp.cli.multiply import multiply
 from rkrp.cli.servers import master, worker
 from rkrp.cli.stability import stability
 from rkrp.cli.status import status
+from rkrp.descriptors import WriteError, whole_text
 from rkrp_codes.errors import Error, InvalidArgumentError
 from rkrp_proto.logs import printable
 
 BAD_INPUT, FAILED_JOB = 2, 1
 _SIGNALLED = 128
 """Plus the number of the signal, as a shell reports it."""
+_SIGPIPE = 13
+"""Its number on every system that has it."""
 _LONGEST_MESSAGE = 5000
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **settings: Any) -> Any:
+        with _whole_streams():
+            return super().main(*arguments, **settings)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _clean_ending():  # --help and --version print from here
+            return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
-        for name in ("stdout", "stderr"):
-            if getattr(sys, name) is None:  # as after 2>&-
-                setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
-        try:
+        with _clean_ending():
             return super().invoke(ctx)
-        except Error as error:
-            message = str(error)
-            code = BAD_INPUT if isinstance(error, InvalidArgumentError) else FAILED_JOB
-        except MemoryError:
-            message, code = "out of memory", FAILED_JOB
-        except KeyboardInterrupt as interrupt:
-            number = interrupt.number if isinstance(interrupt, Interrupted) else signal.SIGINT
-            message, code = "interrupted", _SIGNALLED + number
-        except BrokenPipeError:
-            message, code = "", _SIGNALLED + signal.SIGPIPE
-        if message:
-            with contextlib.suppress(OSError):
-                click.echo(f"rkrp: {printable(message, _LONGEST_MESSAGE)}", err=True)
-        _drop_unwritable_output()
-        raise click.exceptions.Exit(code)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
 
-def _drop_unwritable_output() -> None:
-    """Python would try to flush it again at exit, complain, and change the exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        try:
-            stream.flush()
-        except OSError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+@contextlib.contextmanager
+def _whole_streams() -> Iterator[None]:
+    """Make whatever is printed, by whatever means, arrive whole or raise at once."""
+    # A stream is None after >&- or 2>&-. Remarks may be thrown away, but printing a result must fail.
+    if sys.stdout is None:
+        sys.stdout = os.fdopen(os.open(os.devnull, os.O_RDONLY), "w")
+    if sys.stderr is None:
+        sys.stderr = Path(os.devnull).open("w")  # noqa: SIM115
+    with (
+        contextlib.redirect_stdout(whole_text(sys.stdout, "standard output")),
+        contextlib.redirect_stderr(whole_text(sys.stderr, "standard error")),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def _clean_ending() -> Iterator[None]:
+    """Turn a failure into one line and an exit status."""
+    try:
+        yield
+        return
+    except Error as error:
+        message = str(error)
+        code = BAD_INPUT if isinstance(error, InvalidArgumentError) else FAILED_JOB
+    except WriteError as error:
+        message, code = f"{error.filename} cannot be written: {error.strerror}", BAD_INPUT
+    except MemoryError:
+        message, code = "out of memory", FAILED_JOB
+    except KeyboardInterrupt as interrupt:
+        number = interrupt.number if isinstance(interrupt, Interrupted) else signal.SIGINT
+        message, code = "interrupted", _SIGNALLED + number
+    except BrokenPipeError:
+        message, code = "", _SIGNALLED + _SIGPIPE
+    if message:
+        with contextlib.suppress(OSError):
+            click.echo(f"rkrp: {printable(message, _LONGEST_MESSAGE)}", err=True)
+    raise click.exceptions.Exit(code)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})

@@ -3,6 +3,7 @@
 import click
 
 from rkrp.cli.interrupts import interruptible
+from rkrp.cli.posix import require_posix
 from rkrp.cli.records import Records, record_options
 
 
@@ -11,7 +12,6 @@ from rkrp.cli.records import Records, record_options
     "--size", type=click.IntRange(min=3), default=2000, metavar="N", help="Multiply two N by N matrices."
 )
 @record_options
-@interruptible()
 def demo(size: int, report: str | None, timeline: str | None) -> None:
     """Multiply two matrices on eight local workers, kill one and freeze another in mid-job, and compare the
     product with NumPy's.
@@ -20,6 +20,9 @@ def demo(size: int, report: str | None, timeline: str | None) -> None:
     Example:
       rkrp demo --timeline race.svg
     """
+    require_posix("rkrp demo")
+
     from rkrp.cli import story
 
-    story.tell(size, Records(report, timeline))
+    with interruptible():
+        story.tell(size, Records(report, timeline))

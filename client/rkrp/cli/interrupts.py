@@ -6,6 +6,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+"""Windows has the last in place of SIGHUP."""
+
 
 class Interrupted(KeyboardInterrupt):
     """A signal asked the command to stop."""
@@ -16,7 +19,10 @@ class Interrupted(KeyboardInterrupt):
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Raise `Interrupted` on Ctrl-C, SIGTERM and SIGHUP. The servers drain instead, and do not use this."""
+    """Raise `Interrupted` on Ctrl-C, SIGTERM and SIGHUP. The servers drain instead, and do not use this.
+
+    Import what is heavy first: an exception inside an import may be printed, wrapped or lost.
+    """
     received: list[int] = []
 
     def interrupt(number: int, _frame: object) -> None:
@@ -24,7 +30,7 @@ def interruptible() -> Iterator[None]:
         if not isinstance(sys.exception(), KeyboardInterrupt):  # A second signal must not stop the cleanup.
             raise Interrupted(number)
 
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    numbers = [getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)]
     in_main = threading.current_thread() is threading.main_thread()
     heeded = [number for number in numbers if in_main and signal.getsignal(number) != signal.SIG_IGN]  # nohup
     earlier = {number: signal.signal(number, interrupt) for number in heeded}

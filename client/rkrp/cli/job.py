@@ -13,6 +13,7 @@ from rkrp.cli.reading import Operand
 from rkrp.cli.records import Records
 from rkrp.client import Client, Options
 from rkrp.cluster import LocalCluster
+from rkrp.files.atomic import is_standard_output
 from rkrp.files.loading import split_name
 
 
@@ -25,15 +26,18 @@ def run(
     security: dict[str, Any],
     options: Options,
     quiet: bool,
+    by_position: bool,
 ) -> None:
     """Multiply on the master at an address, or on a local cluster of that many workers."""
     named = {"the input A": split_name(a.path)[0], "the input B": split_name(b.path)[0]}
     if path is not None and path != "-":
         files.check_output(path)
         named["the product"] = path
+    if path is None or path == "-" or is_standard_output(path):
+        records = records.off_standard_output()
     records.check(named)
     with LiveView("reading the files", quiet=quiet):
-        left, right = operands.read(a, b)
+        left, right = operands.read(a, b, by_position=by_position)
     output = Output(path, left, right)
 
     with (

@@ -8,6 +8,7 @@ from click.core import ParameterSource
 
 from rkrp.cli.interrupts import interruptible
 from rkrp.cli.options import ADDRESS, SECONDS, SECURITY, TOLERANCE, client_security, setting
+from rkrp.cli.posix import require_posix
 from rkrp.cli.reading import Operand, reading_options
 from rkrp.cli.records import Records, record_options
 from rkrp.cli.sections import Sectioned, section
@@ -21,6 +22,7 @@ from rkrp_codes.errors import InvalidArgumentError
 @click.option("-o", "--output", metavar="FILE", help="A .npy, .mtx, .mat, .csv, .tsv or .txt; - prints CSV.")
 @click.option("--transpose-a", is_flag=True, help="Use the transpose of A.")
 @click.option("--transpose-b", is_flag=True, help="Use the transpose of B.")
+@click.option("--by-position", is_flag=True, help="Do not align the labels of two tables.")
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary.")
 @record_options
 @section(
@@ -58,12 +60,11 @@ from rkrp_codes.errors import InvalidArgumentError
 )
 @reading_options
 @section("Security", client_security)
-@interruptible()
 def multiply(**values: Any) -> None:
     """Multiply the matrices in the files A and B.
 
     They may be .npy, .npz, .mtx, .mat, CSV, TSV or plain text. FILE:NAME picks one array of several, and -
-    is standard input. With no -o, a small product is printed as CSV.
+    is standard input. With no -o, the product is printed as CSV, unless it is too large for a terminal.
 
     \b
     Examples:
@@ -77,21 +78,23 @@ def multiply(**values: Any) -> None:
 
     from rkrp.cli import job
 
-    job.run(
-        Operand.take("a", values),
-        Operand.take("b", values),
-        values["output"],
-        Records(values["report"], values["timeline"]),
-        master,
-        security,
-        {
-            "code": code,
-            "deadline": values["deadline"],
-            "tolerance": values["tolerance"],
-            "retry": not values["no_retry"],
-        },
-        values["quiet"],
-    )
+    with interruptible():
+        job.run(
+            Operand.take("a", values),
+            Operand.take("b", values),
+            values["output"],
+            Records(values["report"], values["timeline"]),
+            master,
+            security,
+            {
+                "code": code,
+                "deadline": values["deadline"],
+                "tolerance": values["tolerance"],
+                "retry": not values["no_retry"],
+            },
+            values["quiet"],
+            values["by_position"],
+        )
 
 
 def _master(address: str | None, workers: int | None, security: dict[str, Any]) -> str | int:
@@ -105,4 +108,5 @@ def _master(address: str | None, workers: int | None, security: dict[str, Any]) 
     if security:
         flag = next(iter(security)).replace("_", "-")
         raise InvalidArgumentError(f"--{flag} is for a master that is already running: name it with --master")
+    require_posix("a local cluster")
     return DEFAULT_WORKERS if workers is None else workers

@@ -2,39 +2,54 @@
 
 from pathlib import Path
 
-from rkrp import inputs, summary
-from rkrp.cli import terminal
+from rkrp import inputs, labels, summary
+from rkrp.cli import pairing, terminal
+from rkrp.cli.output import MAPS_FILES
 from rkrp.cli.reading import Operand, flags
-from rkrp.files import load
-from rkrp.files.loading import split_name
+from rkrp.descriptors import STANDARD_INPUT
+from rkrp.files import loading
+from rkrp.files.source import Naming, Source
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.partition import Array
 
+_Namings = dict[int, list[Naming]]
 
-def read(a: Operand, b: Operand) -> tuple[Array, Array]:
+
+def read(a: Operand, b: Operand, *, by_position: bool = False) -> tuple[Array, Array]:
     """One file on both sides gives two views of one array, which the client sends once."""
-    (a_file, a_name), (b_file, b_name) = split_name(a.path), split_name(b.path)
+    (a_file, a_name), (b_file, b_name) = loading.split_name(a.path), loading.split_name(b.path)
     same_file = _same_file(a_file, b_file)
+    a_axis, b_axis = int(not a.transposed), int(b.transposed)
+    # A table's rows are in the same order as themselves, whichever of its columns are read.
+    labelled = not by_position and not (same_file and a_axis == b_axis == 0)
     if same_file and a_name == b_name and a.options == b.options:
-        left = right = _load(a, "")
-    elif same_file and Path(a_file).is_fifo():
+        left, of_a = right, of_b = _load(a, "", {a_axis, b_axis} if labelled else set())
+    elif same_file and _is_pipe(a_file):
         raise InvalidArgumentError(f"{a_file} is a pipe, which cannot be read in two ways; save it to a file")
     else:
-        left, right = _load(a, "-a"), _load(b, "-b")
+        left, of_a = _load(a, "-a", {a_axis} if labelled else set())
+        right, of_b = _load(b, "-b", {b_axis} if of_a.get(a_axis) else set())
     _check_shapes(a, left, b, right)
-    return _turned(left, a.transposed), _turned(right, b.transposed)
+    order = pairing.row_order(a, of_a.get(a_axis, []), b, of_b.get(b_axis, []))
+    return labels.aligned(_turned(left, a.transposed), _turned(right, b.transposed), order)
 
 
 def _same_file(first: str, second: str) -> bool:
     try:
-        return Path(first).samefile(second)
+        return first == second or Path(first).samefile(second)
     except OSError:
         return False  # The loader says why.
 
 
-def _load(operand: Operand, suffix: str) -> Array:
-    array = load(operand.path, mmap=True, notify=terminal.note, flags=flags(suffix), **operand.options)
-    return inputs.as_array(operand.path, array)
+def _is_pipe(path: str) -> bool:
+    return Path(path).is_fifo() or (path == STANDARD_INPUT and not Path(path).is_file())
+
+
+def _load(operand: Operand, suffix: str, named_axes: set[int]) -> tuple[Array, _Namings]:
+    file, name = loading.split_name(operand.path)
+    namings: _Namings = {axis: [] for axis in named_axes}
+    source = Source(file, name, mmap=MAPS_FILES, flags=flags(suffix), namings=namings, **operand.options)
+    return inputs.as_array(operand.path, loading.read(source, terminal.note)), namings
 
 
 def _turned(array: Array, transposed: bool) -> Array:

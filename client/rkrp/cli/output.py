@@ -1,6 +1,7 @@
 """Where the product goes: standard output, a file written afterwards, or a .npy filled as it arrives."""
 
 import math
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,13 +14,15 @@ from rkrp_codes.partition import Array
 from rkrp_proto import machine
 
 MOST_PRINTED_ENTRIES = 10_000
+MAPS_FILES = sys.platform != "win32"
+"""Windows cannot replace a file that is mapped, or put one in its place."""
 
 
 class Output:
     """The destination of `a @ b`. Making one raises if it could not take that product.
 
     Args:
-        path: "-" prints any product, and None a small one.
+        path: "-" prints any product, and so does None, unless it is large and would fill a screen.
     """
 
     def __init__(self, path: str | None, a: Array, b: Array) -> None:
@@ -27,9 +30,10 @@ class Output:
         self._dtype = product_dtype(a.dtype, b.dtype)
         self._file = None if path == "-" else path
         entries = math.prod(self._shape)
-        self._mapped = bool(self._file and self._file.lower().endswith(".npy") and self._shape and entries)
+        is_npy = self._file and self._file.lower().endswith(".npy")
+        self._mapped = bool(MAPS_FILES and is_npy and self._shape and entries)
         shape, size_bytes = summary.shape(self._shape), entries * self._dtype.itemsize
-        if path is None and entries > MOST_PRINTED_ENTRIES:
+        if path is None and entries > MOST_PRINTED_ENTRIES and not _is_redirected():
             raise InvalidArgumentError(
                 f"the product is {shape}, too large to print. Name a file with -o, such as -o c.npy, "
                 "or print it anyway with -o -"
@@ -38,8 +42,12 @@ class Output:
             files.check_output(self._file, self._shape, self._dtype)
         if not self._mapped and size_bytes > machine.memory_bytes():
             raise InvalidArgumentError(
-                f"the product is {shape}, and its {summary.size(size_bytes)} do not fit in memory. "
-                "Name a .npy file with -o, which is written as the product arrives"
+                f"the product is {shape}, and its {summary.size(size_bytes)} do not fit in memory"
+                + (
+                    ". Name a .npy file with -o, which is written as the product arrives"
+                    if MAPS_FILES
+                    else ""
+                )
             )
 
     @contextmanager
@@ -54,7 +62,8 @@ class Output:
     def deliver(self, product: Any) -> None:
         """Write the product, unless `receiving` did."""
         if not self._file:
-            _print(product)
+            files.write_csv(sys.stdout, product)
+            sys.stdout.flush()
         elif not self._mapped:
             files.save(self._file, product)
 
@@ -62,11 +71,9 @@ class Output:
         return f"{summary.shape(self._shape)}, {self._dtype}" + (f", in {self._file}" if self._file else "")
 
 
-def _print(product: Any) -> None:
+def _is_redirected() -> bool:
+    """Whether standard output is a file or a pipe, and not a terminal or something that stands in for one."""
     try:
-        files.write_csv(sys.stdout, product)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise InvalidArgumentError(f"standard output cannot be written: {error.strerror}") from None
+        return not os.isatty(sys.stdout.fileno())
+    except (OSError, ValueError):
+        return False

@@ -7,6 +7,7 @@ import click
 
 from rkrp.cli.options import SIZE, F
 from rkrp.cli.sections import section
+from rkrp.descriptors import STANDARD_INPUT
 
 _DELIMITER_NAMES = {"tab": "\t", r"\t": "\t", "space": " "}
 _SYMMETRIES = click.Choice(["general", "symmetric", "skew-symmetric"])
@@ -66,5 +67,5 @@ class Operand:
             for key in (name, f"{name}_{side}")
             if (value := values[key]) is not None
         }
-        path = "/dev/stdin" if values[side] == "-" else values[side]
+        path = STANDARD_INPUT if values[side] == "-" else values[side]
         return cls(path, options, values[f"transpose_{side}"])

@@ -6,16 +6,19 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from rkrp.cli.options import F, together
+from rkrp.descriptors import STANDARD_ERROR, STANDARD_OUTPUT, WriteError
 from rkrp_codes.errors import Error, InvalidArgumentError
 
 if TYPE_CHECKING:
     from rkrp.report import Report
+
+_PRINTED = (STANDARD_OUTPUT, STANDARD_ERROR)
 
 
 def record_options(command: F) -> F:
@@ -24,7 +27,7 @@ def record_options(command: F) -> F:
         click.option(
             "--report",
             metavar="FILE.json",
-            callback=lambda _context, _option, path: "/dev/stdout" if path == "-" else path,
+            callback=lambda _context, _option, path: STANDARD_OUTPUT if path == "-" else path,
             help="Write the job's report, also if it fails.",
         ),
         click.option("--timeline", metavar="FILE.svg", help="Draw the race, as .svg or .png."),
@@ -38,12 +41,25 @@ class Records:
     report: str | None
     timeline: str | None
 
+    def off_standard_output(self) -> Records:
+        """For when the product is printed: a report that would be printed with it goes to standard error."""
+        from rkrp.files.atomic import is_standard_output, is_stream
+
+        moved = self.report and is_stream(self.report) and is_standard_output(self.report)
+        records = replace(self, report=STANDARD_ERROR) if moved else self
+        for flag, path in (("--report", records.report), ("--timeline", records.timeline)):
+            if path and is_standard_output(path):
+                raise InvalidArgumentError(
+                    f"{path}: {flag} would overwrite the product; give it a file of its own"
+                )
+        return records
+
     def check(self, other_files: Mapping[str, str]) -> None:
         """Raise now if one cannot be written, or would replace one of the command's other files, by role."""
         from rkrp import timeline
         from rkrp.files.atomic import check_writable, is_stream
 
-        if self.report is not None:
+        if self.report is not None and self.report not in _PRINTED:
             check_writable(self.report)
         if self.timeline is not None:
             timeline.check_output(self.timeline)
@@ -68,8 +84,12 @@ class Records:
         if self.report:
             content: dict[str, Any] = report.to_dict() if report else {}
             content["error"] = {"status": error.status, "message": str(error)} if error else None
-            with atomic_path(self.report) as temporary:
-                temporary.write_text(json.dumps(content, indent=2) + "\n")
+            text = json.dumps(content, indent=2)
+            if self.report in _PRINTED:
+                click.echo(text, err=self.report == STANDARD_ERROR)
+            else:
+                with atomic_path(self.report) as temporary:
+                    temporary.write_text(text + "\n")
         if self.timeline and report:
             timeline.save(self.timeline, report, notes=notes)
 
@@ -83,6 +103,6 @@ class Records:
         except Error as error:
             try:
                 self.write(error.report, error)
-            except Error as lesser:
+            except (Error, WriteError) as lesser:
                 terminal.note(f"rkrp: {lesser}")
             raise

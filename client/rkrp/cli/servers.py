@@ -4,20 +4,36 @@ from __future__ import annotations
 
 import os
 import signal
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from rkrp.cli.options import ADDRESS, ADDRESS_LIST, DEFAULT_MASTER, FILE, SECONDS, SIZE, F, setting, together
+from rkrp.cli.posix import require_posix
 from rkrp_codes.errors import Error, InvalidArgumentError
+from rkrp_proto import addresses
 
 if TYPE_CHECKING:
     from rkrp_proto.serving import Endpoint
 
 _COUNT = click.IntRange(min=1)
 _LEVELS = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
+
+
+def _listen_option(default: str) -> Callable[[F], F]:
+    """RKRP_LISTEN_HOST changes only the default's host, so one environment can serve both kinds of server."""
+
+    def on_host(context: click.Context, option: click.Parameter, address: str) -> Any:
+        host = os.environ.get("RKRP_LISTEN_HOST")
+        if host and context.get_parameter_source("listen") is ParameterSource.DEFAULT:
+            address = addresses.join(host.strip("[]"), addresses.split(default)[1])
+        return ADDRESS.convert(address, option, context)
+
+    text = "Where to listen. RKRP_LISTEN_HOST replaces the default's host."
+    return setting("--listen", type=ADDRESS, default=default, callback=on_host, help=text)
 
 
 def _server_options(command: F) -> F:
@@ -34,7 +50,7 @@ def _server_options(command: F) -> F:
 
 
 @click.command()
-@setting("--listen", type=ADDRESS, default="127.0.0.1:50052", help="Where to listen.")
+@_listen_option("127.0.0.1:50052")
 @setting("--name", show_default="host name and port", help="What reports call this worker.")
 @setting("--threads", type=_COUNT, show_default="its share of cores", help="BLAS threads.")
 @setting("--shared-cores", is_flag=True, help="Let parity yield to other workers on the same cores.")
@@ -59,7 +75,7 @@ def worker(name: str | None, threads: int | None, shared_cores: bool, **settings
 
 
 @click.command()
-@setting("--listen", type=ADDRESS, default=DEFAULT_MASTER, help="Where to listen.")
+@_listen_option(DEFAULT_MASTER)
 @setting("--workers", type=ADDRESS_LIST, required=True, help="A name stands for all its addresses.")
 @setting("--memory", type=SIZE, show_default="half of its memory", help="For jobs. A larger job spools.")
 @setting(
@@ -94,6 +110,7 @@ def master(workers: list[str], metrics: str | None, **settings: Any) -> None:
 
 def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, dict[str, Any]]:
     """Set the process up, before NumPy is loaded. Return the endpoint, and the settings that are limits."""
+    require_posix(f"rkrp {click.get_current_context().command.name}")
     # There is nothing to drain yet, and a container's first process would ignore the signal.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
 

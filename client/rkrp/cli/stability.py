@@ -5,6 +5,8 @@ from pathlib import Path
 
 import click
 
+from rkrp.cli.interrupts import interruptible
+
 
 @click.command(short_help="Rerun the RKRP paper's experiments on numerical stability.")
 @click.option(
@@ -44,4 +46,5 @@ def stability(trials: int, seed: int, output: Path) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from rkrp.stability.study import run
 
-    run(trials, seed, output)
+    with interruptible():
+        run(trials, seed, output)

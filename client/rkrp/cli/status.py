@@ -17,7 +17,6 @@ from rkrp.cli.sections import Sectioned, section
 @click.option("--timeout", type=SECONDS, default=60.0, help="The longest that --wait-for waits.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 @section("Security", client_security)
-@interruptible()
 def status(master: str, wait_for: int | None, timeout: float, as_json: bool, **security: Any) -> None:
     """Show a master's workers, jobs and stored matrices.
 
@@ -29,7 +28,7 @@ def status(master: str, wait_for: int | None, timeout: float, as_json: bool, **s
     from rkrp.cli.status_tables import print_status
     from rkrp.client import Client
 
-    with Client(master, **security) as client:
+    with interruptible(), Client(master, **security) as client:
         found = client.status() if wait_for is None else client.wait_for_workers(wait_for, deadline=timeout)
     if as_json:
         click.echo(json.dumps({"live_workers": found.live_workers, **dataclasses.asdict(found)}, indent=2))

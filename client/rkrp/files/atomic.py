@@ -11,13 +11,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from rkrp.descriptors import STANDARD_ERROR, STANDARD_OUTPUT, WholeWriter
 from rkrp_codes.errors import Error, InvalidArgumentError
 
 StrPath = str | os.PathLike[str]
 
+_STANDARD_DESCRIPTORS = {Path(STANDARD_OUTPUT): 1, Path(STANDARD_ERROR): 2}
+
 
 def is_stream(path: StrPath) -> bool:
     """Whether a path is a pipe, a device or an open descriptor, which can be written but not replaced."""
+    if Path(path) in _STANDARD_DESCRIPTORS:
+        return True
     try:
         mode = Path(path).stat().st_mode
     except (OSError, ValueError):
@@ -25,8 +30,20 @@ def is_stream(path: StrPath) -> bool:
     return not stat.S_ISDIR(mode) and (not stat.S_ISREG(mode) or _descriptor(Path(path)) is not None)
 
 
+def is_standard_output(path: StrPath) -> bool:
+    """Whether a path is a name for standard output, or the file that standard output is redirected to."""
+    if is_stream(path):
+        return _descriptor(Path(path)) == 1
+    try:
+        return os.path.samestat(Path(path).stat(), os.fstat(sys.stdout.fileno()))
+    except (OSError, ValueError):
+        return False
+
+
 def _descriptor(path: Path) -> int | None:
     """The descriptor that a path such as /dev/stdout stands for, even if it is redirected to a file."""
+    if path in _STANDARD_DESCRIPTORS:
+        return _STANDARD_DESCRIPTORS[path]
     while not (path.name.isdecimal() and path.parent.resolve() == Path("/dev/fd").resolve()):
         if not path.is_symlink():
             return None
@@ -57,7 +74,7 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
         # There may be no earlier file, or no right to give this one away.
         with suppress(OSError):
             shutil.copymode(target, temporary)
-            if sys.platform != "win32":
+            if hasattr(os, "chown"):
                 os.chown(temporary, -1, target.stat().st_gid)
                 os.chown(temporary, target.stat().st_uid, -1)
         temporary.replace(target)
@@ -104,9 +121,11 @@ def _temporary(path: StrPath) -> Iterator[Path]:
 def _pour(temporary: Path, target: Path) -> None:
     # Opening a redirected /dev/stdout afresh would empty the file, or lose the shell's place in it.
     descriptor = _descriptor(target)
-    sys.stdout.flush()
-    with (
-        temporary.open("rb") as content,
-        target.open("wb") if descriptor is None else os.fdopen(os.dup(descriptor), "wb") as stream,
-    ):
-        shutil.copyfileobj(content, stream)
+    if sys.stdout is not None:
+        sys.stdout.flush()
+    with temporary.open("rb") as content:
+        if descriptor is None:
+            with target.open("wb") as stream:
+                shutil.copyfileobj(content, stream)
+        else:
+            shutil.copyfileobj(content, WholeWriter(descriptor, str(target)))

@@ -28,6 +28,8 @@ class Layout:
     """One for each position in `data`, or none."""
     numeric: list[int]
     """The positions at which most rows have numbers."""
+    index: list[int]
+    """The positions of the row labels that pandas or R wrote."""
 
 
 def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
@@ -58,10 +60,13 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
         source.note("skipped the empty cells at the start of each row")
     if end < width:
         source.note("skipped the separator at the end of each row")
+    index: list[int] = []
     while first + 1 < end and names and re.fullmatch(r"|Unnamed: 0(\.\d+)?", names[first]) and names[end - 1]:
         source.note("skipped the unnamed index column; columns are numbered without it")
+        # Several blank names are the levels of one index. "Unnamed: 0" is an older index, saved again.
+        index = [first] if names[first] else [*index, first]
         first += 1
-    return Layout(body[0].line, width, range(first, end), margins, names[first:end], numeric)
+    return Layout(body[0].line, width, range(first, end), margins, names[first:end], numeric, index)
 
 
 def _numeric_columns(source: Source, rows: list[Row]) -> tuple[int, list[int]]:

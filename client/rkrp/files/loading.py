@@ -6,15 +6,17 @@ import io
 import lzma
 import os
 import re
+import select
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from rkrp.descriptors import STANDARD_INPUT
 from rkrp.files import market, matlab, matlab73, npy, table
 from rkrp.files.columns import select_columns
-from rkrp.files.source import Array, Source, dimensions, quote
+from rkrp.files.source import DEFAULT_MAX_BYTES, Array, Source, dimensions, quote
 from rkrp_codes.errors import InvalidArgumentError
 
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -43,7 +45,7 @@ def load(
     path: str | os.PathLike[str],
     *,
     columns: str | Sequence[int | str] | None = None,
-    max_bytes: int = 16 * 2**30,
+    max_bytes: int = DEFAULT_MAX_BYTES,
     notify: Callable[[str], object] = _print_note,
     mmap: bool = False,
     header: bool | None = None,
@@ -80,7 +82,11 @@ def load(
     """
     file, name = split_name(os.fspath(path))
     text_options = (header, skip_lines, delimiter, decimal, encoding, symmetry)
-    source = Source(file, name, columns, max_bytes, mmap, *text_options, flags or {})
+    return read(Source(file, name, columns, max_bytes, mmap, *text_options, flags or {}), notify)
+
+
+def read(source: Source, notify: Callable[[str], object]) -> Array:
+    """`load`, for a caller that also wants the source's `namings`."""
     _check_options(source)
     try:
         with _open(source) as stream:
@@ -132,17 +138,31 @@ def _peek(stream: IO[bytes]) -> bytes:
 def _open(source: Source) -> Iterator[IO[bytes]]:
     """The file's bytes, decompressed and seekable."""
     with ExitStack() as stack:
-        stream: IO[bytes] = stack.enter_context(Path(source.path).open("rb"))
+        stream: IO[bytes]
+        try:
+            stream = stack.enter_context(Path(source.path).open("rb"))
+        except OSError:
+            if source.path != STANDARD_INPUT or sys.stdin is None:
+                raise
+            stream = _in_memory(source, sys.stdin.buffer)  # Windows has no such file, and a socket no path.
         if not stream.seekable():
-            pipe, stream = stream, io.BytesIO()
-            while piece := pipe.read(2**20):
-                stream.write(piece)
-                source.check_size([stream.tell()], "u1")
-            stream.seek(0)
+            stream = _in_memory(source, stream)
         for magic, decompress in _COMPRESSIONS.items():
             if re.match(magic, _peek(stream)):
                 stream = stack.enter_context(decompress(stream))
         yield stream
+
+
+def _in_memory(source: Source, pipe: IO[bytes]) -> IO[bytes]:
+    stream = io.BytesIO()
+    while (piece := pipe.read(2**20)) != b"":
+        if piece is None:  # A non-blocking pipe that is empty has not ended.
+            select.select([pipe], [], [])
+            continue
+        stream.write(piece)
+        source.check_size([stream.tell()], "u1")
+    stream.seek(0)
+    return stream
 
 
 def _read(source: Source, stream: IO[bytes]) -> Array:

@@ -2,17 +2,20 @@
 
 import errno
 import gzip
+import io
 import math
 import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from rkrp.descriptors import whole_text
 from rkrp.files.atomic import StrPath, atomic_path, check_writable, is_stream
 from rkrp.files.source import Array, dimensions
 from rkrp_codes.errors import InvalidArgumentError
@@ -41,7 +44,8 @@ def save(path: StrPath, array: ArrayLike) -> None:
     with atomic_path(path) as temporary:
         if suffix == ".npy":
             with temporary.open("wb") as file:
-                np.save(file, values, allow_pickle=False)
+                # Given a real file, NumPy writes through C's stdio and misses a failure of the last flush.
+                np.save(SimpleNamespace(write=file.write), values, allow_pickle=False)
         elif suffix == ".mat":
             import scipy.io
 
@@ -78,6 +82,8 @@ def write_csv(stream: IO[str], array: ArrayLike) -> None:
     """Write an array as CSV, with the fewest digits that read back exactly."""
     values = np.asarray(array)
     _check_fit("CSV output", ".csv", values.shape, values.dtype)
+    if isinstance(getattr(stream, "buffer", None), io.FileIO):  # as standard output is under python -u
+        stream = whole_text(stream, "CSV output")
     _write_table(stream, _matrix(values), ",")
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -11,6 +11,8 @@ from numpy.typing import DTypeLike, NDArray
 from rkrp_codes.errors import InvalidArgumentError
 
 Array = NDArray[Any]
+
+DEFAULT_MAX_BYTES = 16 * 2**30
 
 
 def quote(text: str, limit: int = 40) -> str:
@@ -40,23 +42,42 @@ class Variable:
     read: Callable[[], Array] | None = None
 
 
+@dataclass(frozen=True)
+class Naming:
+    """A label for each row of a table, or for each column.
+
+    Attributes:
+        kind: Where they are from. "text" and "numbers" are columns that are left out of the matrix.
+        title: What the header calls such a column.
+    """
+
+    kind: Literal["header", "comment", "index", "text", "numbers"]
+    labels: list[str]
+    title: str = ""
+
+
 @dataclass
 class Source:
-    """One call of `load`, which describes the options. `name` is the NAME of FILE:NAME."""
+    """One call of `load`, which describes the options. `name` is the NAME of FILE:NAME.
+
+    Attributes:
+        namings: For each axis whose labels are wanted, a list that the reader of a table fills.
+    """
 
     path: str
     name: str | None
-    columns: str | Sequence[int | str] | None
-    max_bytes: int
-    mmap: bool
-    header: bool | None
-    skip_lines: int
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    symmetry: str | None
-    flags: Mapping[str, str]
+    columns: str | Sequence[int | str] | None = None
+    max_bytes: int = DEFAULT_MAX_BYTES
+    mmap: bool = False
+    header: bool | None = None
+    skip_lines: int = 0
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    symmetry: str | None = None
+    flags: Mapping[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    namings: dict[int, list[Naming]] = field(default_factory=dict)
 
     def option(self, name: str) -> str:
         """What the caller knows an option as."""

@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from rkrp.files import naming
 from rkrp.files.cells import MISSING, Number, is_number, loadtxt, parse
 from rkrp.files.columns import select_columns
 from rkrp.files.layout import find_layout
@@ -90,16 +91,26 @@ def read(source: Source, stream: IO[bytes]) -> Array:
         raise source.error("has no rows")
 
     table = _Table(source, top, delimiter, sieve.last_comment)
-    pieces = [table.read_lines([line for line in top if line.number >= table.layout.first_line])]
+    row_names = naming.RowNames(source, table.layout, table.delimiter, table.columns)
+    rows = [line for line in top if line.number >= table.layout.first_line]
+    pieces = [table.read_lines(rows)]
+    if rows_named := 0 in source.namings:
+        row_names.add(rows)
     count = len(pieces[0])
     for batch in remaining:
         # Comments can pass for rows when the first column is not being read.
         clean = 0 in table.columns or not any(mark in batch.text for mark in ("#", "%", "//"))
         piece = table.read_fast(batch.lines, batch.text) if clean else None
-        pieces.append(table.read_lines(sieve.rows(batch)) if piece is None else piece)
+        pieces.append(table.read_lines(rows := sieve.rows(batch)) if piece is None else piece)
+        if rows_named:
+            row_names.add(rows if piece is None else list(batch.numbered()))
         count += len(pieces[-1])
         source.check_size([count, len(table.columns)], pieces[-1].dtype, batch.start)
     sieve.report()
+    if rows_named:
+        source.namings[0] = row_names.namings()
+    if 1 in source.namings:
+        source.namings[1] = naming.of_columns(table.layout, table.names, table.columns)
     return table.join(pieces)
 
 
