@@ -60,7 +60,7 @@ $(BIN)/python:
 	@echo "Installing the $* requirements into .venv"
 	@$(BIN)/python $(PIP) --no-compile -r $< -e .
 	@# On every core and without the packages' own tests, this takes a fraction of pip's time.
-	@$(BIN)/python -m compileall -qq -j 0 -x '/tests/|/mypy' .venv/lib proto codes master worker client || true
+	@$(BIN)/python -m compileall -qq -j 0 -x '/tests/|/mypy' .venv/lib proto codes runtime master worker client || true
 	@touch $@
 
 .venv-floors/installed: requirements/floors.txt pyproject.toml

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
 
-from rkrp_proto import machine
+from rkrp_runtime import machine
 
 
 def describe(packages: Iterable[str] = ()) -> str:

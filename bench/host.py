@@ -23,7 +23,7 @@ from bench import isolation, usage
 from bench.cases import Case
 from bench.settings import WORKERS
 from bench.systems import SYSTEMS
-from rkrp_proto import machine
+from rkrp_runtime import machine
 
 GAP_SECONDS = 0.3
 """Before each turn, for overdue timers to fire and for BLAS threads to stop spinning."""

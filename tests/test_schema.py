@@ -6,9 +6,9 @@ import pytest
 import rkrp
 from rkrp_codes import rounding
 from rkrp_codes.code import COEFFICIENTS, SCHEMES
-from rkrp_master.schema import code_from_proto, code_to_proto
 from rkrp_proto import dtypes
 from rkrp_proto.v1 import code_pb2, report_pb2
+from rkrp_runtime.code_messages import code_from_proto, code_to_proto
 from rkrp_worker import accumulator
 
 

@@ -12,10 +12,10 @@ import grpc
 from rkrp import cancellation
 from rkrp_codes import errors
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, UnavailableError
-from rkrp_proto import addresses
-from rkrp_proto.logs import printable
-from rkrp_proto.security import Security
 from rkrp_proto.v1.master_pb2 import GetStatusResponse
+from rkrp_runtime import addresses
+from rkrp_runtime.logs import printable
+from rkrp_runtime.security import Security
 
 T = TypeVar("T")
 

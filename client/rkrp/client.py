@@ -20,8 +20,8 @@ from rkrp.upload import Upload
 from rkrp_codes.code import Code
 from rkrp_codes.errors import DeadlineError, InvalidArgumentError, UnavailableError
 from rkrp_codes.partition import Array
-from rkrp_master.schema import code_to_proto
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_runtime.code_messages import code_to_proto
 
 _STATUS_SECONDS = 10.0
 _POLL_SECONDS = 0.05

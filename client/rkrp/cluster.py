@@ -11,7 +11,7 @@ from typing import Self
 from rkrp.credentials import LOCAL_TOKENS, PathLike
 from rkrp.processes import Process
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_proto import machine
+from rkrp_runtime import machine
 
 DEFAULT_WORKERS = 4
 _MOST_WORKERS = 1024

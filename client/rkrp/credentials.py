@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_proto.security import Security
+from rkrp_runtime.security import Security
 
 PathLike = str | os.PathLike[str]
 

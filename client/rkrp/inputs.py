@@ -11,8 +11,8 @@ import numpy as np
 from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.partition import Array
-from rkrp_master.schema import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS
 from rkrp_proto import dtypes
+from rkrp_runtime.code_messages import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS
 
 MAX_DENSE_BYTES = 16 << 30
 """The most that a sparse matrix may become."""

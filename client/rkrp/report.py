@@ -6,9 +6,9 @@ from typing import Any, Literal, NamedTuple, cast
 
 from rkrp import summary
 from rkrp_codes.code import Code
-from rkrp_master.schema import code_from_proto
-from rkrp_proto.logs import printable
 from rkrp_proto.v1 import report_pb2 as pb
+from rkrp_runtime.code_messages import code_from_proto
+from rkrp_runtime.logs import printable
 
 Fate = Literal["running", "won", "cancelled", "failed", "rejected"]
 Phase = Literal["queue", "upload", "race", "download"]

@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields
 from typing import Literal
 
 from rkrp_codes.code import Code
-from rkrp_master.schema import code_from_proto
 from rkrp_proto import dtypes
-from rkrp_proto.logs import printable
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_runtime.code_messages import code_from_proto
+from rkrp_runtime.logs import printable
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from xml.etree import ElementTree
 from rkrp import summary
 from rkrp.files import atomic_path, check_writable
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_proto.logs import printable
+from rkrp_runtime.logs import printable
 
 if TYPE_CHECKING:
     from rkrp.report import Report, TaskReport

@@ -15,11 +15,11 @@ from rkrp_master.roster import LinkMeter
 from rkrp_master.transport import TaskError, Work, panel_depth, pieces
 from rkrp_proto import dtypes
 from rkrp_proto.framing import CHUNK_BYTES, frame, parse
-from rkrp_proto.logs import printable
 from rkrp_proto.refusal import Refusal
-from rkrp_proto.security import Security
-from rkrp_proto.streams import copy_chunk
 from rkrp_proto.v1 import worker_pb2 as pb
+from rkrp_runtime.logs import printable
+from rkrp_runtime.security import Security
+from rkrp_runtime.streams import copy_chunk
 
 _SERVICE = "/rkrp.v1.WorkerService"
 _ONE_MESSAGE_BYTES = 1 << 18

@@ -10,9 +10,9 @@ from rkrp_master.offload import abandon, offload
 from rkrp_master.record import JobRecord
 from rkrp_proto import dtypes
 from rkrp_proto.framing import INLINE_BYTES, frames
-from rkrp_proto.streams import Stream
 from rkrp_proto.v1.master_pb2 import MultiplyResponse
 from rkrp_proto.v1.matrix_pb2 import Matrix
+from rkrp_runtime.streams import Stream
 
 Form = Literal["values", "data", "streamed"]
 

@@ -18,7 +18,7 @@ from rkrp_master.planner import Plan
 from rkrp_master.record import JobRecord, TaskRecord
 from rkrp_master.roster import Worker
 from rkrp_master.transport import TaskError, Transport, Work
-from rkrp_proto.logs import log
+from rkrp_runtime.logs import log
 
 _QUEUEING_SECONDS = 1e-3
 _STORED_GRACE_SECONDS = 0.5

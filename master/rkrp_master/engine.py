@@ -15,7 +15,7 @@ from rkrp_master.offload import offload
 from rkrp_master.planner import Plan, Problem
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_master.transport import Transport
-from rkrp_proto.logs import log
+from rkrp_runtime.logs import log
 
 __all__ = ["Job", "multiply", "multiply_stored"]
 

@@ -14,10 +14,10 @@ from rkrp_codes.partition import Array, block_height
 from rkrp_codes.sketch import most_segments
 from rkrp_master.buffers import Buffers
 from rkrp_master.limits import Limits
-from rkrp_master.schema import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS
 from rkrp_proto import dtypes
-from rkrp_proto.streams import Stream
 from rkrp_proto.v1.matrix_pb2 import Matrix
+from rkrp_runtime.code_messages import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS
+from rkrp_runtime.streams import Stream
 
 _SCALE_BYTES = 96
 """For each row of A and column of B: its scale, its secret, and its part of a strip."""

@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from rkrp_master.planner import DEFAULT_MAX_TASKS
-from rkrp_proto import machine
+from rkrp_runtime import machine
 
 
 @dataclass(frozen=True)

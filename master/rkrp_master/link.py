@@ -10,9 +10,9 @@ import time
 from rkrp_master.connection import Connection
 from rkrp_master.roster import Roster, Worker
 from rkrp_master.transport import TaskError
-from rkrp_proto.logs import log, printable
-from rkrp_proto.security import Security
 from rkrp_proto.v1.worker_pb2 import HeartbeatResponse
+from rkrp_runtime.logs import log, printable
+from rkrp_runtime.security import Security
 
 HEARTBEAT_SECONDS = 0.5
 SILENT_SECONDS = 2.0

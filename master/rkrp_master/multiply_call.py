@@ -17,13 +17,13 @@ from rkrp_master.headers import Footprint, Operand, check_shapes, deadline_secon
 from rkrp_master.limits import Limits
 from rkrp_master.pool import Pool
 from rkrp_master.record import JobRecord
-from rkrp_master.schema import code_from_proto
 from rkrp_master.stored import Shelf, Stored
-from rkrp_proto.admission import Admission
-from rkrp_proto.logs import log
 from rkrp_proto.refusal import Refusal
-from rkrp_proto.streams import Stream
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_runtime.admission import Admission
+from rkrp_runtime.code_messages import code_from_proto
+from rkrp_runtime.logs import log
+from rkrp_runtime.streams import Stream
 
 _PROGRESS_SECONDS = 0.1
 _TASKS_TOLD_PER_SECOND = 5000

@@ -13,8 +13,8 @@ from rkrp_master.connection import Connection
 from rkrp_master.link import SILENT_SECONDS, Link
 from rkrp_master.roster import Roster, Worker
 from rkrp_master.transport import TaskError, Work
-from rkrp_proto import addresses
-from rkrp_proto.security import Security
+from rkrp_runtime import addresses
+from rkrp_runtime.security import Security
 
 LOOKUP_SECONDS = 1.0
 

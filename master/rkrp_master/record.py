@@ -8,9 +8,9 @@ from typing import Literal
 
 from rkrp_master.planner import Plan
 from rkrp_master.race import Task
-from rkrp_master.schema import code_to_proto
 from rkrp_master.transport import Work
 from rkrp_proto.v1 import report_pb2 as pb
+from rkrp_runtime.code_messages import code_to_proto
 
 Phase = Literal["queue", "upload", "race", "download"]
 

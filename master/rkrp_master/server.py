@@ -7,9 +7,9 @@ from rkrp_master.limits import Limits
 from rkrp_master.metrics import Exporter
 from rkrp_master.pool import Pool
 from rkrp_master.service import MasterService
-from rkrp_proto import addresses
-from rkrp_proto.logs import log
-from rkrp_proto.serving import Endpoint, ListenError, Server
+from rkrp_runtime import addresses
+from rkrp_runtime.logs import log
+from rkrp_runtime.serving import Endpoint, ListenError, Server
 
 
 async def serve(

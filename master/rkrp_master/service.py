@@ -13,12 +13,12 @@ from rkrp_master.pool import Pool
 from rkrp_master.record import JobRecord
 from rkrp_master.store_call import TableRoom, store
 from rkrp_master.stored import Shelf
-from rkrp_proto.admission import Admission
-from rkrp_proto.logs import log
 from rkrp_proto.refusal import Refusal
-from rkrp_proto.serving import Context, Method
-from rkrp_proto.streams import Stream
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_runtime.admission import Admission
+from rkrp_runtime.logs import log
+from rkrp_runtime.serving import Context, Method
+from rkrp_runtime.streams import Stream
 
 
 class MasterService:

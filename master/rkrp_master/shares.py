@@ -10,7 +10,7 @@ from rkrp_codes.errors import Error, LimitError, WorkersLostError
 from rkrp_master.pool import Pool
 from rkrp_master.roster import Worker
 from rkrp_master.transport import TaskError
-from rkrp_proto.logs import log
+from rkrp_runtime.logs import log
 
 _RETRY_SECONDS = 2.0
 

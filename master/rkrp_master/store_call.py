@@ -10,12 +10,12 @@ from rkrp_master import planner
 from rkrp_master.headers import Operand, deadline_seconds, stored_table_bytes
 from rkrp_master.pool import Pool
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
-from rkrp_master.schema import code_from_proto
 from rkrp_master.stored import Shelf, Stored
-from rkrp_proto.admission import Admission
-from rkrp_proto.logs import log
-from rkrp_proto.streams import Stream
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_runtime.admission import Admission
+from rkrp_runtime.code_messages import code_from_proto
+from rkrp_runtime.logs import log
+from rkrp_runtime.streams import Stream
 
 
 class TableRoom:

@@ -19,10 +19,10 @@ from rkrp_master.buffers import Buffers
 from rkrp_master.limits import Limits
 from rkrp_master.planner import Plan
 from rkrp_master.pool import Pool
-from rkrp_master.schema import code_to_proto
 from rkrp_master.shares import ShareKeeper
 from rkrp_proto import dtypes
 from rkrp_proto.v1.master_pb2 import StoredMatrix
+from rkrp_runtime.code_messages import code_to_proto
 
 _LARGEST_IN_MEMORY_BYTES = 64 << 20
 _IN_MEMORY_FRACTION = 8

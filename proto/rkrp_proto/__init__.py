@@ -1,1 +1,1 @@
-"""The wire: the rkrp.v1 schema, chunk framing, and what both servers need of gRPC."""
+"""The wire: the rkrp.v1 schema, its generated code, chunk framing and entry types."""

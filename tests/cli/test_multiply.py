@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rkrp
-from rkrp_proto import machine
+from rkrp_runtime import machine
 from tests.promise import assert_product
 
 pytestmark = pytest.mark.usefixtures("master")

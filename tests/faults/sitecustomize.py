@@ -17,7 +17,7 @@ def install(path):
     import json
     import time
 
-    from rkrp_proto import machine
+    from rkrp_runtime import machine
 
     machine.limit_blas_threads(1)
 

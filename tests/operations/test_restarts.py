@@ -7,7 +7,7 @@ from grpc_health.v1.health_pb2 import HealthCheckResponse
 
 import rkrp
 from rkrp.channel import Channel
-from rkrp_proto.security import Security
+from rkrp_runtime.security import Security
 from tests.clusters import once_in_flight, wait_until
 from tests.operations import wire
 from tests.operations.census import WatchedCluster

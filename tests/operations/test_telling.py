@@ -95,7 +95,7 @@ def test_a_callers_text_stays_inside_its_field(cluster):
 def test_every_event_is_one_printable_line(as_json):
     script = f"""
 import logging, threading, warnings
-from rkrp_proto import logs
+from rkrp_runtime import logs
 logs.configure("info", as_json={as_json})
 logs.log("first", job={HOSTILE!r}, seconds=float("nan"))
 logs.log("too quiet", level=logging.DEBUG)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from rkrp_proto import machine
+from rkrp_runtime import machine
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 
 from rkrp_proto import dtypes
 from rkrp_proto.refusal import Refusal
-from rkrp_proto.streams import Stream
 from rkrp_proto.v1 import worker_pb2
+from rkrp_runtime.streams import Stream
 from rkrp_worker.accumulator import RUN_DEPTH, runs
 from rkrp_worker.blas import Array
 

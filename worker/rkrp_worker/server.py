@@ -2,8 +2,8 @@
 
 import socket
 
-from rkrp_proto import addresses
-from rkrp_proto.serving import Endpoint, Server
+from rkrp_runtime import addresses
+from rkrp_runtime.serving import Endpoint, Server
 from rkrp_worker.limits import Limits
 from rkrp_worker.service import WorkerService
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rkrp_proto.admission import Admission
 from rkrp_proto.framing import frames
-from rkrp_proto.logs import log
 from rkrp_proto.refusal import Refusal
-from rkrp_proto.serving import Context, Method
-from rkrp_proto.streams import Stream
 from rkrp_proto.v1 import worker_pb2 as pb
+from rkrp_runtime.admission import Admission
+from rkrp_runtime.logs import log
+from rkrp_runtime.serving import Context, Method
+from rkrp_runtime.streams import Stream
 from rkrp_worker.accumulator import RUN_DEPTH, RUNS_IN_ONE_LEVEL, Accumulator
 from rkrp_worker.blas import Array
 from rkrp_worker.computer import Computer

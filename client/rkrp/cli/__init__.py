@@ -18,7 +18,7 @@ from rkrp.cli.stability import stability
 from rkrp.cli.status import status
 from rkrp.descriptors import WriteError, whole_text
 from rkrp_codes.errors import Error, InvalidArgumentError
-from rkrp_proto.logs import printable
+from rkrp_runtime.logs import printable
 
 BAD_INPUT, FAILED_JOB = 2, 1
 _SIGNALLED = 128

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import click
 
-from rkrp_proto import addresses
+from rkrp_runtime import addresses
 
 F = TypeVar("F", bound=Callable[..., Any])
 

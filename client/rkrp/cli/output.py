@@ -11,7 +11,7 @@ from rkrp import files, inputs, summary
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.operands import product_dtype
 from rkrp_codes.partition import Array
-from rkrp_proto import machine
+from rkrp_runtime import machine
 
 MOST_PRINTED_ENTRIES = 10_000
 MAPS_FILES = sys.platform != "win32"

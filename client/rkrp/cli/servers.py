@@ -14,10 +14,10 @@ from click.core import ParameterSource
 from rkrp.cli.options import ADDRESS, ADDRESS_LIST, DEFAULT_MASTER, FILE, SECONDS, SIZE, F, setting, together
 from rkrp.cli.posix import require_posix
 from rkrp_codes.errors import Error, InvalidArgumentError
-from rkrp_proto import addresses
+from rkrp_runtime import addresses
 
 if TYPE_CHECKING:
-    from rkrp_proto.serving import Endpoint
+    from rkrp_runtime.serving import Endpoint
 
 _COUNT = click.IntRange(min=1)
 _LEVELS = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
@@ -115,7 +115,7 @@ def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, d
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
 
     from rkrp import processes
-    from rkrp_proto import logs, machine
+    from rkrp_runtime import logs, machine
 
     if owned := settings.pop("owned"):
         processes.end_with_owner()
@@ -124,7 +124,7 @@ def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, d
     logs.configure(settings.pop("log_level"), as_json=settings.pop("log_json"))
 
     from rkrp import credentials
-    from rkrp_proto.serving import Endpoint
+    from rkrp_runtime.serving import Endpoint
 
     files = {name: settings.pop(f"tls_{name}", None) for name in ("cert", "key", "ca", "client_ca")}
     endpoint = Endpoint(
@@ -140,7 +140,7 @@ def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, d
 def _run(server: Coroutine[Any, Any, None]) -> None:
     import asyncio
 
-    from rkrp_proto.serving import ListenError
+    from rkrp_runtime.serving import ListenError
 
     try:
         asyncio.run(server)

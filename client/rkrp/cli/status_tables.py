@@ -9,7 +9,7 @@ from rich.text import Text
 from rkrp import summary
 from rkrp.cli import terminal
 from rkrp.status import Status, StoredStatus, WorkerStatus
-from rkrp_proto.logs import printable
+from rkrp_runtime.logs import printable
 
 _STATE_STYLES = {"live": "green", "silent": "yellow", "resting": "magenta", "draining": "cyan", "dead": "red"}
 _COUNTS = {"running": "cyan", "won": "", "lost": "yellow", "failed": "red", "wrong": "magenta"}

@@ -17,7 +17,7 @@ from rkrp.report import Progress, Report, Result
 from rkrp_codes.code import Code
 from rkrp_codes.errors import Error, InvalidArgumentError
 from rkrp_codes.partition import Array
-from rkrp_proto import machine
+from rkrp_runtime import machine
 
 _WORKERS = 8
 _CODE = Code(m=2, n=3, parity=2, refill=False)

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rkrp import summary
-from rkrp_proto.logs import printable
+from rkrp_runtime.logs import printable
 
 _LONGEST_LINE = 5000
 _UNLIMITED_WIDTH = 10_000

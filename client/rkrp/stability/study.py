@@ -17,7 +17,7 @@ from rkrp.stability.findings import summary
 from rkrp.stability.measuring import Measurement, measure
 from rkrp.stability.tables import write_table
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_proto import machine
+from rkrp_runtime import machine
 
 _MOST_PROCESSES = 16
 

@@ -14,11 +14,11 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from rkrp_proto import addresses
-from rkrp_proto.logs import log
-from rkrp_proto.options import SERVER
 from rkrp_proto.refusal import Refusal
-from rkrp_proto.security import Security, TokenGuard
+from rkrp_runtime import addresses
+from rkrp_runtime.logs import log
+from rkrp_runtime.options import SERVER
+from rkrp_runtime.security import Security, TokenGuard
 
 Context = grpc.aio.ServicerContext[Any, Any]
 Method = Callable[[Context], Awaitable[None]]

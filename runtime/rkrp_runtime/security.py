@@ -12,8 +12,8 @@ from typing import Any
 
 import grpc
 
-from rkrp_proto.logs import log
-from rkrp_proto.options import CHANNEL, Options
+from rkrp_runtime.logs import log
+from rkrp_runtime.options import CHANNEL, Options
 
 _HEALTH = "/grpc.health.v1.Health/"
 _QUIET_SECONDS = 10.0
