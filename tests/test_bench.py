@@ -9,7 +9,7 @@ from bench import cases, page
 from bench.simulation import coded, stragglers, study, uncoded
 from bench.simulation.pool import Cluster, Pool
 from rkrp_codes.code import Code
-from rkrp_master.planner import Plan, Problem
+from rkrp_master.engine.planner import Plan, Problem
 
 TASK_SECONDS = 100.0
 BLOCK_BYTES = 8 * 1000 * 1000

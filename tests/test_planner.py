@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 import rkrp
 from rkrp_codes.code import SCHEMES
-from rkrp_master.planner import Problem, Resources, plan, plan_stored
+from rkrp_master.engine.planner import Problem, Resources, plan, plan_stored
 
 SQUARE = Problem(4096, 4096, 4096)
 TALL = Problem(200, 1_000_000, 200, gram=True)

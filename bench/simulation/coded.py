@@ -4,8 +4,8 @@ import math
 
 from bench.simulation.pool import Cluster, Pool
 from rkrp_codes.code import Code
-from rkrp_master import planner
 from rkrp_master import race as r
+from rkrp_master.engine import planner
 
 
 def plan(problem: planner.Problem, code: Code, cluster: Cluster) -> planner.Plan:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rkrp_master.planner import DEFAULT_FLOPS_PER_SECOND, Plan
+from rkrp_master.engine.planner import DEFAULT_FLOPS_PER_SECOND, Plan
 
 _CALL_SECONDS = 1e-3
 """What starting a task takes of the link, beyond its bytes."""

@@ -10,7 +10,7 @@ from bench.simulation import coded, uncoded
 from bench.simulation.pool import Cluster
 from bench.simulation.stragglers import Model
 from rkrp_codes.code import Code
-from rkrp_master.planner import Problem
+from rkrp_master.engine.planner import Problem
 
 RKRP, SPECULATION = "rkrp", "speculation"
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from bench.simulation.pool import Cluster, Pool
 from rkrp_codes.code import Code
-from rkrp_master.planner import Plan, Problem
+from rkrp_master.engine.planner import Plan, Problem
 
 Patience = Callable[[Sequence[float], int], float]
 """From the sorted durations of finished tasks and the number of all: the age at which a task is copied."""

@@ -18,11 +18,11 @@ from rkrp_codes.code import Code
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, UnavailableError
 from rkrp_codes.operands import Factor, Operands
 from rkrp_codes.partition import Array
-from rkrp_master import engine
-from rkrp_master.buffers import Buffers
-from rkrp_master.record import JobRecord
-from rkrp_master.roster import Roster, Worker
-from rkrp_master.transport import TaskError, Work
+from rkrp_master.engine import jobs
+from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.record import JobRecord
+from rkrp_master.engine.roster import Roster, Worker
+from rkrp_master.engine.transport import TaskError, Work
 from rkrp_worker import accumulator
 
 try:
@@ -83,7 +83,7 @@ def multiply(
     record = JobRecord()
     record.enter("race")
     operands = Operands(*_factors(left, right), inputs.checked_tolerance(tolerance))
-    job = engine.Job(operands, record.started + seconds, Buffers(math.inf), record)
+    job = jobs.Job(operands, record.started + seconds, Buffers(math.inf), record)
     try:
         product = _run_on_loop_of(client, job, code)
         record.enter("download")
@@ -102,7 +102,7 @@ def _factors(a: Array, b: Array) -> tuple[Factor, Factor]:
     return left, left if inputs.same_entries(a, b.T) else Factor(b.T)
 
 
-def _run_on_loop_of(client: distributed.Client, job: engine.Job, code: Code) -> Product:
+def _run_on_loop_of(client: distributed.Client, job: jobs.Job, code: Code) -> Product:
     """That loop has a thread of its own, so it does not matter whether the caller's thread runs one."""
     _check_open(client)
     loop = client.loop.asyncio_loop  # type: ignore[union-attr,unused-ignore]
@@ -126,7 +126,7 @@ def _check_open(client: distributed.Client) -> None:
         raise UnavailableError("the Dask client is closed") from None
 
 
-async def _race(client: distributed.Client, job: engine.Job, code: Code) -> Product:
+async def _race(client: distributed.Client, job: jobs.Job, code: Code) -> Product:
     transport = _DaskTransport(client)
     try:
         await asyncio.wait_for(transport.survey(), job.deadline - time.monotonic())
@@ -136,7 +136,7 @@ async def _race(client: distributed.Client, job: engine.Job, code: Code) -> Prod
         raise UnavailableError(f"cannot reach the Dask scheduler: {error}") from None
     following = asyncio.create_task(transport.follow())
     try:
-        return await engine.multiply(transport, job, code)
+        return await jobs.multiply(transport, job, code)
     finally:
         following.cancel()
 

@@ -1,1 +1,1 @@
-"""The master: it plans a job, races its tasks on workers and decodes the product."""
+"""The master. Its folders import only those before them: race, engine, pool, store, service."""

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import rkrp
-from rkrp_master.buffers import Buffers
+from rkrp_master.engine.buffers import Buffers
 from rkrp_proto.v1.code_pb2 import Code
 from tests.clusters import wait_until
 from tests.operations import wire

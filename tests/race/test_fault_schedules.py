@@ -10,7 +10,7 @@ import pytest
 from rkrp_codes import schemes
 from rkrp_codes.code import SCHEMES, Code
 from rkrp_master import race as r
-from rkrp_master.planner import Plan, Problem
+from rkrp_master.engine.planner import Plan, Problem
 
 DEADLINE = 10_000.0
 FAULTS = (

@@ -102,8 +102,8 @@ def master(workers: list[str], metrics: str | None, **settings: Any) -> None:
     # The master's BLAS calls are small, and it runs several at once.
     endpoint, limits = _prepare(settings, threads=1)
 
-    from rkrp_master.limits import Limits
-    from rkrp_master.server import serve
+    from rkrp_master.service.limits import Limits
+    from rkrp_master.service.server import serve
 
     _run(serve(endpoint, workers, Limits(**limits), metrics))
 

@@ -9,8 +9,8 @@ import numpy as np
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array, spans
 from rkrp_codes.rounding import RUN_DEPTH
-from rkrp_master.buffers import Buffers
-from rkrp_master.roster import Roster, Worker
+from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.roster import Roster, Worker
 
 _PANEL_BYTES = 2 << 20
 _PANEL_FLOPS = 2e9

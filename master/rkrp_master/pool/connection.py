@@ -10,9 +10,9 @@ import grpc
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
-from rkrp_master.offload import offload
-from rkrp_master.roster import LinkMeter
-from rkrp_master.transport import TaskError, Work, panel_depth, pieces
+from rkrp_master.engine.offload import offload
+from rkrp_master.engine.roster import LinkMeter
+from rkrp_master.engine.transport import TaskError, Work, panel_depth, pieces
 from rkrp_proto import dtypes
 from rkrp_proto.framing import CHUNK_BYTES, frame, parse
 from rkrp_proto.refusal import Refusal

@@ -1,6 +1,6 @@
 """Workers as the status shows them."""
 
-from rkrp_master.roster import Worker
+from rkrp_master.engine.roster import Worker
 from rkrp_proto.v1.master_pb2 import WorkerStatus
 
 WORKER_STATES = ("live", "silent", "resting", "draining", "dead")

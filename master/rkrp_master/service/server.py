@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 
-from rkrp_master.limits import Limits
-from rkrp_master.metrics import Exporter
-from rkrp_master.pool import Pool
-from rkrp_master.service import MasterService
+from rkrp_master.pool.membership import Pool
+from rkrp_master.service.limits import Limits
+from rkrp_master.service.methods import MasterService
+from rkrp_master.service.metrics import Exporter
 from rkrp_runtime import addresses
 from rkrp_runtime.logs import log
 from rkrp_runtime.serving import Endpoint, ListenError, Server

@@ -15,8 +15,8 @@ from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array, even_spans
 from rkrp_codes.scaling import Scaled
 from rkrp_codes.sketch import PROBES, Sketch
-from rkrp_master.offload import abandon, offload, start
-from rkrp_master.planner import Plan
+from rkrp_master.engine.offload import abandon, offload, start
+from rkrp_master.engine.planner import Plan
 from rkrp_master.race import Task
 
 T = TypeVar("T")

@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from rkrp_codes.assembly import Product
-from rkrp_master.offload import abandon, offload
-from rkrp_master.record import JobRecord
+from rkrp_master.engine.offload import abandon, offload
+from rkrp_master.engine.record import JobRecord
 from rkrp_proto import dtypes
 from rkrp_proto.framing import INLINE_BYTES, frames
 from rkrp_proto.v1.master_pb2 import MultiplyResponse

@@ -7,9 +7,9 @@ import logging
 import math
 import time
 
-from rkrp_master.connection import Connection
-from rkrp_master.roster import Roster, Worker
-from rkrp_master.transport import TaskError
+from rkrp_master.engine.roster import Roster, Worker
+from rkrp_master.engine.transport import TaskError
+from rkrp_master.pool.connection import Connection
 from rkrp_proto.v1.worker_pb2 import HeartbeatResponse
 from rkrp_runtime.logs import log, printable
 from rkrp_runtime.security import Security

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from rkrp_codes.errors import DeadlineError, InvalidArgumentError, LimitError, WorkersLostError
 from rkrp_codes.operands import Factor, working_precision
-from rkrp_master import planner
-from rkrp_master.headers import Operand, deadline_seconds, stored_table_bytes
-from rkrp_master.pool import Pool
+from rkrp_master.engine import planner
+from rkrp_master.pool.membership import Pool
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
-from rkrp_master.stored import Shelf, Stored
+from rkrp_master.service.headers import Operand, deadline_seconds, stored_table_bytes
+from rkrp_master.store.stored import Shelf, Stored
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_runtime.admission import Admission
 from rkrp_runtime.code_messages import code_from_proto

@@ -5,14 +5,14 @@ import logging
 import time
 
 from rkrp_codes.errors import Error, UnavailableError
-from rkrp_master import status
-from rkrp_master.limits import Limits
-from rkrp_master.metrics import Metrics
-from rkrp_master.multiply_call import MultiplyCall
-from rkrp_master.pool import Pool
-from rkrp_master.record import JobRecord
-from rkrp_master.store_call import TableRoom, store
-from rkrp_master.stored import Shelf
+from rkrp_master.engine.record import JobRecord
+from rkrp_master.pool.membership import Pool
+from rkrp_master.service import status
+from rkrp_master.service.limits import Limits
+from rkrp_master.service.metrics import Metrics
+from rkrp_master.service.multiply_call import MultiplyCall
+from rkrp_master.service.store_call import TableRoom, store
+from rkrp_master.store.stored import Shelf
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_runtime.admission import Admission

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 from rkrp_codes.errors import AccuracyError, DeadlineError, Error, WorkersLostError
 from rkrp_codes.operands import Operands
+from rkrp_master.engine.record import JobRecord
+from rkrp_master.engine.roster import Roster
 from rkrp_master.race import GiveUp, Race
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
-from rkrp_master.record import JobRecord
-from rkrp_master.roster import Roster
 
 _MOST_NAMES = 16
 

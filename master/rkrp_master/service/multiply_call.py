@@ -10,14 +10,14 @@ from rkrp_codes.assembly import Product
 from rkrp_codes.code import Code
 from rkrp_codes.errors import DeadlineError, InvalidArgumentError, LimitError
 from rkrp_codes.operands import Factor, Operands, product_dtype, resolve_tolerance
-from rkrp_master import engine, planner
-from rkrp_master.buffers import Buffers
-from rkrp_master.download import Form, send_product
-from rkrp_master.headers import Footprint, Operand, check_shapes, deadline_seconds
-from rkrp_master.limits import Limits
-from rkrp_master.pool import Pool
-from rkrp_master.record import JobRecord
-from rkrp_master.stored import Shelf, Stored
+from rkrp_master.engine import jobs, planner
+from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.record import JobRecord
+from rkrp_master.pool.membership import Pool
+from rkrp_master.service.download import Form, send_product
+from rkrp_master.service.headers import Footprint, Operand, check_shapes, deadline_seconds
+from rkrp_master.service.limits import Limits
+from rkrp_master.store.stored import Shelf, Stored
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_runtime.admission import Admission
@@ -90,7 +90,7 @@ class MultiplyCall:
                     a, b = await self._receive(buffers)
                     record.enter("race")
                     operands = await self._operands(a, b)
-                product = await self._race(pool, engine.Job(operands, self._deadline, buffers, record))
+                product = await self._race(pool, jobs.Job(operands, self._deadline, buffers, record))
                 record.enter("download")
             async with self._before_deadline():
                 await send_product(self._stream, product, self._form(), record)
@@ -127,10 +127,10 @@ class MultiplyCall:
             await stored.encode(operands.precision)
         return operands
 
-    async def _race(self, pool: Pool, job: engine.Job) -> Product:
+    async def _race(self, pool: Pool, job: jobs.Job) -> Product:
         if isinstance(self._a, Stored):
             return await self._a.multiply(job, self._limits.max_tasks)
-        return await engine.multiply(pool, job, self._code, self._limits.max_tasks)
+        return await jobs.multiply(pool, job, self._code, self._limits.max_tasks)
 
     def _form(self) -> Form:
         if any(operand.message.streamed for operand in self._sent):

@@ -14,12 +14,12 @@ from rkrp_codes.encoding import Coded
 from rkrp_codes.errors import LimitError, NotStoredError
 from rkrp_codes.operands import DType, Factor, working_precision
 from rkrp_codes.sketch import Sketch
-from rkrp_master import engine
-from rkrp_master.buffers import Buffers
-from rkrp_master.limits import Limits
-from rkrp_master.planner import Plan
-from rkrp_master.pool import Pool
-from rkrp_master.shares import ShareKeeper
+from rkrp_master.engine import jobs
+from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.planner import Plan
+from rkrp_master.pool.membership import Pool
+from rkrp_master.service.limits import Limits
+from rkrp_master.store.shares import ShareKeeper
 from rkrp_proto import dtypes
 from rkrp_proto.v1.master_pb2 import StoredMatrix
 from rkrp_runtime.code_messages import code_to_proto
@@ -79,13 +79,13 @@ class Stored:
                 if not self.released.is_set():
                     self._adopt(fresh)
 
-    async def multiply(self, job: engine.Job, max_tasks: int) -> Product:
+    async def multiply(self, job: jobs.Job, max_tasks: int) -> Product:
         """Multiply on the shares, or from the master's copy where they cannot serve."""
         encoding, operands = self._encoding, job.operands
         if not (encoding and operands.limbs[0] == 1 and operands.precision == encoding.precision):
-            return await engine.multiply(self._pool, job, self.plan.code, max_tasks)
+            return await jobs.multiply(self._pool, job, self.plan.code, max_tasks)
         with encoding.in_use():
-            return await engine.multiply_stored(self._pool, job, self.plan, encoding.keeper, encoding.sketch)
+            return await jobs.multiply_stored(self._pool, job, self.plan, encoding.keeper, encoding.sketch)
 
     def describe(self) -> StoredMatrix:
         """For the client, and for the status."""

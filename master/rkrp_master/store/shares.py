@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.errors import Error, LimitError, WorkersLostError
-from rkrp_master.pool import Pool
-from rkrp_master.roster import Worker
-from rkrp_master.transport import TaskError
+from rkrp_master.engine.roster import Worker
+from rkrp_master.engine.transport import TaskError
+from rkrp_master.pool.membership import Pool
 from rkrp_runtime.logs import log
 
 _RETRY_SECONDS = 2.0

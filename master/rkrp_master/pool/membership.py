@@ -9,10 +9,10 @@ from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
-from rkrp_master.connection import Connection
-from rkrp_master.link import SILENT_SECONDS, Link
-from rkrp_master.roster import Roster, Worker
-from rkrp_master.transport import TaskError, Work
+from rkrp_master.engine.roster import Roster, Worker
+from rkrp_master.engine.transport import TaskError, Work
+from rkrp_master.pool.connection import Connection
+from rkrp_master.pool.link import SILENT_SECONDS, Link
 from rkrp_runtime import addresses
 from rkrp_runtime.security import Security
 

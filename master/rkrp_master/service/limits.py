@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from rkrp_master.planner import DEFAULT_MAX_TASKS
+from rkrp_master.engine.planner import DEFAULT_MAX_TASKS
 from rkrp_runtime import machine
 
 

@@ -12,8 +12,8 @@ from rkrp_codes.errors import InvalidArgumentError, LimitError
 from rkrp_codes.operands import DType, working_precision
 from rkrp_codes.partition import Array, block_height
 from rkrp_codes.sketch import most_segments
-from rkrp_master.buffers import Buffers
-from rkrp_master.limits import Limits
+from rkrp_master.engine.buffers import Buffers
+from rkrp_master.service.limits import Limits
 from rkrp_proto import dtypes
 from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime.code_messages import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS

@@ -6,9 +6,9 @@ import time
 from dataclasses import dataclass
 from typing import Literal
 
-from rkrp_master.planner import Plan
+from rkrp_master.engine.planner import Plan
+from rkrp_master.engine.transport import Work
 from rkrp_master.race import Task
-from rkrp_master.transport import Work
 from rkrp_proto.v1 import report_pb2 as pb
 from rkrp_runtime.code_messages import code_to_proto
 

@@ -11,7 +11,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
 
-from rkrp_master.planner import DEFAULT_FLOPS_PER_SECOND, DEFAULT_LINK_BYTES_PER_SECOND, Resources, is_slow
+from rkrp_master.engine.planner import (
+    DEFAULT_FLOPS_PER_SECOND,
+    DEFAULT_LINK_BYTES_PER_SECOND,
+    Resources,
+    is_slow,
+)
 from rkrp_runtime.logs import log
 
 State = Literal["live", "silent", "draining", "dead"]

@@ -8,8 +8,8 @@ from functools import partial
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, MetricsHandler, ProcessCollector
 
-from rkrp_master.roster import Roster
-from rkrp_master.status import WORKER_STATES, state_of
+from rkrp_master.engine.roster import Roster
+from rkrp_master.service.status import WORKER_STATES, state_of
 from rkrp_proto.v1 import report_pb2 as pb
 from rkrp_runtime.admission import Admission
 

@@ -11,13 +11,13 @@ from rkrp_codes.assembly import summing_error
 from rkrp_codes.group import Checked, Solution
 from rkrp_codes.operands import Operands
 from rkrp_master import race as r
-from rkrp_master.buffers import Buffers
-from rkrp_master.explain import explain
-from rkrp_master.groups import Groups
-from rkrp_master.planner import Plan
-from rkrp_master.record import JobRecord, TaskRecord
-from rkrp_master.roster import Worker
-from rkrp_master.transport import TaskError, Transport, Work
+from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.explain import explain
+from rkrp_master.engine.groups import Groups
+from rkrp_master.engine.planner import Plan
+from rkrp_master.engine.record import JobRecord, TaskRecord
+from rkrp_master.engine.roster import Worker
+from rkrp_master.engine.transport import TaskError, Transport, Work
 from rkrp_runtime.logs import log
 
 _QUEUEING_SECONDS = 1e-3

@@ -8,13 +8,13 @@ from rkrp_codes.code import Code
 from rkrp_codes.group import Solution
 from rkrp_codes.operands import Operands
 from rkrp_codes.sketch import Sketch
-from rkrp_master import planner
-from rkrp_master.driver import Driver, Job, Shares
-from rkrp_master.groups import Groups
-from rkrp_master.offload import offload
-from rkrp_master.planner import Plan, Problem
+from rkrp_master.engine import planner
+from rkrp_master.engine.driver import Driver, Job, Shares
+from rkrp_master.engine.groups import Groups
+from rkrp_master.engine.offload import offload
+from rkrp_master.engine.planner import Plan, Problem
+from rkrp_master.engine.transport import Transport
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
-from rkrp_master.transport import Transport
 from rkrp_runtime.logs import log
 
 __all__ = ["Job", "multiply", "multiply_stored"]

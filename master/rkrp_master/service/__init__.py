@@ -1,0 +1,1 @@
+"""What clients and operators meet: the RPCs, their limits, and the metrics."""

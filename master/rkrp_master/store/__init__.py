@@ -1,0 +1,1 @@
+"""Stored matrices: the master's copies, and their shares on the workers."""
