@@ -12,11 +12,11 @@ from importlib import import_module
 # Not typing's: the command cannot take over Ctrl-C until this file has run, so it loads next to nothing.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from rkrp._operands.labels import LabelWarning
     from rkrp.aio import AsyncClient
     from rkrp.client import Client
     from rkrp.cluster import LocalCluster
     from rkrp.files import load, save
-    from rkrp.labels import LabelWarning
     from rkrp.report import Plan, Progress, Report, Result, TaskReport
     from rkrp.status import Status, WorkerStatus
     from rkrp.stored import StoredMatrix
@@ -71,7 +71,7 @@ _MODULES = {
     "rkrp.client": ["Client"],
     "rkrp.cluster": ["LocalCluster"],
     "rkrp.files": ["load", "save"],
-    "rkrp.labels": ["LabelWarning"],
+    "rkrp._operands.labels": ["LabelWarning"],
     "rkrp.report": ["Plan", "Progress", "Report", "Result", "TaskReport"],
     "rkrp.status": ["Status", "WorkerStatus"],
     "rkrp.stored": ["StoredMatrix"],

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, Unpack
 
-from rkrp.cancellation import CURRENT, Cancellation
+from rkrp._calls.cancellation import CURRENT, Cancellation
 from rkrp.client import Client, Options
 from rkrp.report import Progress, Result
 from rkrp.status import Status

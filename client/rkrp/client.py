@@ -5,18 +5,19 @@ import time
 from collections.abc import Callable
 from typing import Any, Self, TypedDict, Unpack
 
-from rkrp import credentials, inputs, labels
-from rkrp.cancellation import pause
-from rkrp.channel import Channel, checked_address
+from rkrp._calls import credentials
+from rkrp._calls.cancellation import pause
+from rkrp._calls.channel import Channel, checked_address
+from rkrp._calls.credentials import PathLike
+from rkrp._calls.download import destination
+from rkrp._calls.exchange import Exchange
+from rkrp._calls.request import Request
+from rkrp._calls.upload import Upload
+from rkrp._operands import inputs, labels
 from rkrp.cluster import LocalCluster
-from rkrp.credentials import PathLike
-from rkrp.download import destination
-from rkrp.exchange import Exchange
 from rkrp.report import Progress, Result
-from rkrp.request import Request
 from rkrp.status import Status, StoredStatus
 from rkrp.stored import StoredMatrix
-from rkrp.upload import Upload
 from rkrp_codes.code import Code
 from rkrp_codes.errors import DeadlineError, InvalidArgumentError, UnavailableError
 from rkrp_codes.partition import Array

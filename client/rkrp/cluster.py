@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
-from rkrp.credentials import LOCAL_TOKENS, PathLike
-from rkrp.processes import Process
+from rkrp._calls.credentials import LOCAL_TOKENS, PathLike
+from rkrp._processes import Process
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_runtime import machine
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rkrp import inputs, labels
+from rkrp._operands import inputs, labels
 from rkrp.report import Report, Result
 from rkrp_codes.assembly import Product
 from rkrp_codes.code import Code

@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal, NamedTuple, cast
 
-from rkrp import summary
+from rkrp._presentation import summary
 from rkrp_codes.code import Code
 from rkrp_proto.v1 import report_pb2 as pb
 from rkrp_runtime.code_messages import code_from_proto

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from rkrp.channel import Channel
-from rkrp.labels import Axis
+from rkrp._calls.channel import Channel
+from rkrp._operands.labels import Axis
 from rkrp.status import StoredStatus
 from rkrp_codes.errors import Error
 from rkrp_proto.v1.master_pb2 import ReleaseRequest

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 from xml.etree import ElementTree
 
-from rkrp import summary
+from rkrp._presentation import summary
 from rkrp.files import atomic_path, check_writable
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_runtime.logs import printable

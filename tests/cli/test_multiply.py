@@ -142,6 +142,6 @@ def test_no_retry_gives_up_on_a_lost_master(run, a, b, monkeypatch):
         calls.append(None)
         raise rkrp.UnavailableError("lost the master")
 
-    monkeypatch.setattr("rkrp.exchange.Exchange.run", lose)
+    monkeypatch.setattr("rkrp._calls.exchange.Exchange.run", lose)
     assert run("multiply a.npy b.npy --no-retry --deadline 5", status=1).stderr == "rkrp: lost the master\n"
     assert len(calls) == 1

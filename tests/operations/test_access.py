@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import rkrp
-from rkrp.processes import Process
+from rkrp._processes import Process
 from tests.clusters import wait_until
 from tests.operations.certificates import Authority
 from tests.operations.wire import METHODS, Peer

@@ -6,7 +6,7 @@ import pytest
 from grpc_health.v1.health_pb2 import HealthCheckResponse
 
 import rkrp
-from rkrp.channel import Channel
+from rkrp._calls.channel import Channel
 from rkrp_runtime.security import Security
 from tests.clusters import once_in_flight, wait_until
 from tests.operations import wire

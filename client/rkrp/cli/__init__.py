@@ -10,13 +10,13 @@ from typing import Any
 
 import click
 
+from rkrp._descriptors import WriteError, whole_text
 from rkrp.cli.demo import demo
 from rkrp.cli.interrupts import Interrupted
 from rkrp.cli.multiply import multiply
 from rkrp.cli.servers import master, worker
 from rkrp.cli.stability import stability
 from rkrp.cli.status import status
-from rkrp.descriptors import WriteError, whole_text
 from rkrp_codes.errors import Error, InvalidArgumentError
 from rkrp_runtime.logs import printable
 

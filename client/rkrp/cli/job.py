@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from rkrp import files, summary
+from rkrp import files
+from rkrp._presentation import summary
 from rkrp.cli import operands, terminal
 from rkrp.cli.live import LiveView
 from rkrp.cli.output import Output

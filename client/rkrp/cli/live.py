@@ -12,7 +12,7 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
-from rkrp import summary
+from rkrp._presentation import summary
 from rkrp.cli import terminal
 from rkrp.report import Progress, TaskReport
 

@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from rkrp import inputs, labels, summary
+from rkrp._descriptors import STANDARD_INPUT
+from rkrp._operands import inputs, labels
+from rkrp._presentation import summary
 from rkrp.cli import pairing, terminal
 from rkrp.cli.output import MAPS_FILES
 from rkrp.cli.reading import Operand, flags
-from rkrp.descriptors import STANDARD_INPUT
 from rkrp.files import loading
 from rkrp.files.source import Naming, Source
 from rkrp_codes.errors import InvalidArgumentError

@@ -7,7 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from rkrp import files, inputs, summary
+from rkrp import files
+from rkrp._operands import inputs
+from rkrp._presentation import summary
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.operands import product_dtype
 from rkrp_codes.partition import Array

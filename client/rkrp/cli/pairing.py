@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import product
 
-from rkrp import labels
+from rkrp._operands import labels
 from rkrp.cli import terminal
 from rkrp.cli.reading import Operand
 from rkrp.files.cells import parse

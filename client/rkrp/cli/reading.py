@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
+from rkrp._descriptors import STANDARD_INPUT
 from rkrp.cli.options import SIZE, F
 from rkrp.cli.sections import section
-from rkrp.descriptors import STANDARD_INPUT
 
 _DELIMITER_NAMES = {"tab": "\t", r"\t": "\t", "space": " "}
 _SYMMETRIES = click.Choice(["general", "symmetric", "skew-symmetric"])

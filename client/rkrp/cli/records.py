@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rkrp._descriptors import STANDARD_ERROR, STANDARD_OUTPUT, WriteError
 from rkrp.cli.options import F, together
-from rkrp.descriptors import STANDARD_ERROR, STANDARD_OUTPUT, WriteError
 from rkrp_codes.errors import Error, InvalidArgumentError
 
 if TYPE_CHECKING:

@@ -114,16 +114,16 @@ def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, d
     # There is nothing to drain yet, and a container's first process would ignore the signal.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
 
-    from rkrp import processes
+    from rkrp import _processes
     from rkrp_runtime import logs, machine
 
     if owned := settings.pop("owned"):
-        processes.end_with_owner()
+        _processes.end_with_owner()
     machine.limit_blas_threads(threads or machine.cores())
     machine.tune_allocator()
     logs.configure(settings.pop("log_level"), as_json=settings.pop("log_json"))
 
-    from rkrp import credentials
+    from rkrp._calls import credentials
     from rkrp_runtime.serving import Endpoint
 
     files = {name: settings.pop(f"tls_{name}", None) for name in ("cert", "key", "ca", "client_ca")}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from rich.table import Table
 from rich.text import Text
 
-from rkrp import summary
+from rkrp._presentation import summary
 from rkrp.cli import terminal
 from rkrp.status import Status, StoredStatus, WorkerStatus
 from rkrp_runtime.logs import printable

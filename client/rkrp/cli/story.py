@@ -6,7 +6,7 @@ import numpy as np
 from rich.console import Console
 from rich.text import Text
 
-from rkrp import summary
+from rkrp._presentation import summary
 from rkrp.cli import terminal
 from rkrp.cli.live import LiveView
 from rkrp.cli.records import Records

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from rkrp import summary
+from rkrp._presentation import summary
 from rkrp_runtime.logs import printable
 
 _LONGEST_LINE = 5000

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from rkrp.descriptors import STANDARD_ERROR, STANDARD_OUTPUT, WholeWriter
+from rkrp._descriptors import STANDARD_ERROR, STANDARD_OUTPUT, WholeWriter
 from rkrp_codes.errors import Error, InvalidArgumentError
 
 StrPath = str | os.PathLike[str]

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from rkrp.descriptors import STANDARD_INPUT
+from rkrp._descriptors import STANDARD_INPUT
 from rkrp.files import market, matlab, matlab73, npy, table
 from rkrp.files.columns import select_columns
 from rkrp.files.source import DEFAULT_MAX_BYTES, Array, Source, dimensions, quote

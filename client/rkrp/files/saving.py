@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from rkrp.descriptors import whole_text
+from rkrp._descriptors import whole_text
 from rkrp.files.atomic import StrPath, atomic_path, check_writable, is_stream
 from rkrp.files.source import Array, dimensions
 from rkrp_codes.errors import InvalidArgumentError

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from rkrp import inputs, labels
+from rkrp._calls.upload import Upload
+from rkrp._operands import inputs, labels
 from rkrp.stored import StoredMatrix
-from rkrp.upload import Upload
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.operands import product_dtype
 from rkrp_proto.v1.master_pb2 import Job

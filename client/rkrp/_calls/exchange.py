@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from rkrp.channel import Channel
-from rkrp.download import Download
+from rkrp._calls.channel import Channel
+from rkrp._calls.download import Download
+from rkrp._calls.upload import Upload
 from rkrp.report import Progress, Report
-from rkrp.upload import Upload
 from rkrp_codes.errors import Error
 from rkrp_codes.partition import Array
 from rkrp_proto.framing import parse

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import grpc
 
-from rkrp import cancellation
+from rkrp._calls import cancellation
 from rkrp_codes import errors
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, UnavailableError
 from rkrp_proto.v1.master_pb2 import GetStatusResponse

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rkrp.inputs import Shapes
+from rkrp._operands.inputs import Shapes
 from rkrp_codes.errors import Error, InvalidArgumentError
 from rkrp_codes.operands import DType
 from rkrp_codes.partition import Array

@@ -1,0 +1,1 @@
+"""From what a user multiplies to plain matrices: types, shapes and labels."""

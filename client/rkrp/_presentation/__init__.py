@@ -1,0 +1,1 @@
+"""Reports for the eye: summaries and pictures."""
