@@ -14,8 +14,8 @@ test: .venv/dev.installed
 	$(BIN)/pytest $(ARGS)
 
 # What leans hardest on NumPy, SciPy, gRPC, protobuf and click, with the oldest versions that users may have.
-FLOOR_TESTS := tests/files tests/codes/test_checking.py tests/service/test_client.py tests/service/test_stored.py \
-	tests/cli/test_help.py tests/cli/test_status.py tests/cli/test_timeline.py tests/test_schema.py
+FLOOR_TESTS := tests/proto tests/codes/test_checking.py tests/master/store tests/client/test_client.py \
+	tests/client/files $(addprefix tests/client/cli/,test_help.py test_status.py test_timeline.py)
 floors: .venv-floors/installed
 	.venv-floors/bin/pytest $(or $(ARGS),$(FLOOR_TESTS))
 
@@ -37,7 +37,7 @@ bench: .venv/bench.installed
 	$(BIN)/python -m bench $(ARGS)
 
 soak: .venv/dev.installed
-	$(BIN)/python -m tests.operations.soak $(ARGS)
+	$(BIN)/python -m tests.soak.soak $(ARGS)
 
 stubs: .venv-protoc/installed
 	scripts/generate_stubs.sh .venv-protoc/bin/python

@@ -5,7 +5,14 @@ import numpy as np
 import pytest
 
 import rkrp
-from tests.clusters import FaultyCluster
+from tests.rig.clusters import FaultyCluster
+
+
+@pytest.fixture(autouse=True)
+def no_settings(monkeypatch):
+    for name in [name for name in os.environ if name.startswith("RKRP_")]:
+        if not name.startswith(("RKRP_TEST_", "RKRP_BASE_IMAGE", "RKRP_SHARED_MEMORY")):
+            monkeypatch.delenv(name)
 
 
 @pytest.fixture(scope="session")
@@ -31,7 +38,9 @@ def cluster(shared_cluster):
 
 @pytest.fixture
 def client(cluster):
+    """Of the shared `cluster` or the module's own, once all its workers are live."""
     with rkrp.Client(cluster.address) as client:
+        client.wait_for_workers(len(cluster.workers))
         yield client
 
 

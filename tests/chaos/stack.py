@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import rkrp
-from tests.clusters import once_in_flight, wait_until
+from tests.rig.clusters import once_in_flight, wait_until
 
 WORKERS = 8
 PATIENCE_SECONDS = 180

@@ -11,8 +11,8 @@ import rkrp
 from tests.chaos.compose import COMPOSE_V2, ROOT, Project
 from tests.chaos.stack import PATIENCE_SECONDS, WORKERS, name_of
 from tests.chaos.traffic import Traffic
-from tests.clusters import wait_until
-from tests.promise import assert_product
+from tests.rig.clusters import wait_until
+from tests.rig.promise import assert_product
 
 pytestmark = [pytest.mark.chaos, pytest.mark.timeout(900)]
 

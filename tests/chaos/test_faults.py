@@ -8,8 +8,8 @@ import pytest
 import rkrp
 from tests.chaos.stack import PATIENCE_SECONDS, name_of, names_of
 from tests.chaos.storm import Storm
-from tests.clusters import once_in_flight, wait_until
-from tests.promise import assert_product
+from tests.rig.clusters import once_in_flight, wait_until
+from tests.rig.promise import assert_product
 
 pytestmark = [pytest.mark.chaos, pytest.mark.timeout(900)]
 

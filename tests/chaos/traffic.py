@@ -8,8 +8,8 @@ import numpy as np
 
 import rkrp
 from tests.chaos.stack import PATIENCE_SECONDS
-from tests.clusters import wait_until
-from tests.promise import assert_product
+from tests.rig.clusters import wait_until
+from tests.rig.promise import assert_product
 
 _CODES = [
     None,

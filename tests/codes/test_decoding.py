@@ -16,7 +16,7 @@ from rkrp_codes.group import Group, Solution
 from rkrp_codes.operands import Factor, Operands
 from rkrp_codes.sketch import Sketch
 from rkrp_worker.accumulator import multiply
-from tests.promise import swallowing_rows, worst_error
+from tests.rig.promise import swallowing_rows, worst_error
 
 RKRP = ["systematic", "nonsystematic"]
 both_ways = pytest.mark.parametrize("stored", [False, True], ids=["unstored", "stored"])

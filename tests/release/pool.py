@@ -12,8 +12,8 @@ import sys
 import tempfile
 
 import rkrp
-from tests.clusters import wait_until
 from tests.release.installation import PROGRAMS
+from tests.rig.clusters import wait_until
 
 TOKEN = "token-for-tests"
 

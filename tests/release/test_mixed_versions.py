@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import rkrp
-from tests.clusters import wait_until
 from tests.release.installation import CURRENT
 from tests.release.pool import Pool
+from tests.rig.clusters import wait_until
 
 MIXTURES = {
     "old client on a new master": ("old", "new", ["new"] * 4),

@@ -10,10 +10,10 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import rkrp
-from tests.clusters import wait_until
-from tests.operations.certificates import Authority
 from tests.release.installation import CURRENT
 from tests.release.pool import TOKEN, Pool, Server
+from tests.rig.certificates import Authority
+from tests.rig.clusters import wait_until
 
 
 def series(pool):

@@ -1,0 +1,75 @@
+"""Clusters of real processes for tests, and waiting on them."""
+
+import json
+import os
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import rkrp
+
+
+def wait_until(condition, seconds=60):
+    """Return the first true value of `condition()`."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"{condition} did not come true in {seconds} s"
+        time.sleep(0.02)
+    return value
+
+
+def once_in_flight(action, tasks=1):
+    """A progress callback that calls `action(running tasks)` once, as soon as that many are running."""
+
+    def callback(progress):
+        running = [task for task in progress.tasks if task.fate == "running"]
+        if len(running) >= tasks and not callback.fired:
+            callback.fired = True
+            action(running)
+
+    callback.fired = False
+    return callback
+
+
+class FaultyCluster(rkrp.LocalCluster):
+    """A `LocalCluster` whose workers can be told to misbehave. faults/sitecustomize.py lists how."""
+
+    def __init__(self, *arguments, **options):
+        self._faults = tempfile.TemporaryDirectory()
+        environment = {"PYTHONPATH": str(Path(__file__).with_name("faults")), "FAULTS": self._faults.name}
+        with mock.patch.dict(os.environ, environment):
+            super().__init__(*arguments, **options)
+
+    def named(self, name):
+        return next(worker for worker in self.workers if worker.name == name)
+
+    def misbehave(self, workers, **faults):
+        """Replace these workers' faults. With none they are well again."""
+        for worker in workers:
+            draft = Path(self._faults.name, "draft")
+            draft.write_text(json.dumps(faults))
+            draft.replace(draft.with_name(worker.name))
+
+    def heal(self):
+        """Undo every fault, freeze and kill, and wait until the master has noticed."""
+        self.misbehave(self.workers)
+        with rkrp.Client(self.address) as client:
+            if self.master.running:
+                self.master.thaw()
+            else:
+                self.master.restart()
+            resting = {worker.name for worker in client.wait_for_workers(0).workers if worker.rejected}
+            replaced = set()
+            for worker in self.workers:
+                if worker.running and worker.name not in resting:
+                    worker.thaw()
+                else:
+                    replaced |= {w.id for w in client.status().workers if w.name == worker.name}
+                    worker.restart()
+            wait_until(lambda: not replaced & {worker.id for worker in client.status().workers})
+            client.wait_for_workers(len(self.workers))
+
+    def close(self):
+        super().close()
+        self._faults.cleanup()

@@ -1,0 +1,8 @@
+"""Lets a test see what a real server holds. `tests.rig.census` puts this on the server's path."""
+
+import os
+import runpy
+from pathlib import Path
+
+if "CENSUS" in os.environ:
+    runpy.run_path(str(Path(__file__).with_name("counting.py")))["answer_signals"](Path(os.environ["CENSUS"]))
