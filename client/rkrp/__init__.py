@@ -12,7 +12,6 @@ from importlib import import_module
 # Not typing's: the command cannot take over Ctrl-C until this file has run, so it loads next to nothing.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from rkrp._operands.labels import LabelWarning
     from rkrp.aio import AsyncClient
     from rkrp.client import Client
     from rkrp.cluster import LocalCluster
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
         Error,
         IntegerOverflowError,
         InvalidArgumentError,
+        LabelWarning,
         LimitError,
         NotStoredError,
         UnavailableError,
@@ -71,12 +71,11 @@ _MODULES = {
     "rkrp.client": ["Client"],
     "rkrp.cluster": ["LocalCluster"],
     "rkrp.files": ["load", "save"],
-    "rkrp._operands.labels": ["LabelWarning"],
     "rkrp.report": ["Plan", "Progress", "Report", "Result", "TaskReport"],
     "rkrp.status": ["Status", "WorkerStatus"],
     "rkrp.stored": ["StoredMatrix"],
     "rkrp_codes.code": ["Code"],
-    "rkrp_codes.errors": [name for name in __all__ if name.endswith("Error")],
+    "rkrp_codes.errors": [name for name in __all__ if name.endswith(("Error", "Warning"))],
 }
 
 if not TYPE_CHECKING:

@@ -11,7 +11,7 @@ from rkrp._calls.channel import Channel, checked_address
 from rkrp._calls.credentials import PathLike
 from rkrp._calls.download import destination
 from rkrp._calls.exchange import Exchange
-from rkrp._calls.request import Request
+from rkrp._calls.request import Held, Request
 from rkrp._calls.upload import Upload
 from rkrp._operands import inputs, labels
 from rkrp.cluster import LocalCluster
@@ -109,7 +109,7 @@ class Client:
         Raises:
             rkrp.Error: One of its subclasses. Its `report` tells of the race, if there was one.
         """
-        request = Request(a, b)
+        request = Request(_operand(a), _operand(b))
         job = request.job
         job.code.CopyFrom(code_to_proto(inputs.checked_code(code)))
         if (tolerance := inputs.checked_tolerance(tolerance)) is not None:
@@ -180,3 +180,9 @@ class Client:
 
     def __repr__(self) -> str:
         return f"<rkrp.Client of {self.address}>"
+
+
+def _operand(value: Any) -> Any:
+    if isinstance(value, StoredMatrix):
+        return Held(value.id, value.shape, value.dtype, value.inner_axis)
+    return value

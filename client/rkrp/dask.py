@@ -188,7 +188,7 @@ class _DaskTransport:
 
     def _submit(self, worker: Worker, work: Work) -> "distributed.Future[Array]":
         """The factors travel inside the task, since a scatter to a frozen worker cannot be called off."""
-        factors = [coded.part(slice(0, coded.rows), slice(0, work.inner)) for coded in work.to_send]
+        factors = [coded.whole() for coded in work.to_send]
         work.sent_bytes = work.total_bytes
         # Dask would advise a scatter. Its settings are global, hence the lock.
         with _SUBMITTING, dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):

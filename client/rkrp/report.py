@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal, NamedTuple, cast
 
-from rkrp._presentation import summary
+from rkrp._presentation import tables, words
 from rkrp_codes.code import Code
 from rkrp_proto.v1 import report_pb2 as pb
 from rkrp_runtime.code_messages import code_from_proto
@@ -74,6 +74,11 @@ class TaskReport:
         """Read the schema's form."""
         return cls(**_values(cls, message, fate=pb.Fate.Name(message.fate).removeprefix("FATE_").lower()))
 
+    @property
+    def kind(self) -> str:
+        """One word for it: "raw", "parity" or "refill"."""
+        return "refill" if self.refill else "raw" if self.raw else "parity"
+
 
 @dataclass(frozen=True, repr=False)
 class Report:
@@ -141,11 +146,53 @@ class Report:
         values = asdict(self) | {name: getattr(self, name) for name in derived}
         return {k: str(v) if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()}
 
+    def summary(self) -> list[tuple[str, str]]:
+        """What printing it shows, as labels and text."""
+        lines = [("plan", str(self.plan or "none: no worker was needed"))]
+        if self.plan:
+            refills = sum(task.refill for task in self.tasks)
+            added = (
+                f" ({refills} of them refills)"
+                if refills > 1
+                else " (one of them a refill)"
+                if refills
+                else ""
+            )
+            lines.append(("tasks", (words.fates(self.tasks) or "none sent") + added))
+            lines.append(("stragglers", words.names(self.stragglers)))
+            lines += [("failed", words.names(self.failed_workers))] if self.failed_workers else []
+            lines += [("wrong", words.names(self.wrong_workers))] if self.wrong_workers else []
+            decoded = f", condition number {self.condition_number:.3g}" if self.recovered_blocks else ""
+            lines.append(
+                (
+                    "recovered",
+                    f"{self.recovered_blocks} of {words.count(self.plan.results_needed, 'block')}{decoded}",
+                )
+            )
+            estimate = f"estimate {self.error_estimate:.1e}, tolerance {self.tolerance:g}"
+            lines.append(("error", estimate if self.tolerance else "none: the product is exact"))
+        phases = {"queue": self.queue_seconds} if self.queue_seconds > 0.01 else {}
+        phases |= {
+            "upload": self.upload_seconds,
+            "race": self.race_seconds,
+            "download": self.download_seconds,
+        }
+        parts = ", ".join(f"{name} {words.duration(seconds)}" for name, seconds in phases.items())
+        lines.append(("time", f"{words.duration(self.total_seconds)} ({parts})"))
+        with_client = words.size(self.bytes_from_client + self.bytes_to_client)
+        with_workers = words.size(self.bytes_to_workers + self.bytes_from_workers)
+        return [*lines, ("traffic", f"{with_client} with the client, {with_workers} with the workers")]
+
     def __repr__(self) -> str:
-        return summary.text(self)
+        return tables.text([("job", self.job_id), *self.summary()])
 
     def _repr_html_(self) -> str:
-        return summary.html(self)
+        tasks = [
+            (t.worker, t.kind, t.fate, t.error, *map(words.duration, (t.started_seconds, t.ended_seconds)))
+            for t in self.tasks
+        ]
+        titles = ("worker", "kind", "fate", "error", "started", "ended")
+        return tables.html([*self.summary(), ("job", self.job_id)]) + tables.folded("tasks", titles, tasks)
 
 
 @dataclass(frozen=True)

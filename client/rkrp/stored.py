@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import weakref
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
@@ -18,9 +18,13 @@ from rkrp_proto.v1.master_pb2 import ReleaseRequest
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
-    from rkrp.client import Client
-
 _RELEASE_SECONDS = 5.0
+
+
+class _Multiplier(Protocol):
+    def matmul(
+        self, a: Any, b: Any, *, deadline: float | None = ..., tolerance: float | None = ...
+    ) -> Any: ...
 
 
 class StoredMatrix:
@@ -38,7 +42,7 @@ class StoredMatrix:
 
     def __init__(
         self,
-        client: Client,
+        client: _Multiplier,
         channel: Channel,
         call: Any,
         described: StoredStatus,

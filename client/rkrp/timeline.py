@@ -1,44 +1,20 @@
 """A picture of a job's race: a row for each worker, a bar for each task, and a line where decoding began.
 
-    from rkrp import timeline
-    timeline.save("race.svg", result.report)
-
-The report is laid out once, as a list of shapes in pixels. The SVG writer needs only the standard library,
-and the PNG writer draws the same shapes with matplotlib.
+from rkrp import timeline
+timeline.save("race.svg", result.report)
 """
 
-from __future__ import annotations
-
-import math
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
-from xml.etree import ElementTree
 
-from rkrp._presentation import summary
+from rkrp._pictures.layout import lay_out
+from rkrp._pictures.svg import document
 from rkrp.files import atomic_path, check_writable
+from rkrp.report import Report
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_runtime.logs import printable
-
-if TYPE_CHECKING:
-    from rkrp.report import Report, TaskReport
 
 __all__ = ["check_output", "save", "svg"]
-
-# The picture brings its own background, so it reads the same on a light page and a dark one.
-_PAPER, _INK, _FAINT, _RULE, _SHADE = "#ffffff", "#1f2328", "#59636e", "#d1d9e0", "#f3f5f7"
-_RAW, _PARITY = ("#1f6fc5", "#dcebfa"), ("#b86200", "#fdebd0")
-"""For a task that won, and for one that did not. Blue and orange differ for the colour-blind too."""
-_FATE_COLOURS = {"failed": "#cf222e", "rejected": "#8250df", "cancelled": _FAINT}
-
-_WIDTH, _MARGIN, _PLOT_TOP = 880, 24, 104
-_EM_PER_CHARACTER = 0.6
-"""A generous average, since the viewer picks the font."""
-_LONGEST_NAME = 28
-_PNG_MOST_PIXELS = 30_000
 
 
 def save(path: str | os.PathLike[str], report: Report, *, notes: dict[str, str] | None = None) -> None:
@@ -52,7 +28,14 @@ def save(path: str | os.PathLike[str], report: Report, *, notes: dict[str, str] 
         if suffix == ".svg":
             temporary.write_text(svg(report, notes=notes), encoding="utf-8")
         else:
-            _write_png(temporary, _Layout(report, notes or {}))
+            from rkrp._pictures import png
+
+            png.write(temporary, lay_out(report, notes or {}))
+
+
+def svg(report: Report, *, notes: dict[str, str] | None = None) -> str:
+    """The picture as an SVG document. Each bar has a tooltip. `notes` is as for `save`."""
+    return document(lay_out(report, notes or {}))
 
 
 def check_output(path: str | os.PathLike[str]) -> None:
@@ -68,304 +51,3 @@ def _format(path: str | os.PathLike[str]) -> str:
     if suffix == ".png" and not find_spec("matplotlib"):
         raise InvalidArgumentError(f"{path}: a .png needs pip install 'rkrp[plot]'; a .svg needs nothing")
     return suffix
-
-
-@dataclass(frozen=True)
-class _Box:
-    x: float
-    y: float
-    width: float
-    height: float
-    fill: str
-    stroke: str = "none"
-    radius: float = 0
-    tooltip: str = ""
-
-
-@dataclass(frozen=True)
-class _Line:
-    points: Sequence[tuple[float, float]]
-    stroke: str
-    width: float = 1
-    fill: str = "none"
-
-
-@dataclass(frozen=True)
-class _Label:
-    """`y` is the middle of the line of text."""
-
-    x: float
-    y: float
-    text: str
-    fill: str = _INK
-    size: float = 12
-    anchor: Literal["start", "middle", "end"] = "start"
-    bold: bool = False
-
-    @property
-    def baseline(self) -> float:
-        return self.y + 0.35 * self.size
-
-
-_Shape = _Box | _Line | _Label
-
-
-class _Layout:
-    """A report as `shapes`, back to front, on a card of `height` pixels."""
-
-    def __init__(self, report: Report, notes: dict[str, str]) -> None:
-        self._report, self._noted = report, set(notes)
-        workers = summary.by_worker(report.tasks)
-        self._lanes = {name: _lanes(tasks) for name, tasks in workers.items()}
-        self._notes = {name: _clip(notes.get(name) or _outcome(workers[name]), 36) for name in workers}
-        lanes = sum(map(len, self._lanes.values()))
-        self._pitch = min(max(560 // max(lanes, 1), 13), 28)
-        self._font = min(12, self._pitch - 3)
-        longest_name = max((_width(_clip(name), self._font) for name in workers), default=0)
-        longest_note = max((_width(note, self._font) for note in self._notes.values()), default=0)
-        self._left, self._right = _MARGIN + longest_name + 8, _WIDTH - _MARGIN - longest_note - 14
-        self._bottom = _PLOT_TOP + max(lanes, 1) * self._pitch + 8
-
-        # A long queue, upload or download is cut short, or it would squeeze the race to nothing.
-        self._race_start = report.queue_seconds + report.upload_seconds
-        spare = report.race_seconds / 2 or math.inf
-        self._start = max(self._race_start - spare, 0)
-        self._end = max(min(report.total_seconds, report.decode_started_seconds + spare), self._start + 1e-6)
-
-        self.height = self._bottom + 68
-        racers = summary.count(len(workers), "worker")
-        self.title = f"The race of {racers}: {report.plan}" if report.plan else "A job with no race"
-        self.shapes: list[_Shape] = [
-            _Box(0.5, 0.5, _WIDTH - 1, self.height - 1, _PAPER, _RULE, radius=8),
-            _Label(_MARGIN, 28, self.title, size=16, bold=True),
-            _Label(_MARGIN, 51, self._subtitle(), _FAINT, size=13),
-            *self._phases(),
-            *self._axis(),
-            *self._rows(),
-            *self._legend(),
-        ]
-
-    def _x(self, seconds: float) -> float:
-        fraction = (seconds - self._start) / (self._end - self._start)
-        return self._left + min(max(fraction, 0), 1) * (self._right - self._left)
-
-    def _subtitle(self) -> str:
-        report, time = self._report, summary.duration(self._report.total_seconds)
-        if not report.download_seconds:
-            return f"Failed after {time}. Tasks: {summary.fates(report.tasks) or 'none sent'}."
-        if not report.plan:
-            return f"Done in {time}. No worker was needed."
-        blocks = f"{report.recovered_blocks} of {summary.count(report.plan.results_needed, 'block')}"
-        return f"Done in {time}, with {blocks} decoded from parity. Tasks: {summary.fates(report.tasks)}."
-
-    def _phases(self) -> Iterator[_Shape]:
-        report, start = self._report, 0.0
-        for name in ("queue", "upload", "race", "download"):
-            seconds = getattr(report, f"{name}_seconds")
-            left, right = self._x(start), self._x(start + seconds)
-            start += seconds
-            if name != "race" and right - left >= 1:
-                yield _Box(left, _PLOT_TOP - 24, right - left, self._bottom - _PLOT_TOP + 24, _SHADE)
-            for text in (f"{name} {summary.duration(seconds)}", name):
-                if _width(text, 11) < right - left:
-                    yield _Label((left + right) / 2, _PLOT_TOP - 12, text, _FAINT, 11, "middle")
-                    break
-
-    def _axis(self) -> Iterator[_Shape]:
-        rough = (self._end - self._start) / 9
-        power = 10.0 ** math.floor(math.log10(rough))
-        step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough)
-        scale, unit = (1000, "ms") if self._end < 1 else (1, "s")
-        for number in range(math.ceil(self._start / step), math.floor(self._end / step) + 1):
-            x = self._x(number * step)
-            yield _Line([(x, _PLOT_TOP), (x, self._bottom + 4)], _RULE, 0.6)
-            yield _Label(x, self._bottom + 15, f"{number * step * scale:.9g} {unit}", _FAINT, 11, "middle")
-        yield _Line([(self._left, self._bottom), (self._right, self._bottom)], _RULE)
-
-    def _rows(self) -> Iterator[_Shape]:
-        y, height = _PLOT_TOP + 4 + self._pitch / 2, self._pitch * 0.72
-        marks: list[_Shape] = []
-        for name, lanes in self._lanes.items():
-            fates = {task.fate for lane in lanes for task in lane}
-            colour = next((_FATE_COLOURS[fate] for fate in ("rejected", "failed") if fate in fates), _FAINT)
-            yield _Label(self._left - 8, y, _clip(name), size=self._font, anchor="end")
-            yield _Label(self._right + 14, y, self._notes[name], colour, self._font, bold=name in self._noted)
-            for lane in lanes:
-                for task in lane:
-                    left = self._x(task.started_seconds)
-                    width = max(self._x(task.ended_seconds) - left, 1.5)
-                    yield from self._bar(task, left, y, width, height)
-                    marks += _mark(task.fate, left + width, y, min(height / 2, 8))
-                    yield from _mark("refill", left, y, min(height / 2, 6)) if task.refill else []
-                y += self._pitch
-        x = self._x(self._report.decode_started_seconds)
-        words = "decoding begins" if self._report.download_seconds else "gave up"
-        yield _Line([(x, _PLOT_TOP - 26), (x, self._bottom)], _INK, 1.5)
-        middle = min(max(x, _MARGIN + 50), _WIDTH - _MARGIN - 50)
-        yield _Label(middle, _PLOT_TOP - 34, words, size=11, anchor="middle", bold=True)
-        yield from marks
-
-    def _bar(self, task: TaskReport, left: float, y: float, width: float, height: float) -> Iterator[_Shape]:
-        kind, plan = "raw" if task.raw else "parity", self._report.plan
-        name = f"{'refill' if task.refill else kind} {task.index}"
-        full_name = name + (f", slice {task.group}" if plan and plan.slices > 1 else "")
-        tooltip = (
-            f"{full_name}: {task.fate} after {summary.duration(task.ended_seconds - task.started_seconds)}"
-        )
-        tooltip = printable(f"{tooltip} ({task.error})" if task.error else tooltip, 600)
-        strong, pale = _RAW if task.raw else _PARITY
-        won = task.fate == "won"
-        # A paper-coloured edge parts the bars of tasks that ran back to back.
-        fill, stroke = (strong, _PAPER if width > 3 else "none") if won else (pale, strong)
-        yield _Box(left, y - height / 2, width, height, fill, stroke, min(3, width / 4), tooltip)
-        size = min(11, height - 2)
-        fitting = [text for text in (full_name, name) if size >= 9 and _width(text, size) + 18 < width]
-        if fitting:
-            yield _Label(left + 9, y, fitting[0], _PAPER if won else _INK, size)
-
-    def _legend(self) -> Iterator[_Shape]:
-        tasks = self._report.tasks
-        present = {task.fate for task in tasks} | {"refill" for task in tasks if task.refill}
-        x, y = float(_MARGIN), self._bottom + 46
-        for text, fill, stroke in (
-            ("raw task", _RAW[0], "none"),
-            ("parity task", _PARITY[0], "none"),
-            ("pale: did not win", _SHADE, _FAINT),
-        ):
-            yield _Box(x, y - 6, 22, 12, fill, stroke, radius=3)
-            yield _Label(x + 28, y, text, _FAINT)
-            x += 42 + _width(text, 12)
-        for kind in ("cancelled", "failed", "rejected", "refill"):
-            if kind in present:
-                yield from _mark(kind, x + 8, y, 7)
-                yield _Label(x + 21, y, kind, _FAINT)
-                x += 35 + _width(kind, 12)
-
-
-def _mark(kind: str, x: float, y: float, radius: float) -> list[_Shape]:
-    """A badge that differs in shape as well as colour."""
-    if kind == "refill":
-        corners = [(x, y - radius), (x + radius, y), (x, y + radius), (x, y - radius)]
-        return [_Line(corners, _PAPER, fill=_INK)]
-    if kind not in _FATE_COLOURS:
-        return []
-    arm = radius * 0.42
-    strokes = {
-        "cancelled": [[(x - arm * 1.2, y), (x + arm * 1.2, y)]],
-        "failed": [[(x - arm, y - arm), (x + arm, y + arm)], [(x - arm, y + arm), (x + arm, y - arm)]],
-        "rejected": [[(x, y - arm * 1.4), (x, y + arm * 0.3)], [(x, y + arm * 0.8), (x, y + arm * 1.4)]],
-    }[kind]
-    disc = _Box(x - radius, y - radius, 2 * radius, 2 * radius, _FATE_COLOURS[kind], _PAPER, radius)
-    return [disc, *(_Line(points, _PAPER, radius / 4) for points in strokes)]
-
-
-def _lanes(tasks: Sequence[TaskReport]) -> list[list[TaskReport]]:
-    """A worker's tasks, in as few lines as keep them from overlapping."""
-    lanes: list[list[TaskReport]] = []
-    for task in sorted(tasks, key=lambda task: task.started_seconds):
-        if free := next((lane for lane in lanes if lane[-1].ended_seconds <= task.started_seconds), None):
-            free.append(task)
-        else:
-            lanes.append([task])
-    return lanes
-
-
-def _outcome(tasks: Sequence[TaskReport]) -> str:
-    won = sum(task.fate == "won" for task in tasks)
-    return f"won {won} of {len(tasks)}" if len(tasks) > 1 else tasks[0].fate
-
-
-def _clip(text: str, limit: int = _LONGEST_NAME) -> str:
-    """The middle goes, since names tend to differ at the end. XML cannot hold control characters."""
-    text = printable(text, len(text))
-    return text if len(text) <= limit else f"{text[: limit // 2 - 1]}…{text[-(limit // 2) :]}"
-
-
-def _width(text: str, size: float) -> float:
-    return len(text) * size * _EM_PER_CHARACTER
-
-
-def svg(report: Report, *, notes: dict[str, str] | None = None) -> str:
-    """The picture as an SVG document. Each bar has a tooltip. `notes` is as for `save`."""
-    layout = _Layout(report, notes or {})
-    root = ElementTree.Element(
-        "svg",
-        {"font-family": "'Segoe UI', Helvetica, Arial, 'DejaVu Sans', sans-serif", "role": "img"},
-        xmlns="http://www.w3.org/2000/svg",
-        viewBox=f"0 0 {_WIDTH} {layout.height}",
-        width=str(_WIDTH),
-        height=str(layout.height),
-    )
-
-    def add(
-        parent: ElementTree.Element, tag: str, text: str = "", **values: str | float
-    ) -> ElementTree.Element:
-        attributes = {k.replace("_", "-"): v if isinstance(v, str) else _number(v) for k, v in values.items()}
-        element = ElementTree.SubElement(parent, tag, attributes)
-        element.text = text
-        return element
-
-    add(root, "title", layout.title)
-    for shape in layout.shapes:
-        match shape:
-            case _Box(x, y, width, height, fill, stroke, radius, tooltip):
-                box = add(
-                    root, "rect", x=x, y=y, width=width, height=height, rx=radius, fill=fill, stroke=stroke
-                )
-                if tooltip:
-                    add(box, "title", tooltip)
-            case _Line(points, stroke, width, fill):
-                path = " ".join(f"{_number(x)},{_number(y)}" for x, y in points)
-                add(root, "polyline", points=path, stroke=stroke, stroke_width=width, fill=fill)
-            case _Label(x, _, text, fill, size, anchor, bold):
-                font = {"font_weight": "bold"} if bold else {}
-                add(
-                    root,
-                    "text",
-                    text,
-                    x=x,
-                    y=shape.baseline,
-                    fill=fill,
-                    font_size=size,
-                    text_anchor=anchor,
-                    **font,
-                )
-    ElementTree.indent(root)
-    return ElementTree.tostring(root, encoding="unicode") + "\n"
-
-
-def _number(value: float) -> str:
-    return f"{value:.1f}".removesuffix(".0")
-
-
-def _write_png(path: Path, layout: _Layout) -> None:
-    import warnings
-
-    import matplotlib.style
-    from matplotlib.figure import Figure
-    from matplotlib.patches import FancyBboxPatch, Polygon
-
-    # At 72 to the inch, a pixel of the layout is a point of matplotlib's.
-    with matplotlib.style.context("default"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(_WIDTH / 72, layout.height / 72))
-        axes = figure.add_axes((0, 0, 1, 1), xlim=(0, _WIDTH), ylim=(layout.height, 0))
-        axes.set_axis_off()
-        for depth, shape in enumerate(layout.shapes):
-            match shape:
-                case _Box(x, y, width, height, fill, stroke, radius):
-                    style = f"round,pad=0,rounding_size={radius}"
-                    axes.add_artist(
-                        FancyBboxPatch((x, y), width, height, style, fc=fill, ec=stroke, zorder=depth)
-                    )
-                case _Line(points, stroke, width, fill):
-                    axes.add_artist(Polygon(points, closed=False, fc=fill, ec=stroke, lw=width, zorder=depth))
-                case _Label(x, _, text, fill, size, anchor, bold):
-                    side = {"start": "left", "middle": "center", "end": "right"}[anchor]
-                    font = {"size": size * 0.92, "weight": "bold" if bold else "normal"}  # DejaVu runs wide
-                    axes.text(
-                        x, shape.baseline, text, font, color=fill, ha=side, zorder=depth, parse_math=False
-                    )
-        figure.savefig(
-            path, format="png", dpi=72 * min(2, _PNG_MOST_PIXELS / layout.height), transparent=True
-        )

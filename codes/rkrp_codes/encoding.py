@@ -38,6 +38,10 @@ class Coded:
                 part = self.part(along, lines) if self.column_major else self.part(lines, along)
                 yield part.ravel(order="K").view(np.uint8)
 
+    def whole(self) -> Array:
+        """Encode it all at once."""
+        return self.part(slice(0, self.rows), slice(0, self.factor.inner))
+
     def part(self, rows: slice, inner: slice) -> Array:
         """Encode some rows and columns."""
         part = np.empty((length(rows), length(inner)), self.dtype, order="F" if self.column_major else "C")

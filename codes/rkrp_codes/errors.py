@@ -65,3 +65,7 @@ class NotStoredError(Error):
     """The master no longer holds a stored matrix."""
 
     status = "NOT_FOUND"
+
+
+class LabelWarning(UserWarning):
+    """Both operands have labels on the inner dimension and share none, so they are paired by position."""

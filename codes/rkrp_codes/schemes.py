@@ -17,22 +17,33 @@ The table holds both RKRP schemes for K ≤ 16 with up to 4 parity tasks, and fo
 K = 16, the nonsystematic one only for m, n ≤ 8).
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rkrp_codes.errors import InvalidArgumentError
 
-if TYPE_CHECKING:
-    from rkrp_codes.code import Code
-
 Floats = NDArray[np.float64]
+
+
+class Parameters(Protocol):
+    """What the coefficients depend on. A `Code` has it all."""
+
+    @property
+    def scheme(self) -> str: ...
+
+    @property
+    def seed(self) -> int: ...
+
+    @property
+    def coefficients(self) -> str: ...
+
+    def counts(self) -> tuple[int, int, int]: ...
+
 
 TABLE_PATH = Path(__file__).with_name("tuned.txt")
 
@@ -45,7 +56,7 @@ _CANDIDATES = 16
 _RECENT_ROWS = 256
 
 
-def coefficients(code: Code) -> tuple[Floats, Floats]:
+def coefficients(code: Parameters) -> tuple[Floats, Floats]:
     """Return P (N × m) and Q (N × n): fresh arrays that depend on nothing but the code's fields.
 
     >>> from rkrp_codes.code import Code
@@ -90,7 +101,7 @@ def with_raw_tasks(p: Floats, q: Floats) -> tuple[Floats, Floats]:
 
 
 def refill_coefficients(
-    code: Code, index: int, rows: Sequence[int], cols: Sequence[int]
+    code: Parameters, index: int, rows: Sequence[int], cols: Sequence[int]
 ) -> tuple[Floats, Floats]:
     """Return p and q for refill task `index`, which mixes just these block rows and block columns.
 

@@ -1,13 +1,10 @@
-"""A job's deadlines, and `Code` to and from its message. Clients import this too, so it stays light."""
+"""`Code` to and from its message."""
 
 from typing import Any
 
 from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_proto.v1 import code_pb2 as pb
-
-DEFAULT_DEADLINE_SECONDS = 600.0
-LONGEST_DEADLINE_SECONDS = 365 * 86400.0
 
 
 def code_to_proto(code: Code) -> pb.Code:

@@ -15,7 +15,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from rkrp_proto.refusal import Refusal
-from rkrp_runtime import addresses
+from rkrp_runtime import addresses, defaults
 from rkrp_runtime.logs import log
 from rkrp_runtime.options import SERVER
 from rkrp_runtime.security import Security, TokenGuard
@@ -46,7 +46,7 @@ class Endpoint:
 
     listen: str
     security: Security = field(default_factory=Security)
-    drain_seconds: float = 30.0
+    drain_seconds: float = defaults.DRAIN_SECONDS
     on_listening: Callable[[str], None] = lambda _address: None
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from rkrp_runtime import machine
+from rkrp_runtime import defaults, machine
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,6 @@ class Limits:
     """
 
     memory_bytes: int = field(default_factory=lambda: machine.memory_bytes() * 3 // 4)
-    max_tasks: int = 64
-    max_queue: int = 256
-    stall_seconds: float = 120.0
+    max_tasks: int = defaults.WORKER_MAX_TASKS
+    max_queue: int = defaults.WORKER_MAX_QUEUE
+    stall_seconds: float = defaults.WORKER_STALL_SECONDS

@@ -1,14 +1,24 @@
 """Describing two operands to the master."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from rkrp._calls.upload import Upload
 from rkrp._operands import inputs, labels
-from rkrp.stored import StoredMatrix
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_codes.operands import product_dtype
+from rkrp_codes.operands import DType, product_dtype
 from rkrp_proto.v1.master_pb2 import Job
 from rkrp_proto.v1.matrix_pb2 import Matrix
+
+
+@dataclass(frozen=True)
+class Held:
+    """An operand that the master has already."""
+
+    id: str
+    shape: tuple[int, int]
+    dtype: DType
+    inner_axis: labels.Axis
 
 
 class Request:
@@ -19,19 +29,19 @@ class Request:
     """
 
     def __init__(self, a: Any, b: Any) -> None:
-        if isinstance(b, StoredMatrix):
+        if isinstance(b, Held):
             raise InvalidArgumentError(
                 "a stored matrix must be on the left; for x @ B, store B.T and swap them"
             )
         a, b = labels.computed(a), labels.computed(b)
-        left = a if isinstance(a, StoredMatrix) else inputs.as_array("a", a)
+        left = a if isinstance(a, Held) else inputs.as_array("a", a)
         right = inputs.as_array("b", b)
         self.shapes = inputs.Shapes.of(left.shape, right.shape)
         self.dtype = product_dtype(left.dtype, right.dtype)
         right = inputs.as_right(right)
-        columns = a.inner_axis if isinstance(a, StoredMatrix) else labels.columns_of(a)
+        columns = a.inner_axis if isinstance(a, Held) else labels.columns_of(a)
         order = labels.row_order(columns, labels.rows_of(b))
-        if isinstance(left, StoredMatrix):
+        if isinstance(left, Held):
             right = right if order is None else right[order]
             self.arrays = [right]
             self.upload = Upload(right)

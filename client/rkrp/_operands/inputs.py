@@ -12,7 +12,7 @@ from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.partition import Array
 from rkrp_proto import dtypes
-from rkrp_runtime.code_messages import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS
+from rkrp_runtime import defaults
 
 MAX_DENSE_BYTES = 16 << 30
 """The most that a sparse matrix may become."""
@@ -98,8 +98,8 @@ def checked_code(code: Code | None) -> Code:
 def checked_deadline(seconds: float | None) -> float:
     """The default for None, and a year for anything longer."""
     if seconds is None:
-        return DEFAULT_DEADLINE_SECONDS
-    return min(_positive("deadline", seconds), LONGEST_DEADLINE_SECONDS)
+        return defaults.DEADLINE_SECONDS
+    return min(_positive("deadline", seconds), defaults.LONGEST_DEADLINE_SECONDS)
 
 
 def checked_tolerance(tolerance: float | None) -> float | None:

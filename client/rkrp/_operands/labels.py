@@ -19,16 +19,12 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from rkrp_codes.errors import InvalidArgumentError
+from rkrp_codes.errors import InvalidArgumentError, LabelWarning
 from rkrp_codes.partition import Array
 
 _MOST_NAMED = 4
 _LONGEST_NAME = 60
 _UNNAMED_DIMENSION = re.compile(r"dim_\d+")
-
-
-class LabelWarning(UserWarning):
-    """Both operands have labels on the inner dimension and share none, so they are paired by position."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +85,7 @@ def _axis(value: Any, axis: int) -> Axis:
 def _warn(message: str) -> None:
     """Blame the first caller outside this package, so that each line of theirs is warned of once."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rkrp."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LabelWarning, stacklevel=level)
 

@@ -1,1 +1,1 @@
-"""Reports for the eye: summaries and pictures."""
+"""Words and tables for the summaries that people read."""

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from rkrp import files
-from rkrp._presentation import summary
+from rkrp._presentation import words
 from rkrp.cli import operands, terminal
 from rkrp.cli.live import LiveView
 from rkrp.cli.output import Output
@@ -54,14 +54,14 @@ def run(
     finally:
         records.write(report)
     if not quiet:
-        terminal.print_rows(terminal.console(sys.stderr), [("product", str(output)), *summary.rows(report)])
+        terminal.print_rows(terminal.console(sys.stderr), [("product", str(output)), *report.summary()])
 
 
 @contextmanager
 def _connected(master: str | int, security: dict[str, Any], view: LiveView) -> Iterator[Client]:
     with ExitStack() as stack:
         if isinstance(master, int):
-            view.doing = f"starting a local master and {summary.count(master, 'worker')}"
+            view.doing = f"starting a local master and {words.count(master, 'worker')}"
             master = stack.enter_context(LocalCluster(master)).address
         view.doing = f"calling the master at {master}"
         yield stack.enter_context(Client(master, **security))

@@ -12,7 +12,7 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
-from rkrp._presentation import summary
+from rkrp._presentation import words
 from rkrp.cli import terminal
 from rkrp.report import Progress, TaskReport
 
@@ -105,8 +105,8 @@ def _phase(name: str, done: int, total: int, remark: str) -> _Row:
 
 
 def _transfer(name: str, done: int, total: int) -> _Row:
-    part = f"{summary.size(done)} of " if 0 < done < total else ""
-    return _phase(name, done, total, part + summary.size(total))
+    part = f"{words.size(done)} of " if 0 < done < total else ""
+    return _phase(name, done, total, part + words.size(total))
 
 
 def _race(progress: Progress) -> _Row:
@@ -119,7 +119,7 @@ def _race(progress: Progress) -> _Row:
 
 
 def _workers(tasks: Sequence[TaskReport], marks: Mapping[str, str], most_rows: int) -> Iterator[_Row]:
-    workers = summary.by_worker(tasks)
+    workers = words.by_worker(tasks)
     shown = set(workers)
     if len(workers) > most_rows:
         worst_first = sorted(workers, key=lambda name: -max(map(_interest, workers[name])))
@@ -142,9 +142,9 @@ def _worker(name: str, tasks: Sequence[TaskReport], mark: str | None) -> _Row:
     word: str = state
     if state == "running" and task.late:
         word, style = "late", "yellow"
-    remark = Text.assemble((f"{summary.kind(task):<6} ", "dim"), (word, style))
+    remark = Text.assemble((f"{task.kind:<6} ", "dim"), (word, style))
     if mark:
         remark.append(f" ({mark})", "bold")
     if earlier := [other for other in tasks if other is not task]:
-        remark.append(f" after {summary.fates(earlier)}", "dim")
+        remark.append(f" after {words.fates(earlier)}", "dim")
     return Text(f"  {name}"), 1 if state == "won" else task.sent_fraction, style, remark

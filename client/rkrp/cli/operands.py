@@ -4,7 +4,7 @@ from pathlib import Path
 
 from rkrp._descriptors import STANDARD_INPUT
 from rkrp._operands import inputs, labels
-from rkrp._presentation import summary
+from rkrp._presentation import words
 from rkrp.cli import pairing, terminal
 from rkrp.cli.output import MAPS_FILES
 from rkrp.cli.reading import Operand, flags
@@ -62,7 +62,7 @@ def _check_shapes(a: Operand, left: Array, b: Operand, right: Array) -> None:
         return _turned(left, turn_a).shape[-1], _turned(right, turn_b).shape[0]
 
     def describe(operand: Operand, array: Array) -> str:
-        shape = summary.shape(_turned(array, operand.transposed).shape)
+        shape = words.shape(_turned(array, operand.transposed).shape)
         return f"{operand.path} ({shape}{', once transposed' if operand.transposed else ''})"
 
     columns, rows = inner(a.transposed, b.transposed)

@@ -9,7 +9,7 @@ from typing import Any
 
 from rkrp import files
 from rkrp._operands import inputs
-from rkrp._presentation import summary
+from rkrp._presentation import words
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.operands import product_dtype
 from rkrp_codes.partition import Array
@@ -34,7 +34,7 @@ class Output:
         entries = math.prod(self._shape)
         is_npy = self._file and self._file.lower().endswith(".npy")
         self._mapped = bool(MAPS_FILES and is_npy and self._shape and entries)
-        shape, size_bytes = summary.shape(self._shape), entries * self._dtype.itemsize
+        shape, size_bytes = words.shape(self._shape), entries * self._dtype.itemsize
         if path is None and entries > MOST_PRINTED_ENTRIES and not _is_redirected():
             raise InvalidArgumentError(
                 f"the product is {shape}, too large to print. Name a file with -o, such as -o c.npy, "
@@ -44,7 +44,7 @@ class Output:
             files.check_output(self._file, self._shape, self._dtype)
         if not self._mapped and size_bytes > machine.memory_bytes():
             raise InvalidArgumentError(
-                f"the product is {shape}, and its {summary.size(size_bytes)} do not fit in memory"
+                f"the product is {shape}, and its {words.size(size_bytes)} do not fit in memory"
                 + (
                     ". Name a .npy file with -o, which is written as the product arrives"
                     if MAPS_FILES
@@ -70,7 +70,7 @@ class Output:
             files.save(self._file, product)
 
     def __str__(self) -> str:
-        return f"{summary.shape(self._shape)}, {self._dtype}" + (f", in {self._file}" if self._file else "")
+        return f"{words.shape(self._shape)}, {self._dtype}" + (f", in {self._file}" if self._file else "")
 
 
 def _is_redirected() -> bool:

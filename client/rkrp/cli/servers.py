@@ -14,7 +14,7 @@ from click.core import ParameterSource
 from rkrp.cli.options import ADDRESS, ADDRESS_LIST, DEFAULT_MASTER, FILE, SECONDS, SIZE, F, setting, together
 from rkrp.cli.posix import require_posix
 from rkrp_codes.errors import Error, InvalidArgumentError
-from rkrp_runtime import addresses
+from rkrp_runtime import addresses, defaults
 
 if TYPE_CHECKING:
     from rkrp_runtime.serving import Endpoint
@@ -36,9 +36,18 @@ def _listen_option(default: str) -> Callable[[F], F]:
     return setting("--listen", type=ADDRESS, default=default, callback=on_host, help=text)
 
 
+def _gibibytes(size: int) -> str:
+    return f"{size >> 30}GiB"
+
+
 def _server_options(command: F) -> F:
     return together(
-        setting("--drain-seconds", type=SECONDS, default=30.0, help="Time for running work after SIGTERM."),
+        setting(
+            "--drain-seconds",
+            type=SECONDS,
+            default=defaults.DRAIN_SECONDS,
+            help="Time for running work after SIGTERM.",
+        ),
         setting("--token-file", type=FILE, help="Holds the shared token. Or set RKRP_TOKEN."),
         setting("--tls-cert", type=FILE, help="Serve TLS with this certificate (PEM)."),
         setting("--tls-key", type=FILE, help="The certificate's key."),
@@ -55,9 +64,16 @@ def _server_options(command: F) -> F:
 @setting("--threads", type=_COUNT, show_default="its share of cores", help="BLAS threads.")
 @setting("--shared-cores", is_flag=True, help="Let parity yield to other workers on the same cores.")
 @setting("--memory", type=SIZE, show_default="3/4 of its memory", help="For tasks and shares.")
-@setting("--max-tasks", type=_COUNT, default=64, help="Tasks at once.")
-@setting("--max-queue", type=click.IntRange(min=0), default=256, help="Tasks that may wait.")
-@setting("--stall-seconds", type=SECONDS, default=120.0, help="How long a master may stall a task.")
+@setting("--max-tasks", type=_COUNT, default=defaults.WORKER_MAX_TASKS, help="Tasks at once.")
+@setting(
+    "--max-queue", type=click.IntRange(min=0), default=defaults.WORKER_MAX_QUEUE, help="Tasks that may wait."
+)
+@setting(
+    "--stall-seconds",
+    type=SECONDS,
+    default=defaults.WORKER_STALL_SECONDS,
+    help="How long a master may stall a task.",
+)
 @_server_options
 def worker(name: str | None, threads: int | None, shared_cores: bool, **settings: Any) -> None:
     """Multiply blocks for a master.
@@ -81,12 +97,29 @@ def worker(name: str | None, threads: int | None, shared_cores: bool, **settings
 @setting(
     "--spool", type=click.Path(path_type=Path), show_default="the temporary directory", help="For spooling."
 )
-@setting("--max-job-bytes", type=SIZE, default="64GiB", help="Operands and product together.")
-@setting("--max-tasks", type=_COUNT, default=4096, help="Tasks in one job.")
-@setting("--max-jobs", type=_COUNT, default=16, help="Jobs at once.")
-@setting("--max-queue", type=click.IntRange(min=0), default=128, help="Jobs that may wait.")
-@setting("--max-stored-bytes", type=SIZE, default="64GiB", help="Stored matrices together.")
-@setting("--stall-seconds", type=SECONDS, default=60.0, help="How long a client may stall a job.")
+@setting(
+    "--max-job-bytes",
+    type=SIZE,
+    default=_gibibytes(defaults.MASTER_MAX_JOB_BYTES),
+    help="Operands and product together.",
+)
+@setting("--max-tasks", type=_COUNT, default=defaults.MASTER_MAX_TASKS, help="Tasks in one job.")
+@setting("--max-jobs", type=_COUNT, default=defaults.MASTER_MAX_JOBS, help="Jobs at once.")
+@setting(
+    "--max-queue", type=click.IntRange(min=0), default=defaults.MASTER_MAX_QUEUE, help="Jobs that may wait."
+)
+@setting(
+    "--max-stored-bytes",
+    type=SIZE,
+    default=_gibibytes(defaults.MASTER_MAX_STORED_BYTES),
+    help="Stored matrices together.",
+)
+@setting(
+    "--stall-seconds",
+    type=SECONDS,
+    default=defaults.MASTER_STALL_SECONDS,
+    help="How long a client may stall a job.",
+)
 @setting("--metrics", type=ADDRESS, help="Serve Prometheus metrics here.")
 @setting("--tls-ca", type=FILE, help="Call workers over TLS, and trust this authority (PEM).")
 @_server_options

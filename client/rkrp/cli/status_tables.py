@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from rich.table import Table
 from rich.text import Text
 
-from rkrp._presentation import summary
+from rkrp._presentation import words
 from rkrp.cli import terminal
 from rkrp.status import Status, StoredStatus, WorkerStatus
 from rkrp_runtime.logs import printable
@@ -22,8 +22,8 @@ def print_status(address: str, status: Status) -> None:
     screen.print(
         Text.assemble(
             (address, "bold"),
-            f": {status.live_workers} of {summary.count(len(status.workers), 'worker')} live, ",
-            f"{summary.count(status.jobs_running, 'job')} running, {status.jobs_queued} queued",
+            f": {status.live_workers} of {words.count(len(status.workers), 'worker')} live, ",
+            f"{words.count(status.jobs_running, 'job')} running, {status.jobs_queued} queued",
         )
     )
     if status.workers:
@@ -72,9 +72,9 @@ def _stored(matrices: Sequence[StoredStatus]) -> Table:
         needed, _, parity = matrix.code.counts()
         table.add_row(
             Text(printable(matrix.id, 100)),
-            summary.shape(matrix.shape),
+            words.shape(matrix.shape),
             matrix.dtype,
-            summary.size(matrix.size_bytes),
+            words.size(matrix.size_bytes),
             f"{len(matrix.holders)} of {needed + parity}",
         )
     return table

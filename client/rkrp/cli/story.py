@@ -6,7 +6,7 @@ import numpy as np
 from rich.console import Console
 from rich.text import Text
 
-from rkrp._presentation import summary
+from rkrp._presentation import words
 from rkrp.cli import terminal
 from rkrp.cli.live import LiveView
 from rkrp.cli.records import Records
@@ -35,7 +35,7 @@ def tell(size: int, records: Records) -> None:
     """Run the demo. Raises unless the product is right."""
     records.check({})
     if (needed := _COPIES * 8 * size**2) > machine.memory_bytes():
-        raise InvalidArgumentError(f"--size {size} needs about {summary.size(needed)}, which exceeds memory")
+        raise InvalidArgumentError(f"--size {size} needs about {words.size(needed)}, which exceeds memory")
     screen = terminal.console(sys.stdout)
     _say(
         screen,
@@ -54,7 +54,7 @@ def tell(size: int, records: Records) -> None:
     for name, harm in victims.items():
         _tell_loss(screen, report, name, harm)
     _say(screen, f"The master decoded the {report.recovered_blocks} missing blocks from the parity results.")
-    terminal.print_rows(screen, summary.rows(report))
+    terminal.print_rows(screen, report.summary())
     screen.print()
 
     norms = np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=0))

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from rkrp._presentation import summary
+from rkrp._presentation import words
 from rkrp_runtime.logs import printable
 
 _LONGEST_LINE = 5000
@@ -58,6 +58,6 @@ def print_rows(screen: Console, rows: Iterable[tuple[str, str]]) -> None:
     table.add_column(style="dim", no_wrap=True, min_width=_LABEL_WIDTH)
     table.add_column(overflow="fold")
     for label, line in rows:
-        style = _TROUBLE.get(label, "") if line != summary.NOBODY else ""
+        style = _TROUBLE.get(label, "") if line != words.NOBODY else ""
         table.add_row(label, Text(printable(line, _LONGEST_LINE), style))
     print_table(screen, table)

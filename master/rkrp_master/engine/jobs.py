@@ -15,13 +15,14 @@ from rkrp_master.engine.offload import offload
 from rkrp_master.engine.planner import Plan, Problem
 from rkrp_master.engine.transport import Transport
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
+from rkrp_runtime import defaults
 from rkrp_runtime.logs import log
 
 __all__ = ["Job", "multiply", "multiply_stored"]
 
 
 async def multiply(
-    transport: Transport, job: Job, code: Code, max_tasks: int = planner.DEFAULT_MAX_TASKS
+    transport: Transport, job: Job, code: Code, max_tasks: int = defaults.MASTER_MAX_TASKS
 ) -> Product:
     """Plan and race. The product is decoded later, a strip at a time, by whoever reads it."""
     start = time.monotonic()

@@ -15,10 +15,10 @@ from rkrp_codes.errors import InvalidArgumentError, LimitError
 from rkrp_codes.partition import block_height
 from rkrp_codes.rounding import RUN_DEPTH
 from rkrp_master.race import Shape
+from rkrp_runtime import defaults
 
 DEFAULT_FLOPS_PER_SECOND = 30e9
 DEFAULT_LINK_BYTES_PER_SECOND = 1e9
-DEFAULT_MAX_TASKS = 4096
 
 _TASK_SECONDS = 1e-3
 _HEDGE_SECONDS = 0.025
@@ -143,7 +143,9 @@ def check_size(code: Code, max_tasks: int) -> None:
         )
 
 
-def plan(problem: Problem, code: Code, resources: Resources, max_tasks: int = DEFAULT_MAX_TASKS) -> Plan:
+def plan(
+    problem: Problem, code: Code, resources: Resources, max_tasks: int = defaults.MASTER_MAX_TASKS
+) -> Plan:
     """Fill in whatever `code` leaves open."""
     speed = statistics.median(resources.speeds)
     workers = sum(not is_slow(own, speed) for own in resources.speeds)

@@ -16,7 +16,7 @@ from rkrp_master.engine.buffers import Buffers
 from rkrp_master.service.limits import Limits
 from rkrp_proto import dtypes
 from rkrp_proto.v1.matrix_pb2 import Matrix
-from rkrp_runtime.code_messages import DEFAULT_DEADLINE_SECONDS, LONGEST_DEADLINE_SECONDS
+from rkrp_runtime import defaults
 from rkrp_runtime.streams import Stream
 
 _SCALE_BYTES = 96
@@ -105,9 +105,9 @@ def deadline_seconds(asked: float | None, call_seconds: float | None) -> float:
     if asked is not None and not asked > 0:
         raise InvalidArgumentError(f"the deadline must be a positive number of seconds, not {asked}")
     limits = [asked] if asked else []
-    if call_seconds is not None and call_seconds < LONGEST_DEADLINE_SECONDS:
+    if call_seconds is not None and call_seconds < defaults.LONGEST_DEADLINE_SECONDS:
         limits.append(call_seconds - min(call_seconds / 10, 0.5))
-    return min(min(limits, default=DEFAULT_DEADLINE_SECONDS), LONGEST_DEADLINE_SECONDS)
+    return min(min(limits, default=defaults.DEADLINE_SECONDS), defaults.LONGEST_DEADLINE_SECONDS)
 
 
 def check_shapes(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, int, int]:

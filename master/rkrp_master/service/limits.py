@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from rkrp_master.engine.planner import DEFAULT_MAX_TASKS
-from rkrp_runtime import machine
+from rkrp_runtime import defaults, machine
 
 
 @dataclass(frozen=True)
@@ -24,12 +23,12 @@ class Limits:
     """
 
     memory_bytes: int = field(default_factory=lambda: machine.memory_bytes() // 2)
-    max_job_bytes: int = 64 << 30
-    max_tasks: int = DEFAULT_MAX_TASKS
-    max_jobs: int = 16
-    max_queue: int = 128
-    max_stored_bytes: int = 64 << 30
-    stall_seconds: float = 60.0
+    max_job_bytes: int = defaults.MASTER_MAX_JOB_BYTES
+    max_tasks: int = defaults.MASTER_MAX_TASKS
+    max_jobs: int = defaults.MASTER_MAX_JOBS
+    max_queue: int = defaults.MASTER_MAX_QUEUE
+    max_stored_bytes: int = defaults.MASTER_MAX_STORED_BYTES
+    stall_seconds: float = defaults.MASTER_STALL_SECONDS
     spool: Path | None = None
 
     @cached_property

@@ -28,7 +28,7 @@ class MasterService:
         self._pool = pool
         self._limits = limits
         self._admission = Admission(limits.max_jobs, limits.memory_bytes, limits.max_queue)
-        self._shelf = Shelf(limits)
+        self._shelf = Shelf(limits.max_stored_bytes, limits.memory_bytes, limits.spool)
         self._tables = TableRoom(limits.max_table_bytes // 4)
         self._draining = False
         self.metrics = Metrics(pool.roster, self._admission, lambda: self._shelf.used_bytes)

@@ -5,6 +5,7 @@ import contextlib
 import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.planner import Plan
 from rkrp_master.pool.membership import Pool
-from rkrp_master.service.limits import Limits
 from rkrp_master.store.shares import ShareKeeper
 from rkrp_proto import dtypes
 from rkrp_proto.v1.master_pb2 import StoredMatrix
@@ -131,30 +131,30 @@ def charge_bytes(entries: int, dtype: DType) -> int:
 class Shelf:
     """The stored matrices. Their ids begin with this master's own, to tell a restart from a release."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, max_bytes: int, memory_bytes: int, spool: Path | None) -> None:
         self.matrices: dict[str, Stored] = {}
         self.used_bytes = 0
-        self._limits = limits
+        self._max_bytes, self._memory_bytes, self._spool = max_bytes, memory_bytes, spool
         self._master_id = secrets.token_hex(4)
         self._in_memory_bytes = 0
 
     @contextlib.contextmanager
     def reserve(self, entries: int, dtype: DType) -> Iterator[tuple[str, Buffers]]:
         """Hold room for a matrix, and give it an id and a place for the master's copy."""
-        charge, limit = charge_bytes(entries, dtype), self._limits.max_stored_bytes
+        charge, limit = charge_bytes(entries, dtype), self._max_bytes
         if self.used_bytes + charge > limit:
             raise LimitError(
                 f"the matrix counts as {charge:,} bytes, and {limit - self.used_bytes:,} of the {limit:,} "
                 "for stored matrices are free (--max-stored-bytes); release another first"
             )
         size = entries * dtype.itemsize
-        room = self._limits.memory_bytes // _IN_MEMORY_FRACTION - self._in_memory_bytes
+        room = self._memory_bytes // _IN_MEMORY_FRACTION - self._in_memory_bytes
         in_memory = size if size <= min(room, _LARGEST_IN_MEMORY_BYTES) else 0
         stored_id = f"{self._master_id}-{secrets.token_hex(8)}"
         self.used_bytes += charge
         self._in_memory_bytes += in_memory
         try:
-            yield stored_id, Buffers(in_memory, self._limits.spool)
+            yield stored_id, Buffers(in_memory, self._spool)
         finally:
             self.used_bytes -= charge
             self._in_memory_bytes -= in_memory
