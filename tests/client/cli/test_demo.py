@@ -12,7 +12,7 @@ from rkrp.cli import sabotage, story
 
 @pytest.fixture
 def borrowed(cluster, monkeypatch):
-    """The demo runs on the shared cluster. tests/test_wheel.py has it start its own."""
+    """The demo runs on the shared cluster. tests/project/test_wheel.py has it start its own."""
     monkeypatch.setattr(story, "LocalCluster", lambda _workers: contextlib.nullcontext(cluster))
 
 
