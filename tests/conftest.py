@@ -6,6 +6,7 @@ import pytest
 
 import rkrp
 from tests.rig.clusters import FaultyCluster
+from tests.rig.operands import LeftOperand
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +43,12 @@ def client(cluster):
     with rkrp.Client(cluster.address) as client:
         client.wait_for_workers(len(cluster.workers))
         yield client
+
+
+@pytest.fixture(params=["unstored", "stored"])
+def left(request):
+    """Runs a test both ways: `with left(client, a, code) as multiply`, then `multiply(b, **options)`."""
+    return LeftOperand(stored=request.param == "stored")
 
 
 @pytest.fixture

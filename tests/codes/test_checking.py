@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rkrp_codes import schemes
+from rkrp_codes import schemes, sketch
 from rkrp_codes.code import Code
 from rkrp_codes.encoding import encode
 from rkrp_codes.group import Group
@@ -92,6 +92,45 @@ def test_one_wrong_entry_is_caught_or_counted_in_any_shape(rng, shape, kind, dty
             checked = group.check(P[task], Q[task], damaged)
             assert checked is None or checked.noise >= times * tolerance
             assert checked is None or times < (2 if task == 0 else 50)
+
+
+def off_by(times, group, result, rng):
+    """Task 0's result with one entry off by so many default tolerances of its own norms, and that error."""
+    row, column = (rng.integers(size) for size in result.shape)
+    error, damaged = times * default_tolerance(result.dtype), result.copy()
+    damaged[row, column] += rng.choice([-error, error]) * group.a.norms[row] * group.b.norms[column]
+    return damaged, error
+
+
+@pytest.mark.parametrize("from_left", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", DATA)
+@pytest.mark.parametrize("shape", [(4, 1_000_000, 6), (3000, 256, 12), (12, 256, 3000)])
+def test_the_lines_hold_with_uneven_norms_long_sums_and_long_cells(
+    rng, monkeypatch, shape, kind, dtype, from_left
+):
+    monkeypatch.setattr(sketch, "_MOST_CELLS", 1)  # as in a very large product
+    rows, inner, columns = shape
+    a = (DATA[kind](rng, (rows, inner)) * 2 ** rng.random((rows, 1))).astype(dtype)
+    b = (DATA[kind](rng, (inner, columns)) * 2 ** rng.random(columns)).astype(dtype)
+    group, result = honest(a, b, 0, from_left)
+    for _ in range(3):
+        assert group.check(P[0], Q[0], off_by(5, group, result, rng)[0]) is None
+        damaged, error = off_by(1, group, result, rng)
+        checked = group.check(P[0], Q[0], damaged)
+        assert checked is None or group.audited(checked).noise >= error
+
+
+@pytest.mark.parametrize("from_left", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("times", [0.5, 0.1, 0.01])
+def test_damage_under_the_tolerance_is_counted_on_gaussian_data(rng, times, dtype, from_left):
+    a = rng.standard_normal((1200, 256), dtype)
+    group, result = honest(a, a.T, 0, from_left)
+    for _ in range(10):
+        damaged, error = off_by(times, group, result, rng)
+        checked = group.check(P[0], Q[0], damaged)
+        assert checked is None or min(checked.noise, group.audited(checked).noise) >= error
 
 
 @pytest.mark.parametrize("from_left", [False, True])

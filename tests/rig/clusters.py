@@ -32,6 +32,20 @@ def once_in_flight(action, tasks=1):
     return callback
 
 
+def strike_in_mid_job(cluster, choose, strike, tasks=8):
+    """Hold every task until all are in flight, then strike the chosen ones' workers and release the rest."""
+    victims = []
+    cluster.misbehave(cluster.workers, hold=True)
+
+    def action(running):
+        victims.extend(cluster.named(task.worker) for task in choose(running))
+        for victim in victims:
+            strike(victim)
+        cluster.misbehave(cluster.workers)
+
+    return once_in_flight(action, tasks), victims
+
+
 class FaultyCluster(rkrp.LocalCluster):
     """A `LocalCluster` whose workers can be told to misbehave. faults/sitecustomize.py lists how."""
 

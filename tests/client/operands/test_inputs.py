@@ -13,6 +13,7 @@ from tests.rig.clusters import FaultyCluster
 from tests.rig.promise import assert_product, worst_error
 
 CODE = rkrp.Code(m=2, n=3, parity=2, refill=False)
+unstored_only = pytest.mark.parametrize("left", ["unstored"], indirect=True)
 
 
 @pytest.fixture(scope="module")
@@ -22,8 +23,8 @@ def lossy_client():
 
 
 @pytest.fixture
-def decoded(lossy_client):
-    """matmul, with the tasks for blocks 0 and 4 never answered."""
+def decoded(lossy_client, left):
+    """matmul, stored and unstored, with the tasks for blocks 0 and 4 never answered."""
     cluster, client = lossy_client
 
     def release_the_others(progress):
@@ -32,10 +33,9 @@ def decoded(lossy_client):
 
     def multiply(a, b, **options):
         client.wait_for_workers(8)
-        cluster.misbehave(cluster.workers, hold=True)
-        product, report = client.multiply(
-            a, b, code=CODE, progress=release_the_others, deadline=60, **options
-        )
+        with left(client, a, CODE) as times:
+            cluster.misbehave(cluster.workers, hold=True)
+            product, report = times(b, progress=release_the_others, deadline=60, **options)
         assert report.recovered_blocks == 2
         assert not report.wrong_workers
         multiply.report = report
@@ -147,6 +147,7 @@ def test_zero_strides(decoded, rng, size):
         assert_product(decoded(left, right), left, right)
 
 
+@unstored_only
 @pytest.mark.parametrize("order", "CF")
 def test_an_operand_used_twice_crosses_once(decoded, rng, order):
     x = np.asarray(rng.standard_normal((40, 40)), order=order)
@@ -155,6 +156,7 @@ def test_an_operand_used_twice_crosses_once(decoded, rng, order):
         assert decoded.report.bytes_from_client == x.nbytes
 
 
+@unstored_only
 def test_vectors_on_either_side(decoded, rng):
     a, v = rng.standard_normal((7, 7)), rng.standard_normal(7)
     for left, right in [(a, v), (v, a), (v, v), (v, v[::-1])]:

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import rkrp
-from tests.rig.clusters import FaultyCluster, once_in_flight, wait_until
+from tests.rig.clusters import FaultyCluster, once_in_flight, strike_in_mid_job, wait_until
 from tests.rig.promise import assert_product
 
 PAPER = rkrp.Code(m=2, n=3, parity=2, refill=False)
@@ -27,20 +27,6 @@ def fates(report, workers):
 
 def state(client, worker):
     return next(row for row in client.status().workers if row.name == worker.name)
-
-
-def strike_in_mid_job(cluster, choose, strike, tasks=8):
-    """Hold every task until all are in flight, then strike the chosen ones' workers and release the rest."""
-    victims = []
-    cluster.misbehave(cluster.workers, hold=True)
-
-    def action(running):
-        victims.extend(cluster.named(task.worker) for task in choose(running))
-        for victim in victims:
-            strike(victim)
-        cluster.misbehave(cluster.workers)
-
-    return once_in_flight(action, tasks), victims
 
 
 def test_any_two_of_eight_may_freeze_in_mid_job(cluster, client, operands):
@@ -125,16 +111,19 @@ def test_a_hung_task_on_a_worker_that_still_answers_is_refilled(cluster, client,
 
 
 @pytest.mark.parametrize("error", [1e-10, float("nan")])
-def test_a_wrong_worker_is_named_refilled_and_rested_if_it_repeats(cluster, client, operands, error):
+def test_a_wrong_worker_is_named_refilled_and_rested_if_it_repeats(cluster, client, left, operands, error):
     liar = cluster.workers[2]
-    cluster.misbehave([liar], add=error)
-    for count, expected in [(1, "live"), (2, "resting")]:
-        product, report = client.multiply(*operands, code=rkrp.Code(m=2, n=4, parity=0), tolerance=np.inf)
-        assert_product(product, *operands)
-        assert report.wrong_workers == [liar.name]
-        assert any(task.refill for task in report.tasks)
-        assert (state(client, liar).rejected, state(client, liar).state) == (count, expected)
-    assert not fates(client.multiply(*operands, code=rkrp.Code(m=2, n=4, parity=0)).report, [liar])
+    with left(client, operands[0], rkrp.Code(m=2, n=4, parity=0)) as multiply:
+        cluster.misbehave([liar], add=error)
+        for count, expected in [(1, "live"), (2, "resting")]:
+            # A share that gave a wrong result is placed anew.
+            wait_until(lambda: all(liar.name in stored.holders for stored in client.status().stored))
+            product, report = multiply(operands[1], tolerance=np.inf)
+            assert_product(product, *operands)
+            assert report.wrong_workers == [liar.name]
+            assert any(task.refill for task in report.tasks)
+            assert (state(client, liar).rejected, state(client, liar).state) == (count, expected)
+        assert not fates(multiply(operands[1]).report, [liar])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux sets priorities by thread")
@@ -163,11 +152,15 @@ def test_on_shared_cores_parity_that_is_needed_stops_yielding(rng):
         }
 
 
-def test_when_every_worker_is_wrong_there_is_no_product(operands):
+def test_when_every_worker_is_wrong_there_is_no_product(left, operands):
     with FaultyCluster(2) as cluster, rkrp.Client(cluster.address) as client:
         cluster.misbehave(cluster.workers, add=1e-6)
-        with pytest.raises(rkrp.WorkersLostError, match="wrong: worker-1, worker-2"):
-            client.matmul(*operands)
+        client.wait_for_workers(2)
+        with (
+            left(client, operands[0]) as multiply,
+            pytest.raises(rkrp.WorkersLostError, match="wrong: worker-1, worker-2"),
+        ):
+            multiply(operands[1])
 
 
 def test_a_worker_that_is_always_slow_gets_less_work(rng):
