@@ -1,4 +1,4 @@
-"""What a server may use of its machine. A container's limits show only in the cgroup files."""
+"""What a server may use of its machine."""
 
 import ctypes
 import math
@@ -6,27 +6,22 @@ import os
 import sys
 from pathlib import Path
 
-_CGROUP = Path("/sys/fs/cgroup")
+from rkrp_runtime import cgroups
+
+_ROOT = Path("/")
 _BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
-def cores(cgroup: Path = _CGROUP) -> int:
+def cores(root: Path = _ROOT) -> int:
     """The cores that this process can keep busy."""
-    count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    quota = _numbers(cgroup / "cpu.max") or [
-        *_numbers(cgroup / "cpu/cpu.cfs_quota_us"),
-        *_numbers(cgroup / "cpu/cpu.cfs_period_us"),
-    ]
-    return min(count, max(math.floor(quota[0] / quota[1]), 1)) if len(quota) == 2 else count
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(math.floor(min([count, *cgroups.core_limits(root)])), 1)
 
 
-def memory_bytes(cgroup: Path = _CGROUP) -> int:
+def memory_bytes(root: Path = _ROOT) -> int:
     """The memory that this process may fill."""
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min(
-        [physical, *_numbers(cgroup / "memory.max"), *_numbers(cgroup / "memory/memory.limit_in_bytes")]
-    )
+    return min([_physical_bytes(), *cgroups.memory_limits(root)])
 
 
 def limit_blas_threads(threads: int) -> None:
@@ -36,15 +31,18 @@ def limit_blas_threads(threads: int) -> None:
 
 def tune_allocator() -> None:
     """Have glibc reuse chunk-sized buffers, where it would map and fault in each afresh."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 8 << 20)
         mallopt(_M_TRIM_THRESHOLD, 32 << 20)
         mallopt(_M_ARENA_MAX, 2)
 
 
-def _numbers(path: Path) -> list[int]:
-    """The positive numbers in a file. No limit is written as "max" or -1."""
-    try:
-        return [int(word) for word in path.read_text().split() if word.isdigit()]
-    except OSError:
-        return []
+def _physical_bytes() -> int:
+    """With no limit if the system does not say."""
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if sys.platform == "win32":
+        kibibytes = ctypes.c_ulonglong()
+        if ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kibibytes)):
+            return kibibytes.value << 10
+    return sys.maxsize

@@ -1,0 +1,72 @@
+"""The limits that Linux's control groups put on this process, as Docker, systemd and Slurm set them.
+
+A limit may be on the process's own group or on any above it, in version 1's hierarchies or in version 2's.
+`root` stands for "/".
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+_VERSION_2 = ""
+"""Its one hierarchy is listed with no controller's name."""
+
+
+def core_limits(root: Path) -> Iterator[float]:
+    """Every quota of processor time, in cores."""
+    for group in _groups(root, "cpu"):
+        quota = _numbers(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        if len(quota) == 2:
+            yield quota[0] / quota[1]
+
+
+def memory_limits(root: Path) -> Iterator[int]:
+    """Every size, in bytes, past which the process is killed or throttled."""
+    for group in _groups(root, "memory"):
+        yield from _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
+        # Version 1 also tells of the groups above a container, which cannot see them.
+        yield from map(int, re.findall(r"hierarchical_memory_limit (\d+)", _read(group / "memory.stat")))
+
+
+def _groups(root: Path, controller: str) -> Iterator[Path]:
+    """The folders of this process's groups and of their ancestors."""
+    own = {
+        name: PurePosixPath(path)
+        for names, path in re.findall(r"^\d+:(.*?):(.*)$", _read(root / "proc/self/cgroup"), re.MULTILINE)
+        for name in names.split(",")
+    }
+    for hierarchy, top, folder in _mounts(root, controller):
+        path = own.get(hierarchy, top)
+        # A container's mount starts at its own group, whatever the host calls that.
+        below = path.relative_to(top) if path.is_relative_to(top) else PurePosixPath()
+        yield from (root / folder.lstrip("/") / group for group in (below, *below.parents))
+
+
+def _mounts(root: Path, controller: str) -> Iterator[tuple[str, PurePosixPath, str]]:
+    """Each hierarchy that may hold the controller, the topmost group that is mounted, and where."""
+    table = _read(root / "proc/self/mountinfo")
+    if not table:
+        yield _VERSION_2, PurePosixPath("/"), "/sys/fs/cgroup"
+        yield controller, PurePosixPath("/"), f"/sys/fs/cgroup/{controller}"
+    mounts = re.findall(r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S* (\S+)$", table, re.MULTILINE)
+    for top, folder, kind, options in mounts:
+        if kind == "cgroup2" or controller in options.split(","):
+            hierarchy = _VERSION_2 if kind == "cgroup2" else controller
+            yield hierarchy, PurePosixPath(_unescaped(top)), _unescaped(folder)
+
+
+def _unescaped(path: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), path)
+
+
+def _numbers(group: Path, *names: str) -> list[int]:
+    """No limit is written as "max" or -1."""
+    return [int(word) for name in names for word in _read(group / name).split() if word.isdigit()]
+
+
+def _read(path: Path) -> str:
+    try:
+        return os.fsdecode(path.read_bytes())
+    except OSError:
+        return ""
