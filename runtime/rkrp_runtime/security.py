@@ -12,6 +12,7 @@ from typing import Any
 
 import grpc
 
+from rkrp_runtime import certificates
 from rkrp_runtime.logs import log
 from rkrp_runtime.options import CHANNEL, Options
 
@@ -55,6 +56,7 @@ class Security:
                 ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
             except OSError as error:
                 raise ValueError(f"cannot use {path} as a PEM certificate authority: {error}") from None
+            certificates.check_authorities(path)
         if self.cert:
             try:
                 ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.cert, self.key, password="")
@@ -63,6 +65,7 @@ class Security:
                     f"cannot use {self.cert} and {self.key} as a PEM certificate and its "
                     f"unencrypted key: {error}"
                 ) from None
+            certificates.check_chain(self.cert)
 
     @property
     def metadata(self) -> tuple[tuple[str, str], ...]:
