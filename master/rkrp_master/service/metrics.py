@@ -15,6 +15,20 @@ from rkrp_runtime.admission import Admission
 
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 150, 600)
 _HOPS = ("from_client", "to_workers", "from_workers", "to_client")
+_STATUSES = (
+    "OK",
+    "ABORTED",
+    "CANCELLED",
+    "DEADLINE_EXCEEDED",
+    "FAILED_PRECONDITION",
+    "INTERNAL",
+    "INVALID_ARGUMENT",
+    "NOT_FOUND",
+    "OUT_OF_RANGE",
+    "RESOURCE_EXHAUSTED",
+    "UNAVAILABLE",
+)
+_FATES = ("won", "cancelled", "failed", "rejected")
 _SCRAPE_SECONDS = 10.0
 
 
@@ -36,9 +50,10 @@ class Metrics:
         self._recovered = counter("recovered_blocks", "Blocks decoded from parity.")
         self._rejected = counter("rejected_results", "Results that failed the check.")
         self._bytes = counter("bytes", "Bytes of matrices moved for jobs, by hop.", ["hop"])
-        self._jobs.labels("OK")
-        for hop in _HOPS:
-            self._bytes.labels(hop)
+        # A series that first appears at 1 shows no increase, so an alert would miss its first event.
+        for family, labels in ((self._jobs, _STATUSES), (self._tasks, _FATES), (self._bytes, _HOPS)):
+            for label in labels:
+                family.labels(label)
 
         gauge("jobs_running", "Jobs that have their turn.").set_function(lambda: admission.running)
         gauge("jobs_queued", "Jobs that wait for one.").set_function(lambda: admission.queued)
