@@ -9,6 +9,9 @@ from rkrp_codes.partition import Array
 from rkrp_proto import dtypes
 from rkrp_proto.v1.matrix_pb2 import Matrix
 
+_OVERLAP_WORK = 1_000_000
+"""Candidates to try. The exact test is NP-complete, though slices of one array need only a few."""
+
 
 def destination(out: Array | None, shapes: Shapes, dtype: DType, operands: list[Array]) -> Array:
     """The matrix to fill: a view of `out`, if that can take the product, or a new one."""
@@ -27,7 +30,13 @@ def destination(out: Array | None, shapes: Shapes, dtype: DType, operands: list[
             f"out is {out.dtype.name} with shape {out.shape}, "
             f"and the product is {dtype} with shape {shapes.final}"
         )
-    if any(np.may_share_memory(out, operand) for operand in operands):
+    try:
+        overlaps = any(np.shares_memory(out, operand, max_work=_OVERLAP_WORK) for operand in operands)
+    except (np.exceptions.TooHardError, OverflowError):
+        raise InvalidArgumentError(
+            "out may overlap an operand: their strides are too intricate to tell. Pass a separate array"
+        ) from None
+    if overlaps:
         raise InvalidArgumentError("out overlaps an operand, which a retried job would need to read again")
     return np.asarray(out).reshape(shapes.matrix)
 
