@@ -19,8 +19,10 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from functools import cache
 from pathlib import Path
+from typing import IO, NoReturn
 
-from rkrp_codes.errors import Error
+from rkrp._handle import Handle
+from rkrp_codes.errors import Error, InvalidArgumentError
 
 _START_SECONDS = 120.0
 _PR_SET_PDEATHSIG = 1
@@ -28,7 +30,7 @@ _PR_SET_PDEATHSIG = 1
 _Child = subprocess.Popen[bytes]
 
 
-class Process:
+class Process(Handle):
     """A worker or master of a `LocalCluster`, with the means to make it fail.
 
     Attributes:
@@ -43,12 +45,13 @@ class Process:
         self._arguments = arguments
         self._environment = environment
         self._log = log
+        self._owner = os.getpid()
         self._launch()
 
     @property
     def pid(self) -> int:
         """Its process id."""
-        return self._child.pid
+        return self._started.pid
 
     @property
     def running(self) -> bool:
@@ -100,8 +103,24 @@ class Process:
             raise Error(f"{self.name} of the local cluster did not start: {words or 'it gave no reason'}")
         self.address = address
 
+    @property
+    def _child(self) -> _Child:
+        # A fork cannot wait for it, and so would take it for ended.
+        if os.getpid() != self._owner:
+            raise self._not_ours()
+        return self._started
+
+    def _not_ours(self) -> Error:
+        return InvalidArgumentError(
+            f"{self.name} can be watched and controlled only by the process that started its cluster. "
+            f"Do it there, or signal its process id, {self.pid}"
+        )
+
+    def __reduce__(self) -> NoReturn:
+        raise self._not_ours()
+
     def _launch(self) -> None:
-        self._errors = self._log.open("a+b") if self._log else tempfile.TemporaryFile()  # noqa: SIM115
+        self._errors = _error_file(self._log)
         command = [sys.executable, "-P", "-m", "rkrp", *self._arguments, "--owned", "--listen", self.address]
         started: Future[_Child] = Future()
         _launcher(os.getpid()).put(
@@ -119,10 +138,26 @@ class Process:
                 ),
             )
         )
-        self._child = started.result()
+        self._started = started.result()
 
     def __repr__(self) -> str:
         return f"<{self.name} at {self.address}, pid {self.pid}>"
+
+
+def _error_file(log: Path | None) -> IO[bytes]:
+    """For a child's standard error. With no log it is in memory, as a container may have nowhere to write."""
+    try:
+        if log:
+            return log.open("a+b")
+        if hasattr(os, "memfd_create"):
+            return os.fdopen(os.memfd_create("rkrp errors"), "a+b")
+        return tempfile.TemporaryFile()
+    except OSError as error:
+        if log:
+            raise InvalidArgumentError(f"cannot write the log {log}: {error.strerror}") from None
+        raise Error(
+            f"cannot make a file for the local cluster's errors: {error.strerror}. Name one with log="
+        ) from None
 
 
 @cache

@@ -2,30 +2,40 @@
 
 import asyncio
 import concurrent.futures
-import threading
+import os
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, Unpack
 
-from rkrp._calls.cancellation import CURRENT, Cancellation
+from rkrp._calls.lane import Lane
+from rkrp._handle import Handle
+from rkrp._operands.inputs import checked_deadline
 from rkrp.client import Client, Options
 from rkrp.report import Progress, Result
 from rkrp.status import Status
 from rkrp.stored import StoredMatrix
 from rkrp_codes.code import Code
+from rkrp_codes.errors import Error
 
 T = TypeVar("T")
 
+_LOOP_CHECK_SECONDS = 0.1
 
-class AsyncClient:
+
+class AsyncClient(Handle):
     """`Client`, with the same arguments and with methods to await. Cancelling a task cancels its job.
 
-    Each request runs in a thread, so that copying matrices never blocks the loop. Progress callbacks run on
-    the loop. With no address, making the client blocks while it starts its cluster.
+    Requests run in threads, so that copying matrices never blocks the loop. Up to 32 jobs run at once, and
+    the rest wait in order, within their deadlines. Progress callbacks run on the loop. With no address,
+    making the client blocks while it starts its cluster.
     """
 
     def __init__(self, address: str | None = None, **settings: Any) -> None:
         self._client = Client(address, **settings)
         self.address = self._client.address
+        self._lanes: dict[tuple[int, str], Lane] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lanes": {}}
 
     async def matmul(self, a: Any, b: Any, **options: Unpack[Options]) -> Any:
         """See `Client.matmul`."""
@@ -34,31 +44,36 @@ class AsyncClient:
     async def multiply(self, a: Any, b: Any, **options: Unpack[Options]) -> Result:
         """See `Client.multiply`."""
         if callable(callback := options.get("progress")):
-            loop = asyncio.get_running_loop()
+            options["progress"] = _on_this_loop(callback)
 
-            async def tell(progress: Progress) -> None:
-                callback(progress)
+        def request(seconds: float) -> Result:
+            options["deadline"] = seconds
+            return self._client.multiply(a, b, **options)
 
-            options["progress"] = lambda progress: asyncio.run_coroutine_threadsafe(
-                tell(progress), loop
-            ).result()
-        return await _in_thread(lambda: self._client.multiply(a, b, **options))
+        return await self._run("jobs", request, options.get("deadline"))
 
     async def store(self, a: Any, *, code: Code | None = None, deadline: float | None = None) -> StoredMatrix:
         """See `Client.store`. The result also works in `async with`."""
-        return await _in_thread(lambda: self._client.store(a, code=code, deadline=deadline))
+        return await self._run("jobs", lambda left: self._client.store(a, code=code, deadline=left), deadline)
 
     async def status(self) -> Status:
         """See `Client.status`."""
-        return await _in_thread(self._client.status)
+        return await self._run("status", lambda _left: self._client.status())
 
     async def wait_for_workers(self, count: int, *, deadline: float | None = 60.0) -> Status:
         """See `Client.wait_for_workers`."""
-        return await _in_thread(lambda: self._client.wait_for_workers(count, deadline=deadline))
+        return await self._run(
+            "waits", lambda left: self._client.wait_for_workers(count, deadline=left), deadline
+        )
 
     async def close(self) -> None:
         """See `Client.close`."""
-        await _in_thread(self._client.close)
+        await self._run("close", lambda _left: self._client.close())
+
+    async def _run(self, kind: str, request: Callable[[float], T], deadline: float | None = None) -> T:
+        """No kind of request waits behind another. A fork copies lanes but not their threads."""
+        lane = self._lanes.setdefault((os.getpid(), kind), Lane())
+        return await lane.run(request, checked_deadline(deadline))
 
     async def __aenter__(self) -> Self:
         return self
@@ -70,22 +85,23 @@ class AsyncClient:
         return f"<rkrp.AsyncClient of {self.address}>"
 
 
-async def _in_thread(request: Callable[[], T]) -> T:
-    """Not the loop's executor: its few threads would cap the jobs at once, and starve its other users."""
-    cancellation = Cancellation()
-    future: concurrent.futures.Future[T] = concurrent.futures.Future()
-    future.set_running_or_notify_cancel()
+def _on_this_loop(callback: Callable[[Progress], None]) -> Callable[[Progress], None]:
+    """Wrap the callback for a request's thread, which waits for it and gets what it raises."""
+    loop = asyncio.get_running_loop()
 
-    def run() -> None:
-        CURRENT.set(cancellation)
+    def run(progress: Progress, told: concurrent.futures.Future[None]) -> None:
         try:
-            future.set_result(request())
+            callback(progress)
+            told.set_result(None)
         except BaseException as error:
-            future.set_exception(error)
+            told.set_exception(error)
 
-    threading.Thread(target=run, name="rkrp request", daemon=True).start()
-    try:
-        return await asyncio.wrap_future(future)
-    except asyncio.CancelledError:
-        cancellation.cancel()
-        raise
+    def tell(progress: Progress) -> None:
+        told: concurrent.futures.Future[None] = concurrent.futures.Future()
+        loop.call_soon_threadsafe(run, progress, told)
+        while not concurrent.futures.wait([told], _LOOP_CHECK_SECONDS).done:
+            if loop.is_closed():  # or the thread would be lost to its lane for good
+                raise Error("the event loop was closed while the job ran")
+        told.result()
+
+    return tell

@@ -13,6 +13,7 @@ from rkrp._calls.download import destination
 from rkrp._calls.exchange import Exchange
 from rkrp._calls.request import Held, Request
 from rkrp._calls.upload import Upload
+from rkrp._handle import Handle
 from rkrp._operands import inputs, labels
 from rkrp.cluster import LocalCluster
 from rkrp.report import Progress, Result
@@ -39,7 +40,7 @@ class Options(TypedDict, total=False):
     retry: bool | None
 
 
-class Client:
+class Client(Handle):
     """Multiplies matrices through a master. One client can be used from many threads.
 
     Args:
@@ -177,6 +178,9 @@ class Client:
 
     def __exit__(self, *_exception: object) -> None:
         self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cluster": None}  # which stays this process's to stop
 
     def __repr__(self) -> str:
         return f"<rkrp.Client of {self.address}>"

@@ -6,9 +6,11 @@ import secrets
 import weakref
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
+from typing import NoReturn, Self
 
 from rkrp._calls.credentials import LOCAL_TOKENS, PathLike
+from rkrp._handle import Handle
+from rkrp._posix import require_posix
 from rkrp._processes import Process
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_runtime import machine
@@ -17,7 +19,7 @@ DEFAULT_WORKERS = 4
 _MOST_WORKERS = 1024
 
 
-class LocalCluster:
+class LocalCluster(Handle):
     """A master and workers as real processes on loopback, ready for jobs once this returns.
 
     They end when the cluster is closed or its owner ends, however that happens. They answer only to a random
@@ -48,6 +50,7 @@ class LocalCluster:
             raise InvalidArgumentError(f"workers must be a whole number, at least 1, not {workers!r}")
         if workers > _MOST_WORKERS:
             raise InvalidArgumentError(f"a local cluster has at most {_MOST_WORKERS} workers, not {workers}")
+        require_posix("a local cluster")
         self.token = secrets.token_urlsafe(32)
         # Settings meant for other servers, such as their certificates, must not reach these.
         environment = {k: v for k, v in os.environ.items() if not k.startswith("RKRP_") or k == "RKRP_SPOOL"}
@@ -77,7 +80,7 @@ class LocalCluster:
         LOCAL_TOKENS[self.address] = self.token
 
     def close(self) -> None:
-        """Stop every process. Doing so twice is harmless."""
+        """Stop every process. Doing so twice is harmless, and in a forked child it does nothing."""
         self._stop()
 
     def __enter__(self) -> Self:
@@ -85,6 +88,12 @@ class LocalCluster:
 
     def __exit__(self, *_exception: object) -> None:
         self.close()
+
+    def __reduce__(self) -> NoReturn:
+        raise InvalidArgumentError(
+            "a LocalCluster cannot be pickled, since its processes belong to the one that started them. "
+            "Send rkrp.Client(cluster.address) instead, or cluster.address and cluster.token"
+        )
 
     def __repr__(self) -> str:
         return f"<rkrp.LocalCluster of {len(self.workers)} workers at {self.address}>"

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import os
 import weakref
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
 from rkrp._calls.channel import Channel
+from rkrp._handle import Handle
 from rkrp._operands.labels import Axis
 from rkrp.status import StoredStatus
 from rkrp_codes.errors import Error
@@ -27,11 +29,12 @@ class _Multiplier(Protocol):
     ) -> Any: ...
 
 
-class StoredMatrix:
+class StoredMatrix(Handle):
     """What `Client.store` returns. Use it as the left operand, or with `@`.
 
     It is released by `release`, at the end of a `with` block, when it is garbage-collected, and when its
-    client closes or dies.
+    client closes or dies. Another process, which gets it by a fork or a pickle, can use it until then, and
+    never releases it.
 
     Attributes:
         code: Its code, with every field set.
@@ -55,12 +58,18 @@ class StoredMatrix:
         self.inner_axis = inner_axis or Axis()
         self._client = client
         self._channel = channel
+        self._owner: int | None = os.getpid()
+        self._released = False
         # The master keeps the matrix for as long as this call is open.
-        self._hang_up = weakref.finalize(self, call.cancel)
+        self._hang_up = weakref.finalize(self, _hang_up, call, os.getpid())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_owner": None, "_hang_up": None}
 
     def release(self) -> None:
         """Free the master's copy and the workers' shares. Doing so twice is harmless."""
-        if self._hang_up.alive:
+        if self._owner == os.getpid() and not self._released:
+            self._released = True
             with contextlib.suppress(Error):
                 self._channel.unary(
                     "Release", ReleaseRequest(id=self.id).SerializeToString(), _RELEASE_SECONDS
@@ -99,5 +108,10 @@ class StoredMatrix:
         await asyncio.to_thread(self.release)
 
     def __repr__(self) -> str:
-        shares = f"{self.code.m} + {self.code.parity} shares" if self._hang_up.alive else "released"
+        shares = "released" if self._released else f"{self.code.m} + {self.code.parity} shares"
         return f"<rkrp.StoredMatrix {self.shape[0]} × {self.shape[1]} {self.dtype}, {shares}>"
+
+
+def _hang_up(call: Any, owner: int) -> None:
+    if os.getpid() == owner:  # and not a fork of it
+        call.cancel()

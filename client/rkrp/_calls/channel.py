@@ -1,15 +1,18 @@
 """A client's connection to its master: credentials, retries, and statuses as errors."""
 
 import contextlib
+import itertools
+import os
 import random
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import grpc
 
-from rkrp._calls import cancellation
+from rkrp._calls import cancellation, forks, unreachable
 from rkrp_codes import errors
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, UnavailableError
 from rkrp_proto.v1.master_pb2 import GetStatusResponse
@@ -25,32 +28,55 @@ _ERRORS = {
 }
 _LATER_SECONDS = 1.0
 """The call's deadline comes this much after the job's, so that the master's explanation arrives first."""
+_CLOCK_SLACK_SECONDS = 0.05
+"""gRPC's clock is not ours, so it may end a call a little before we expect."""
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 1.0
+_ENDED_IN_TIME: weakref.WeakSet[object] = weakref.WeakSet()
 
 
 class Channel:
-    """Makes calls to one master, with requests and responses as wire bytes."""
+    """Makes calls to one master, with requests and responses as wire bytes.
+
+    In another process, which it may reach by a fork or a pickle, it connects afresh when it is first used.
+    """
 
     def __init__(self, address: str, security: Security, server_name: str | None) -> None:
         self.address = address
-        self._channel = security.channel(address, server_name)
-        self._metadata = security.metadata
-        self._secure = bool(security.ca)
+        self._security = security
+        self._server_name = server_name
+        self._by_process: dict[int, grpc.Channel] = {}
         self._reached = False
         self._closed = False
+        # Now, while the certificates are known to be there. But a pool whose initializer raises starts it
+        # again for ever, so a refusal waits for the first call.
+        if forks.can_call():
+            with forks.calling():
+                self._connection()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_by_process": {}, "_reached": False}
 
     def close(self) -> None:
-        """End every call."""
+        """End every call of this process."""
         self._closed = True
-        self._channel.close()
+        if channel := self._by_process.get(os.getpid()):
+            with forks.calling():
+                channel.close()
 
     def unary(self, name: str, request: bytes, seconds: float) -> bytes:
         """Make a short call, once."""
-        with self.translating():
-            method: Any = self._channel.unary_unary(f"{_SERVICE}/{name}")
-            response: bytes = method(request, timeout=seconds, metadata=self._metadata)
+        with forks.calling():
+            # On the wire it is the same as a stream of one, and gRPC's blocking form cannot be cancelled.
+            call = self._start(name, request, seconds)
+            try:
+                with self.translating():
+                    responses: list[bytes] = list(itertools.islice(call, 2))
+            finally:
+                call.cancel()
+        if len(responses) != 1:
+            raise self._no_master()
         self._reached = True
-        return response
+        return responses[0]
 
     def status(self, seconds: float) -> GetStatusResponse:
         """Ask for the status, once."""
@@ -58,13 +84,7 @@ class Channel:
 
     def stream(self, name: str, requests: Iterator[bytes] | bytes, seconds: float | None) -> Any:
         """Start a call. A lone request is sent without the thread that gRPC starts for an iterator."""
-        kind = self._channel.unary_stream if isinstance(requests, bytes) else self._channel.stream_stream
-        with self.translating():
-            method: Any = kind(f"{_SERVICE}/{name}")
-            timeout = None if seconds is None else seconds + _LATER_SECONDS
-            call = method(requests, timeout=timeout, metadata=self._metadata)
-        cancellation.attach(call)
-        return call
+        return self._start(name, requests, None if seconds is None else seconds + _LATER_SECONDS)
 
     def hold(self, name: str, requests: Iterator[bytes], seconds: float) -> tuple[bytes, Any]:
         """Start a call with no end, and return its first response, which must come in time, and the call."""
@@ -79,7 +99,7 @@ class Channel:
         except BaseException as error:
             call.cancel()
             if isinstance(error, UnavailableError) and time.monotonic() > until:
-                raise self._translate("DEADLINE_EXCEEDED", "deadline exceeded") from None
+                raise self._silence() from None
             raise
         finally:
             timer.cancel()
@@ -87,6 +107,10 @@ class Channel:
 
     def persist(self, attempt: Callable[[float], T], seconds: float, *, retry: bool) -> T:
         """Call `attempt` with the seconds left, and again for as long as a master that we knew is away."""
+        with forks.calling():
+            return self._persist(attempt, seconds, retry=retry)
+
+    def _persist(self, attempt: Callable[[float], T], seconds: float, *, retry: bool) -> T:
         deadline = time.monotonic() + seconds
         if not self._reached:
             self.status(seconds)
@@ -112,33 +136,67 @@ class Channel:
         except grpc.RpcError as error:
             # The error is the call itself, so its traceback would hold the caller's matrices in a cycle.
             error.__traceback__ = None
-            raise self._translate(error.code().name, printable(error.details() or "", 2000)) from None
+            status = error.code().name
+            if status == "DEADLINE_EXCEEDED" and not _ended_in_time(error):
+                raise self._silence() from None
+            raise self._translate(status, printable(error.details() or "", 2000)) from None
         except ValueError:
             if self._closed:
                 raise Error("the client is closed") from None
             raise
 
+    def _connection(self) -> grpc.Channel:
+        if (process := os.getpid()) not in self._by_process and not self._closed:
+            try:
+                channel = forks.own(self._security.channel(self.address, self._server_name))
+            except OSError as error:
+                raise InvalidArgumentError(f"cannot read {error.filename}: {error.strerror}") from None
+            self._by_process.setdefault(process, channel)  # with no lock, which a fork could leave held
+        if self._closed:
+            raise Error("the client is closed")
+        return self._by_process[process]
+
+    def _start(self, name: str, requests: Iterator[bytes] | bytes, timeout: float | None) -> Any:
+        with forks.calling(), self.translating():
+            channel = self._connection()
+            kind = channel.unary_stream if isinstance(requests, bytes) else channel.stream_stream
+            method: Any = kind(f"{_SERVICE}/{name}")
+            call = forks.own(method(requests, timeout=timeout, metadata=self._security.metadata))
+        call.add_done_callback(_note_ending)
+        cancellation.attach(call)
+        return call
+
     def _translate(self, status: str, details: str) -> Error:
         if self._closed:
             return Error("the client is closed")
-        # The master never sends UNKNOWN. Its own messages may quote gRPC's words about a lost worker.
-        if status in ("UNAVAILABLE", "CANCELLED") or (status == "UNKNOWN" and "Stream removed" in details):
+        # The master never sends UNKNOWN, which is one of gRPC's names for a broken connection.
+        if status in ("UNAVAILABLE", "CANCELLED", "UNKNOWN"):
             cause = details.rpartition("last error: ")[2].removeprefix("UNKNOWN: ")
             if self._reached:
                 return UnavailableError(f"lost the master at {self.address}: {cause}")
-            hint = ""
-            if not self._secure and ("closed" in cause.lower() or "reset" in cause.lower()):
-                hint = " (if it uses TLS, give its certificate authority)"
-            elif self._secure and "refused" not in cause.lower():
-                hint = (
-                    " (check that it uses TLS, its name and authority, and whether it needs our certificate)"
-                )
-            return UnavailableError(f"cannot reach a master at {self.address}: {cause}{hint}")
+            cause = unreachable.explain(self.address, cause, secure=bool(self._security.ca))
+            return UnavailableError(f"cannot reach a master at {self.address}: {cause}")
         if status == "UNIMPLEMENTED":
-            return UnavailableError(f"the server at {self.address} is not an rkrp master")
-        if status == "DEADLINE_EXCEEDED" and details.lower() == "deadline exceeded":
-            return DeadlineError(f"the deadline passed with no word from the master at {self.address}")
+            return self._no_master()
         return _ERRORS[status](details) if status in _ERRORS else Error(f"{status}: {details}")
+
+    def _no_master(self) -> Error:
+        return UnavailableError(f"the server at {self.address} is not an rkrp master")
+
+    def _silence(self) -> Error:
+        return DeadlineError(f"the deadline passed with no word from the master at {self.address}")
+
+
+def _ended_in_time(call: Any) -> bool:
+    """Whether its status is the master's. gRPC gives the same one when the call's own time runs out."""
+    left = call.time_remaining()
+    return left is None or left > _CLOCK_SLACK_SECONDS or call in _ENDED_IN_TIME
+
+
+def _note_ending(call: Any) -> None:
+    """Its caller may be busy, in a progress callback, and look only when the time has run out."""
+    if _ended_in_time(call):
+        _ENDED_IN_TIME.add(call)
 
 
 def checked_address(address: str) -> str:

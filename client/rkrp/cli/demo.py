@@ -2,8 +2,8 @@
 
 import click
 
+from rkrp._posix import require_posix
 from rkrp.cli.interrupts import interruptible
-from rkrp.cli.posix import require_posix
 from rkrp.cli.records import Records, record_options
 
 

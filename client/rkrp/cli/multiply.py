@@ -6,9 +6,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from rkrp._posix import require_posix
 from rkrp.cli.interrupts import interruptible
 from rkrp.cli.options import ADDRESS, SECONDS, SECURITY, TOLERANCE, client_security, setting
-from rkrp.cli.posix import require_posix
 from rkrp.cli.reading import Operand, reading_options
 from rkrp.cli.records import Records, record_options
 from rkrp.cli.sections import Sectioned, section

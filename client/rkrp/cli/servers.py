@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
+from rkrp._posix import require_posix
 from rkrp.cli.options import ADDRESS, ADDRESS_LIST, DEFAULT_MASTER, FILE, SECONDS, SIZE, F, setting, together
-from rkrp.cli.posix import require_posix
 from rkrp_codes.errors import Error, InvalidArgumentError
 from rkrp_runtime import addresses, defaults
 

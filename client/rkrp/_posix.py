@@ -10,5 +10,5 @@ def require_posix(what: str) -> None:
     if not all(hasattr(signal, name) for name in ("SIGHUP", "SIGKILL", "SIGSTOP")):
         raise Error(
             f"{what} needs a POSIX system, such as Linux, macOS or WSL. Run the servers there or in Docker, "
-            "and name their master here with --master HOST:PORT"
+            'and name their master here, with --master HOST:PORT or rkrp.Client("HOST:PORT")'
         )

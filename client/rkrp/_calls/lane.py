@@ -1,0 +1,89 @@
+"""Running blocking requests for asyncio, in order, on a bounded number of threads."""
+
+import asyncio
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from rkrp._calls.cancellation import CURRENT, Cancellation
+from rkrp_codes.errors import DeadlineError, Error
+
+T = TypeVar("T")
+
+WIDTH = 32
+"""Twice the jobs that a master runs by default, to keep it busy, and a quarter of its queue."""
+
+
+class Lane:
+    """Runs `WIDTH` requests at a time, from any event loops. It has no thread while it is idle.
+
+    Not the loop's executor, whose other users would starve. Nor an executor of its own, which would hold up
+    the program's exit until every request had run.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._waiting: OrderedDict[Future[Any], Callable[[], Any]] = OrderedDict()
+        self._threads = 0
+
+    async def run(self, request: Callable[[float], T], seconds: float) -> T:
+        """Wait for a turn, and call `request` with what is left of `seconds`. Cancelling ends either."""
+        cancellation, asked = Cancellation(), time.monotonic()
+
+        def start() -> T:
+            CURRENT.set(cancellation)
+            return request(max(seconds - (time.monotonic() - asked), 1e-6) if queued else seconds)
+
+        future: Future[T] = Future()
+        with self._lock:
+            queued = self._threads == WIDTH
+            if not queued:
+                self._add_thread()
+            self._waiting[future] = start
+        result = asyncio.wrap_future(future)
+        try:
+            await asyncio.wait([result], timeout=seconds)
+            # One that has started keeps its own deadline, and can say more about it.
+            if queued and future.cancel():
+                raise DeadlineError(
+                    f"the deadline passed after {seconds:g} s, while the request waited behind others of "
+                    f"this client, which runs {WIDTH} at a time"
+                )
+            return await result
+        except asyncio.CancelledError:
+            future.cancel()
+            cancellation.cancel()
+            raise
+        finally:
+            result.cancel()
+            with self._lock:
+                self._waiting.pop(future, None)
+            del future, result  # an error's traceback would hold the operands in a cycle
+
+    def _add_thread(self) -> None:
+        try:
+            threading.Thread(target=self._serve, name="rkrp request", daemon=True).start()
+        except RuntimeError as error:
+            raise Error(f"cannot start a thread for the request: {error}") from None
+        self._threads += 1
+
+    def _serve(self) -> None:
+        while self._serve_one():
+            pass
+
+    def _serve_one(self) -> bool:
+        with self._lock:
+            if not self._waiting:
+                self._threads -= 1
+                return False
+            future, start = self._waiting.popitem(last=False)
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(start())
+            except BaseException as error:
+                future.set_exception(error)
+                del future
+        return True

@@ -1,0 +1,43 @@
+"""Why a master cannot be reached, and what to do next.
+
+gRPC has one status for every cause, and words that change between its versions. So the system is asked.
+"""
+
+import socket
+import threading
+
+from rkrp_runtime import addresses
+
+_PATIENCE_SECONDS = 1.0
+
+
+def explain(address: str, grpc_cause: str, *, secure: bool) -> str:
+    """Try a plain connection to the address, and tell what came of it."""
+    host, port = addresses.split(address)
+    outcome: list[Exception | None] = []
+
+    def connect() -> None:
+        try:
+            socket.create_connection((host, port), _PATIENCE_SECONDS).close()
+            outcome.append(None)
+        except (OSError, ValueError) as error:
+            outcome.append(error.with_traceback(None))
+
+    # In a thread, because looking a name up has no timeout.
+    thread = threading.Thread(target=connect, name="rkrp probe", daemon=True)
+    thread.start()
+    thread.join(_PATIENCE_SECONDS)
+    match outcome:
+        case [ConnectionRefusedError()]:
+            return "nothing listens there. Start one with `rkrp master`, or give the address of one that runs"
+        case [socket.gaierror() | ValueError()]:
+            return f"the name {host} does not resolve. Check its spelling, or give an IP address"
+        case [None]:
+            advice = (
+                "that it uses TLS, its name and authority, and whether it needs our certificate"
+                if secure
+                else "that it is a master, and if it uses TLS, give its certificate authority"
+            )
+            return f"something listens there, but the call failed ({grpc_cause}). Check {advice}"
+        case _:
+            return "nothing answers. Check the address, that its host is up, and any firewall on the way"
