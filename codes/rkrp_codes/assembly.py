@@ -12,7 +12,7 @@ import numpy as np
 from rkrp_codes.group import Solution
 from rkrp_codes.integers import join_limbs
 from rkrp_codes.nonfinite import NonFinite
-from rkrp_codes.operands import Operands
+from rkrp_codes.operands import Operands, working_precision
 from rkrp_codes.partition import TILE_ENTRIES, Array, length, spans
 from rkrp_codes.rounding import unit_roundoff
 from rkrp_codes.scaling import Scaled, ldexp
@@ -59,6 +59,8 @@ class Product:
         self._b = _Side([solution.group.b for solution in solutions])
         if not operands.exact:
             self.estimate = max(solution.estimate for solution in solutions) + summing_error(len(solutions))
+            if (narrower := working_precision(self.dtype)) != operands.precision:
+                self.estimate += unit_roundoff(narrower)  # shares in double, and a product in single
         self._whole = not operands.raw and operands.b.whole and operands.a.whole
         self._non_finite = None
         if self._a.tainted.any() or self._b.tainted.any():

@@ -46,7 +46,7 @@ def test_an_example(example, shows, tmp_path):
     assert shows in run([sys.executable, ROOT / "examples" / example], tmp_path).stdout
 
 
-@pytest.mark.parametrize("package", ["rkrp", "rkrp_codes", "rkrp_proto"])
+@pytest.mark.parametrize("package", ["rkrp", "rkrp_codes", "rkrp_runtime"])
 def test_docstrings(package):
     found = pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}.")
     outcomes = [
