@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo install test floors lint format stubs lock bench soak clean
+.PHONY: demo install test quick floors lint format stubs lock bench soak clean
 
 demo: .venv/base.installed
 	$(BIN)/rkrp demo
@@ -12,6 +12,12 @@ install: .venv/base.installed
 
 test: .venv/dev.installed
 	$(BIN)/pytest $(ARGS)
+
+# The tests that need no cluster.
+QUICK_TESTS := tests/codes tests/proto tests/worker tests/master/race tests/master/engine/test_planner.py \
+	tests/runtime/test_machine.py tests/client/files
+quick: .venv/dev.installed
+	$(BIN)/pytest -q $(QUICK_TESTS) $(ARGS)
 
 # What leans hardest on NumPy, SciPy, gRPC, protobuf and click, with the oldest versions that users may have.
 FLOOR_TESTS := tests/proto tests/codes/test_checking.py tests/master/store tests/client/test_client.py \
