@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import textwrap
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -115,11 +116,28 @@ def test_out_may_not_be_an_operand(client, a):
         client.matmul(a, np.eye(600), out=a)
 
 
+def test_out_may_be_the_other_half_of_an_operands_array(client, rng):
+    both = rng.standard_normal((50, 100))
+    a, b = both[:, :50], rng.standard_normal((50, 50))
+    assert_product(client.matmul(a, b, out=both[:, 50:]), a, b)
+    with pytest.raises(rkrp.InvalidArgumentError, match="overlaps"):
+        client.matmul(a, b, out=both[:, 49:99])
+
+
+def test_a_frozen_master_is_named_when_the_deadline_passes(cluster, client):
+    cluster.master.freeze()
+    with pytest.raises(rkrp.DeadlineError, match=f"no word from the master at {cluster.address}"):
+        client.matmul([2], [3], deadline=0.2)
+
+
 def test_a_master_never_reached_is_an_error_at_once():
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{reserved.getsockname()[1]}"
-        with rkrp.Client(address) as client, pytest.raises(rkrp.UnavailableError, match=f"reach.*{address}"):
+        with (
+            rkrp.Client(address) as client,
+            pytest.raises(rkrp.UnavailableError, match=f"reach.*{address}.*`rkrp master`"),
+        ):
             client.matmul([1], [1])
 
 
@@ -180,6 +198,26 @@ def test_the_async_client_runs_jobs_together_and_cancels_them(cluster, client, a
             await asyncio.to_thread(wait_until, lambda: idle(client))
 
     asyncio.run(main())
+
+
+def test_a_gather_of_thousands_keeps_to_a_few_threads(cluster, client):
+    async def main():
+        async with rkrp.AsyncClient(cluster.address) as remote:
+
+            async def square(x):
+                return await remote.matmul([x], [x]), threading.active_count()
+
+            return await asyncio.gather(*map(square, range(5000)))
+
+    squares, threads = zip(*asyncio.run(main()), strict=True)
+    assert list(squares) == [x * x for x in range(5000)]
+    assert max(threads) < 100
+
+
+def test_a_local_cluster_needs_no_temporary_directory(monkeypatch, tmp_path):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    with rkrp.LocalCluster(1) as cluster, rkrp.Client(cluster.address) as client:
+        assert client.matmul([2], [3]) == 6
 
 
 def test_a_plain_script_needs_no_guard_and_prints_nothing_of_grpcs(tmp_path):

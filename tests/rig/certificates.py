@@ -17,9 +17,9 @@ class Authority:
         self._key = ec.generate_private_key(ec.SECP256R1())
         self.path = self._sign(name, self._key, x509.BasicConstraints(ca=True, path_length=0), days=1)
 
-    def issue(self, name, host="127.0.0.1", days=1):
+    def issue(self, name, host="127.0.0.1", days=1, key=None):
         """Return the paths of a certificate and its key. With negative `days` it has expired."""
-        key = ec.generate_private_key(ec.SECP256R1())
+        key = key or ec.generate_private_key(ec.SECP256R1())
         subject = x509.IPAddress(ipaddress.ip_address(host)) if host[0].isdigit() else x509.DNSName(host)
         certificate = self._sign(name, key, x509.SubjectAlternativeName([subject]), days)
         certificate.with_suffix(".key").write_bytes(

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 
 import rkrp
 from rkrp._processes import Process
@@ -200,6 +201,34 @@ def test_no_secret_is_in_a_log_a_report_or_a_command_line(mutual, pki):
         shown += [server.log.read_text(), *psutil.Process(server.pid).cmdline()]
     for secret in (TOKEN, pki.server[1].read_text().splitlines()[1]):
         assert secret not in "\n".join(shown)
+
+
+@pytest.mark.parametrize(
+    ("kind", "key"),
+    [
+        ("Ed25519", ed25519.Ed25519PrivateKey.generate()),
+        ("Ed448", ed448.Ed448PrivateKey.generate()),
+        ("P-521", ec.generate_private_key(ec.SECP521R1())),
+        ("secp256k1", ec.generate_private_key(ec.SECP256K1())),
+    ],
+)
+def test_a_key_that_grpc_cannot_use_is_refused_at_the_start(start, pki, kind, key):
+    identity = pki.ours.issue(kind, key=key)
+    with pytest.raises(rkrp.Error, match=f"key of type {kind}.*P-256"):
+        start("worker", *serving(identity))
+    with pytest.raises(rkrp.InvalidArgumentError, match=f"key of type {kind}"):
+        rkrp.Client("127.0.0.1:1", tls_ca=pki.ours.path, tls_cert=identity[0], tls_key=identity[1])
+
+
+@pytest.mark.parametrize(
+    "key",
+    [rsa.generate_private_key(65537, 2048), ec.generate_private_key(ec.SECP384R1())],
+    ids=["RSA", "P-384"],
+)
+def test_the_keys_that_the_refusal_advises_work(start, pki, key):
+    master = start("master", *serving(pki.ours.issue("advised", key=key)), "--workers", "127.0.0.1:1")
+    with rkrp.Client(master.address, tls_ca=pki.ours.path) as client:
+        assert client.status().live_workers == 0
 
 
 def test_unusable_secrets_are_explained_and_not_quoted(pki, tmp_path):

@@ -23,6 +23,8 @@ hidden = {
 }
 room = shutil.disk_usage(".")
 shutil.disk_usage = lambda path: room  # Windows has one that needs no statvfs.
+pair, family = socket.socketpair, socket.AF_UNIX
+socket.socketpair = lambda: pair(family)  # And one that needs no AF_UNIX, which asyncio calls.
 for module, names in hidden.items():
     for name in names:
         vars(module).pop(name, None)

@@ -28,6 +28,7 @@ def test_metrics_agree_with_the_reports(tmp_path, rng):
     with FaultyCluster(3, master_options=options, log=log) as cluster, rkrp.Client(cluster.address) as client:
         address = log.read_text().partition("serving metrics address=")[2].split()[0]
         client.wait_for_workers(3)
+        at_first = scrape(address)
         cluster.misbehave(cluster.workers[:1], hold=True)
         reports = [client.multiply(a, a, code=rkrp.Code("nonsystematic", 2, 1, 1)).report]
         cluster.misbehave(cluster.workers[:1], add=1.0)
@@ -59,6 +60,10 @@ def test_metrics_agree_with_the_reports(tmp_path, rng):
     }
     assert {name: metrics.get(name) for name in expected} == expected
     assert metrics["rkrp_stragglers_total"] >= 1
+    statuses = {kind.status for kind in rkrp.Error.__subclasses__()} - {"UNAUTHENTICATED"}
+    counters = [f"rkrp_jobs_total {status}" for status in statuses] + ["rkrp_tasks_total failed"]
+    counters += [name for name in expected if "_total" in name]
+    assert {name: at_first.get(name) for name in counters} == dict.fromkeys(counters, 0)
     assert f"warning task rejected job={reports[1].job_id} worker=worker-1 " in log.read_text()
 
 

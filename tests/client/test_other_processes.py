@@ -1,0 +1,88 @@
+"""However a client reaches another process, it works there or says at once what to do."""
+
+import copy
+import os
+import pickle
+import subprocess
+import sys
+import textwrap
+
+import pytest
+
+import rkrp
+
+PRELUDE = """
+import asyncio, multiprocessing, os, sys, numpy as np, rkrp
+
+def use(client, stored):
+    ones = np.ones((400, 400))
+    try:
+        awaited = asyncio.run(rkrp.AsyncClient(client.address).matmul([2], [3], deadline=20))
+        right = client.matmul(ones, ones, deadline=20).min() == 400 and stored @ [5, 6] == 17 and awaited == 6
+        print("right" if right else "wrong", flush=True)
+    except rkrp.Error as error:
+        print("told" if "spawn" in str(error) else error, flush=True)
+    stored.release()
+    client.close()
+
+def child(method, client, stored):
+    process = multiprocessing.get_context(method).Process(target=use, args=(client, stored))
+    process.start()
+    process.join()
+    assert process.exitcode == 0
+
+if __name__ == "__main__":
+    client = rkrp.Client()
+    stored = client.store([[1, 2]])
+    client.matmul(np.ones((400, 400)), np.ones((400, 400)))
+"""
+
+
+@pytest.fixture
+def run(cluster, client, tmp_path):
+    def run(body, **settings):
+        script = tmp_path / "script.py"
+        script.write_text(
+            PRELUDE + textwrap.indent(textwrap.dedent(body) + "\nuse(client, stored)\n", "    ")
+        )
+        environment = os.environ | {"RKRP_MASTER": cluster.address, "RKRP_TOKEN": cluster.token} | settings
+        done = subprocess.run(
+            [sys.executable, script], capture_output=True, text=True, env=environment, timeout=120
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout.splitlines()
+
+    return run
+
+
+@pytest.mark.parametrize("method", ["spawn", "forkserver"])
+def test_a_pickled_client_and_stored_matrix_work_and_stay_the_parents(run, method):
+    assert run(f"child({method!r}, client, stored)") == ["right", "right"]
+
+
+def test_a_forked_child_works_or_is_told_by_the_version_of_grpc(run):
+    assert run("child('fork', client, stored)") in (["right", "right"], ["told", "right"])
+
+
+def test_a_child_forked_in_mid_call_is_told(run):
+    body = """
+        once = [lambda: child('fork', client, stored)]
+        assert client.matmul([2], [3], progress=lambda _: once and once.pop()()) == 6
+    """
+    assert run(body) == ["told", "right"]
+
+
+def test_a_child_is_told_when_grpcs_fork_support_is_off(run):
+    assert run("child('fork', client, stored)", GRPC_ENABLE_FORK_SUPPORT="0") == ["told", "right"]
+
+
+def test_a_cluster_and_its_processes_refuse_to_be_pickled(cluster):
+    for thing, advice in (cluster, "Send rkrp.Client"), (cluster.workers[0], "process that started"):
+        with pytest.raises(rkrp.InvalidArgumentError, match=advice):
+            pickle.dumps(thing)
+
+
+def test_a_deep_copy_does_not_release_what_it_copies(client):
+    with client.store([[1, 2]]) as stored:
+        assert copy.deepcopy([client, stored]) == [client, stored]
+        assert stored @ [5, 6] == 17
