@@ -1,5 +1,7 @@
 """Receiving a product into its array."""
 
+from typing import Any
+
 import numpy as np
 
 from rkrp._operands.inputs import Shapes
@@ -9,7 +11,7 @@ from rkrp_codes.partition import Array
 from rkrp_proto import dtypes
 from rkrp_proto.v1.matrix_pb2 import Matrix
 
-_OVERLAP_WORK = 1_000_000
+_OVERLAP_WORK: Any = 1_000_000
 """Candidates to try. The exact test is NP-complete, though slices of one array need only a few."""
 
 
