@@ -14,7 +14,8 @@ test: .venv/dev.installed
 	$(BIN)/pytest $(ARGS)
 
 # The tests that need no cluster.
-QUICK_TESTS := tests/codes tests/proto tests/worker tests/master/race tests/master/engine/test_planner.py \
+QUICK_TESTS := tests/codes tests/proto tests/worker/test_accumulator.py tests/worker/test_computer.py \
+	tests/master/race tests/master/engine/test_planner.py \
 	tests/runtime/test_machine.py tests/client/files
 quick: .venv/dev.installed
 	$(BIN)/pytest -q $(QUICK_TESTS) $(ARGS)

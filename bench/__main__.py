@@ -9,13 +9,13 @@ from pathlib import Path
 
 import click
 
-from bench import isolation, page
+from bench import isolation, page, release
 from bench.host import HostError
 from bench.settings import Settings
 from bench.simulation import stragglers
 from bench.systems import SYSTEMS
 
-_SECTIONS = ("calm", "faults", "stored", "spool", "scale")
+_SECTIONS = ("calm", "faults", "turns", "stored", "spool", "scale")
 _TRACE_NAME = "lambda_256x30_seconds.csv"
 
 
@@ -66,9 +66,11 @@ def main(
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # or stopped clusters would not be cleared up
     writing = not (print_only or quick or systems or sizes)
     names = _listed(systems, "|".join(SYSTEMS), "--systems") or tuple(SYSTEMS)
-    without_ray = "ray" in names and not isolation.prefix()
+    obstacles = {"release": release.obstacle()}
+    if "ray" in names and not isolation.prefix():
+        obstacles["ray"] = "this machine allows no network namespace with only loopback"
     settings = Settings(
-        systems=tuple(name for name in names if not (name == "ray" and without_ray)),
+        systems=tuple(name for name in names if not obstacles.get(name)),
         sizes=_listed(sizes, r"tall|[1-9][0-9]+", "--sizes"),
         rounds=rounds,
         cap_seconds=cap,
@@ -81,8 +83,10 @@ def main(
             text = import_module(f"bench.sections.{section}").run(settings)
         except HostError as error:
             raise click.ClickException(str(error)) from None
-        if without_ray and section in ("calm", "faults"):
-            text += "\n\nRay was left out: this machine allows no network namespace with only loopback."
+        for name in [
+            name for name in names if obstacles.get(name) and section in ("calm", "faults", "turns")
+        ]:
+            text += f"\n\nLeft out: {SYSTEMS[name].title}, since {obstacles[name]}."
         click.echo(f"## {section}\n\n{text}\n")
         if writing:
             rewritten = page.with_section(page.PAGE.read_text(encoding="utf-8"), section, text)

@@ -1,5 +1,7 @@
 """The products that are timed, and the check of each answer."""
 
+import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +26,11 @@ class Case:
             x = _centred(rng, self.tall_rows, self.side)
             return x.T, x
         return _centred(rng, self.side, self.side), _centred(rng, self.side, self.side)
+
+    def speed(self, seconds: Sequence[float]) -> str:
+        """At the median time. XᵀX counts each symmetric pair once."""
+        flops = self.tall_rows * self.side**2 or 2 * self.side**3
+        return f"{flops / statistics.median(seconds) / 1e9:.0f} Gflop/s"
 
     def __str__(self) -> str:
         return f"XᵀX of {self.tall_rows:,} × {self.side}" if self.tall_rows else f"{self.side}²"

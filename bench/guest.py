@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TextIO
 
 from bench.cases import Case, check
+from bench.systems.blocks import Split
 from bench.systems.system import System
 
 
@@ -21,6 +22,8 @@ def serve(location: str, replies: TextIO) -> None:
         match json.loads(line):
             case ["load", side, tall_rows]:
                 a, b = Case(side, tall_rows).operands()
+            case ["split", rows, columns]:
+                system.split = Split(rows, columns)
             case ["multiply"]:
                 start = time.perf_counter()
                 product = system.multiply(a, b)

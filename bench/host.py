@@ -19,7 +19,7 @@ from typing import Any
 
 import psutil
 
-from bench import isolation, usage
+from bench import isolation, release, usage
 from bench.cases import Case
 from bench.settings import WORKERS
 from bench.systems import SYSTEMS
@@ -44,23 +44,28 @@ class Sample:
 
 
 class Host:
-    def __init__(self, name: str) -> None:
-        self.name, self.title = name, SYSTEMS[name].title
-        self.peer, self.failed = name not in ("numpy", "rkrp"), False
+    def __init__(self, name: str, *, one_thread: bool = False) -> None:
+        entry = SYSTEMS[name]
+        self.name, self.title, self.peer, self.failed = name, entry.title, entry.peer, False
         self._scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         self._log = Path(self._scratch.name) / "log"
-        threads = machine.cores() if name == "numpy" else max(machine.cores() // WORKERS, 1)
+        threads = 1 if one_thread else max(machine.cores() // (1 if name == "numpy" else WORKERS), 1)
         environment = os.environ | {
+            **entry.environment,
             "RAY_USAGE_STATS_ENABLED": "0",
             "TMPDIR": self._scratch.name,
             **{f"{library}_NUM_THREADS": str(threads) for library in ("OPENBLAS", "MKL", "OMP")},
         }
+        if entry.released:
+            environment["PYTHONPATH"] = release.python_path(
+                release.unpack(Path(self._scratch.name, "release"))
+            )
         # Dask's nannies would otherwise set these to one, however many cores each worker has.
         for library in ("OPENBLAS", "MKL", "OMP"):
             environment[f"DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__{library}_NUM_THREADS"] = str(threads)
         with self._log.open("w") as log:
             self._guest = subprocess.Popen(
-                [*isolation.prefix(), sys.executable, "-m", "bench.guest", SYSTEMS[name].location],
+                [*isolation.prefix(), sys.executable, "-m", "bench.guest", entry.location],
                 cwd=Path(__file__).parent.parent,
                 env=environment,
                 stdin=subprocess.PIPE,
@@ -145,17 +150,17 @@ class Host:
 
 
 @contextlib.contextmanager
-def started(name: str) -> Iterator[Host]:
-    with contextlib.closing(Host(name)) as host:
+def started(name: str, *, one_thread: bool) -> Iterator[Host]:
+    with contextlib.closing(Host(name, one_thread=one_thread)) as host:
         with host.awake():
             host.receive()
         yield host
 
 
 @contextlib.contextmanager
-def all_started(names: Sequence[str]) -> Iterator[list[Host]]:
+def all_started(names: Sequence[str], *, one_thread: bool = False) -> Iterator[list[Host]]:
     with contextlib.ExitStack() as stack:
-        yield [stack.enter_context(started(name)) for name in names]
+        yield [stack.enter_context(started(name, one_thread=one_thread)) for name in names]
 
 
 def dropouts(hosts: Sequence[Host]) -> list[str]:

@@ -12,17 +12,18 @@ FIGURES = PAGE.parent / "figures" / "performance"
 
 @dataclass(frozen=True)
 class Target:
-    """A measured figure, and the bound that it should keep: an upper one unless `at_least`."""
+    """Measurements, and the bound that their median should keep: an upper one unless `at_least`."""
 
     what: str
-    measured: float
+    measured: Sequence[float]
     bound: float
     unit: str = "×"
     at_least: bool = False
 
     @property
     def met(self) -> bool:
-        return self.measured >= self.bound if self.at_least else self.measured <= self.bound
+        median = statistics.median(self.measured)
+        return median >= self.bound if self.at_least else median <= self.bound
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -35,7 +36,7 @@ def targets(listed: Iterable[Target]) -> str:
         (
             target.what,
             f"at {'least' if target.at_least else 'most'} {target.bound:,.4g}{target.unit}",
-            number(target.measured) + target.unit,
+            spread(target.measured) + target.unit,
             "met" if target.met else "**missed**",
         )
         for target in listed

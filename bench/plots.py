@@ -9,14 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from bench import page
+from bench.simulation.study import Mean
 
 _OURS = "#d55e00"
-_OTHERS = ("#777777", "#0072b2", "#56b4e9", "#009e73")
+_OTHERS = ("#777777", "#0072b2", "#56b4e9", "#009e73", "#cc79a7")
 
 
 def bars(path: Path, panels: Mapping[str, Mapping[str, Sequence[float]]], cap: float | None = None) -> None:
     """A panel for each job, with a bar for each system's median seconds and a dot for each round."""
-    figure = Figure(figsize=(11, 2.8), layout="constrained")
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
     row = figure.subplots(1, len(panels), sharey=True, sharex=cap is not None, squeeze=False)[0]
     for axes, (title, systems) in zip(row, panels.items(), strict=True):
         for place, (name, seconds) in enumerate(systems.items()):
@@ -33,7 +34,7 @@ def bars(path: Path, panels: Mapping[str, Mapping[str, Sequence[float]]], cap: f
     _save(figure, path)
 
 
-def scaling(path: Path, results: Mapping[str, Mapping[str, Mapping[int, Mapping[str, float]]]]) -> None:
+def scaling(path: Path, results: Mapping[str, Mapping[str, Mapping[int, Mapping[str, Mean]]]]) -> None:
     """A row for each link and a column for each straggler model."""
     figure = Figure(figsize=(12, 6), layout="constrained")
     grid = figure.subplots(len(results), len(next(iter(results.values()))), sharex=True, sharey="row")
@@ -41,19 +42,19 @@ def scaling(path: Path, results: Mapping[str, Mapping[str, Mapping[int, Mapping[
         for axes, (model, by_workers) in zip(row, models.items(), strict=True):
             names = next(iter(by_workers.values()))
             for name, colour in zip(names, (*_OTHERS, _OURS), strict=True):
-                means = [each[name] for each in by_workers.values()]
+                means = [each[name].over_balance for each in by_workers.values()]
                 axes.loglog(by_workers.keys(), means, ".-", color=colour, label=name)
             axes.set_title(model, size=10)
             axes.set_xticks([8, 64, 1000], ["8", "64", "1,000"])
             axes.tick_params(which="minor", length=0)
             axes.grid(alpha=0.3)
         # Uncoded times have no bound, and would flatten the rest.
-        top = max(v for m in models.values() for e in m.values() for n, v in e.items() if n != "uncoded")
-        row[0].set(ylabel=f"{link}:\ntime over perfect balance", ylim=(1, max(1.3 * top, 5)))
-        row[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if top < 10 else (1, 3)))
+        top = max(v[0] for m in models.values() for e in m.values() for n, v in e.items() if n != "uncoded")
+        row[0].set(ylabel=f"{link}:\ntime over perfect balance", ylim=(1, 1.2 * top))
+        row[0].yaxis.set_major_locator(LogLocator(subs=(1, 1.2, 1.5, 2, 3, 5) if top < 10 else (1, 3)))
         row[0].yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         row[0].yaxis.set_minor_formatter(NullFormatter())
-    figure.legend(*grid[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.legend(*grid[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     figure.supxlabel("workers (simulated; a line that leaves its panel is slower still)", size=10)
     _save(figure, path)
 
@@ -63,7 +64,7 @@ def crossover(path: Path, curves: Mapping[int, Mapping[float, Mapping[int, float
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     row = figure.subplots(1, len(curves), sharey=True)
     for axes, (workers, by_link) in zip(row, curves.items(), strict=True):
-        for (gbits, speedups), colour in zip(by_link.items(), _OTHERS, strict=True):
+        for (gbits, speedups), colour in zip(by_link.items(), _OTHERS, strict=False):
             axes.loglog(speedups.keys(), speedups.values(), color=colour, label=f"{gbits:g} Gbit/s")
         axes.axhline(1, color="black", linewidth=0.8)
         sides = [4**power for power in range(4, 9)]

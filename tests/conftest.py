@@ -8,11 +8,18 @@ import rkrp
 from tests.rig.clusters import FaultyCluster
 from tests.rig.operands import LeftOperand
 
+OVER_BOTH_ROADS = (
+    "tests/master/",
+    "tests/runtime/",
+    "tests/client/test_client.py",
+    "tests/client/test_other_",
+)
+
 
 @pytest.fixture(autouse=True)
 def no_settings(monkeypatch):
     for name in [name for name in os.environ if name.startswith("RKRP_")]:
-        if not name.startswith(("RKRP_TEST_", "RKRP_BASE_IMAGE", "RKRP_SHARED_MEMORY")):
+        if not name.startswith(("RKRP_TEST_", "RKRP_BASE_IMAGE")):
             monkeypatch.delenv(name)
 
 
@@ -24,9 +31,20 @@ def data_dir():
     return Path(os.environ["RKRP_TEST_DATA"])
 
 
+def pytest_generate_tests(metafunc):
+    if "road" in metafunc.fixturenames and metafunc.definition.nodeid.startswith(OVER_BOTH_ROADS):
+        metafunc.parametrize("road", ["shared", "streams"], indirect=True, scope="session")
+
+
 @pytest.fixture(scope="session")
-def shared_cluster():
-    with FaultyCluster(workers=8) as cluster:
+def road(request):
+    """The master's flag for it."""
+    return "--no-shared-memory" if getattr(request, "param", None) == "streams" else "--shared-memory"
+
+
+@pytest.fixture(scope="session")
+def shared_cluster(road):
+    with FaultyCluster(workers=8, master_options=[road]) as cluster:
         yield cluster
 
 

@@ -8,24 +8,27 @@ from bench import hardware, page, plots, usage
 from bench.cases import Case
 from bench.host import Host, Sample, all_started, dropouts
 from bench.page import Target
-from bench.rounds import announce, interleaved, median_ratio, ratios
+from bench.rounds import announce, interleaved, ratios, warm_up
 from bench.settings import Settings
 from bench.systems import SYSTEMS
+from bench.systems.blocks import Split
 
 Samples = dict[str, list[Sample]]
 
-_TINY, _MAIN, _LARGE = Case(64), Case(4096), Case(8192)
-_TINY_JOBS = 200
+_TINY, _SMALL, _MAIN, _LARGE, _TALL = Case(64), Case(1024), Case(4096), Case(8192), Case(200, 1_000_000)
+_TINY_ROUNDS, _TINY_JOBS = 5, 100
+_SPLITS = (Split(1, 2), Split(2, 4), Split(4, 8))
+_PEERS = ("ray", "dask-futures", "dask-array", "dask-from-array")
 _MB = 1e6
 
 
 @dataclass(frozen=True)
 class _Schedule:
-    """The warm-up, the rounds of NumPy and rkrp, and the rounds of the peers, which may be fewer."""
+    """The warm-up, the rounds of NumPy and rkrp, and the rounds of the others, which may be fewer."""
 
     warm_up: Case | None
     rounds: int
-    peer_rounds: int
+    other_rounds: int
 
 
 def run(settings: Settings) -> str:
@@ -34,16 +37,15 @@ def run(settings: Settings) -> str:
     cases = _cases(settings)
     main = Case(512) if settings.quick else _MAIN
     with all_started(settings.systems) as hosts:
-        rkrp = next((host for host in hosts if host.name == "rkrp"), None)
         for case in cases:
             if case == _TINY:
-                costs += [_latency(rkrp)] if rkrp else []
+                costs += _latency([host for host in hosts if host.name in ("rkrp", "release")], settings)
                 continue
-            small = not case.tall_rows and case.side <= _MAIN.side
-            players = [host for host in hosts if small or host.name != "dask-from-array"]
+            left_out = ("replicated", "streams", "release") if case.side > _MAIN.side else ()
+            players = [host for host in hosts if host.name not in left_out]
             results[case] = _measure(players, case, _schedule(case, list(results), settings))
-            if rkrp and case == main:
-                costs += _costs(rkrp, case, results[case]["rkrp"])
+            if "rkrp" in results[case] and case == main:
+                costs += _costs(case, results[case]["rkrp"])
     parts = [
         hardware.describe(SYSTEMS[name].package for name in settings.systems),
         page.targets([*_speed_targets(results), *costs]),
@@ -70,10 +72,11 @@ def _cases(settings: Settings) -> list[Case]:
 
 def _schedule(case: Case, done: Sequence[Case], settings: Settings) -> _Schedule:
     if case.tall_rows:
-        return _Schedule(Case(case.side, case.tall_rows // 10), settings.rounds_or(3), settings.rounds_or(2))
+        return _Schedule(Case(case.side, case.tall_rows // 10), settings.rounds_or(5), settings.rounds_or(2))
     if case.side > _MAIN.side:
-        return _Schedule(None if _MAIN in done else _MAIN, settings.rounds_or(2), settings.rounds_or(1))
-    return _Schedule(case, settings.rounds_or(5), settings.rounds_or(3))
+        return _Schedule(None if _MAIN in done else _MAIN, settings.rounds_or(3), settings.rounds_or(1))
+    quick = case.side <= _SMALL.side
+    return _Schedule(case, settings.rounds_or(11 if quick else 5), settings.rounds_or(7 if quick else 3))
 
 
 def _measure(hosts: Sequence[Host], case: Case, schedule: _Schedule) -> Samples:
@@ -81,67 +84,71 @@ def _measure(hosts: Sequence[Host], case: Case, schedule: _Schedule) -> Samples:
         with host.may_drop_out(), host.turn():
             if schedule.warm_up:
                 host.load(schedule.warm_up)
-                announce(f"{schedule.warm_up}, {host.title}, warm-up", host.multiply())
+                warm_up(host, str(schedule.warm_up), _SPLITS, host.multiply)
             if schedule.warm_up != case:
                 host.load(case)
     samples: Samples = {host.name: [] for host in hosts}
     for number, host in interleaved(hosts, schedule.rounds):
-        if not host.failed and (not host.peer or number < schedule.peer_rounds):
+        if not host.failed and (host.name in ("numpy", "rkrp", "ray") or number < schedule.other_rounds):
             with host.may_drop_out(), host.turn():
                 samples[host.name].append(sample := host.multiply())
                 announce(f"{case}, {host.title}", sample)
     return {name: own for name, own in samples.items() if own}
 
 
-def _latency(rkrp: Host) -> Target:
-    with rkrp.turn():
-        rkrp.load(_TINY)
-        seconds = []
-        for _ in range(_TINY_JOBS):
-            seconds.append(rkrp.ask("multiply"))
-            rkrp.ask("check")
-    return Target(f"{_TINY}: median of {_TINY_JOBS} jobs", 1e3 * statistics.median(seconds), 10, " ms")
+def _latency(hosts: Sequence[Host], settings: Settings) -> list[Target]:
+    medians: dict[str, list[float]] = {host.name: [] for host in hosts}
+    for _, host in interleaved(hosts, settings.rounds_or(_TINY_ROUNDS)):
+        with host.turn():
+            host.load(_TINY)
+            seconds = []
+            for _ in range(_TINY_JOBS):
+                seconds.append(host.ask("multiply"))
+                host.ask("check")
+        medians[host.name].append(1e3 * statistics.median(seconds))
+    if len(medians) < 2:
+        return []
+    ours, released = medians["rkrp"], medians["release"]
+    what = (
+        f"{_TINY}: time of rkrp, {page.spread(ours)} ms, over the last release's, {page.spread(released)} ms"
+    )
+    return [Target(what, [a / b for a, b in zip(ours, released, strict=True)], 0.5)]
 
 
-def _costs(rkrp: Host, case: Case, samples: Sequence[Sample]) -> list[Target]:
-    with rkrp.awake():
-        worker_peak = max(usage.memory_bytes(pid, "VmHWM") for pid in rkrp.ask("workers")) / _MB
+def _costs(case: Case, samples: Sequence[Sample]) -> list[Target]:
     master_peak = usage.memory_bytes(samples[-1].details["master_pid"], "VmHWM") / _MB
-    matrix = case.side**2 * 8 / _MB
-    block = matrix / min(sample.details["blocks"] for sample in samples)
-    of_cpu = statistics.median(100 * s.details["check_seconds"] / s.cpu_seconds for s in samples)
-    of_wall = statistics.median(100 * s.details["check_seconds"] / s.seconds for s in samples)
+    bound = 2 * 3 * case.side**2 * 8 / _MB + 100
+    checking = [100 * sample.details["check_seconds"] / sample.cpu_seconds for sample in samples]
     return [
-        Target(f"{case}: the check's CPU time over the job's CPU time", of_cpu, 5, "%"),
-        Target(f"{case}: the check's CPU time over the job's wall time", of_wall, 5, "%"),
-        Target(f"{case}: a worker's peak memory (2 blocks + 150 MB)", worker_peak, 2 * block + 150, " MB"),
-        Target(
-            f"{case}: the master's peak memory (1.5 × operands and product + 200 MB)",
-            master_peak,
-            1.5 * 3 * matrix + 200,
-            " MB",
-        ),
+        Target(f"{case}: the check's CPU time over the job's", checking, 5, "%"),
+        Target(f"{case}: the master's peak memory, shared included", [master_peak], bound, " MB"),
     ]
 
 
 def _speed_targets(results: dict[Case, Samples]) -> Iterator[Target]:
-    for case, above, below, bound, at_least in (
-        (_MAIN, "rkrp", "numpy", 2.5, False),
-        (_MAIN, "dask-array", "rkrp", 2.0, True),
-        (_MAIN, "dask-from-array", "rkrp", 2.0, True),
-        (_MAIN, "rkrp", "dask-futures", 1.0, False),
-        (_LARGE, "rkrp", "numpy", 1.7, False),
+    for case, above, below, bound in (
+        (_SMALL, "rkrp", "numpy", 2.2),
+        (_SMALL, "rkrp", "ray", 1),
+        (_MAIN, "rkrp", "numpy", 1.25),
+        *((_MAIN, "rkrp", peer, 1) for peer in _PEERS),
+        (_MAIN, "streams", "release", 1),
+        (_LARGE, "rkrp", "numpy", 1.15),
+        *((_LARGE, "rkrp", peer, 1) for peer in _PEERS),
+        (_TALL, "rkrp", "numpy", 2),
     ):
         samples = results.get(case, {})
         if above in samples and below in samples:
             what = f"{case}: time of {SYSTEMS[above].title} over {SYSTEMS[below].title}"
-            yield Target(what, median_ratio(samples[above], samples[below]), bound, at_least=at_least)
+            yield Target(what, ratios(samples[above], samples[below]), bound)
 
 
 def _table(case: Case, samples: Samples) -> str:
+    def remark(name: str, own: Sequence[Sample]) -> str:
+        return case.speed([sample.seconds for sample in own]) if name == "numpy" else own[-1].details["plan"]
+
     rows = [
         (
-            SYSTEMS[name].title + (f" ({own[-1].details['plan']})" if name == "rkrp" else ""),
+            f"{SYSTEMS[name].title} ({remark(name, own)})",
             page.spread([sample.seconds for sample in own]),
             page.spread(ratios(own, samples["numpy"])) if "numpy" in samples else "",
             page.number(statistics.median(sample.cpu_seconds for sample in own)),

@@ -2,7 +2,6 @@
 
 import math
 import statistics
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from bench import hardware, harm, page, plots
@@ -13,10 +12,13 @@ from bench.page import Target
 from bench.rounds import announce, interleaved
 from bench.settings import Settings
 from bench.systems import SYSTEMS
+from bench.systems.blocks import Split
 
 _FAULTS: tuple[Fault, ...] = ("frozen", "killed", "throttled")
-_LEFT_OUT = ("numpy", "dask-from-array")
+_LEFT_OUT = ("numpy", "streams", "release", "dask-from-array")
 _REWARMING_SIDE = 2048
+_SPLIT = Split(4, 8)
+"""Small tasks lose less to a fault."""
 
 
 @dataclass
@@ -28,9 +30,9 @@ class _Record:
         """Infinite for a job that was over the cap."""
         return [math.inf if o.over_cap else o.sample.seconds for o, _ in self.harmed.get(fault, [])]
 
-    def over_calm(self, fault: Fault) -> float:
+    def over_calm(self, fault: Fault) -> list[float]:
         pairs = zip(self.seconds(fault), self.harmed[fault], strict=True)
-        return statistics.median(seconds / calm.seconds for seconds, (_, calm) in pairs)
+        return [seconds / calm.seconds for seconds, (_, calm) in pairs]
 
 
 def run(settings: Settings) -> str:
@@ -41,13 +43,14 @@ def run(settings: Settings) -> str:
         for host in hosts:
             with host.may_drop_out(), host.turn():
                 host.load(case)
+                host.ask("split", *_SPLIT)
                 announce(f"{case}, {host.title}, warm-up", host.multiply())
         for number, host in interleaved(hosts, settings.rounds_or(5)):
-            # A peer's round is mostly waiting for the cap, and rkrp's target is for the frozen worker.
-            faults = _FAULTS if number < settings.rounds_or(1) else _FAULTS[:1] if host.name == "rkrp" else ()
-            if faults and not host.failed:
+            # A peer's round is mostly waiting for the cap.
+            rounds = 1 if host.peer else 5 if host.name == "rkrp" else 2
+            if number < settings.rounds_or(rounds) and not host.failed:
                 with host.may_drop_out():
-                    _round(host, case, faults, cap, records[host.name])
+                    _round(host, case, cap, records[host.name])
     records = {name: record for name, record in records.items() if record.calm}
 
     rows = [
@@ -59,9 +62,9 @@ def run(settings: Settings) -> str:
         for name, record in records.items()
     ]
     parts = [hardware.describe(SYSTEMS[name].package for name in records)]
-    if "rkrp" in records and "frozen" in records["rkrp"].harmed:
-        ratio = records["rkrp"].over_calm("frozen")
-        parts.append(page.targets([Target(f"{case}: rkrp with a worker frozen over calm", ratio, 1.15)]))
+    if ours := records.get("rkrp"):
+        what = "{}: rkrp with a worker {} over calm"
+        parts.append(page.targets(Target(what.format(case, f), ours.over_calm(f), 1.05) for f in ours.harmed))
     parts.append(f"Seconds, the ratio to the same round's calm job, and the rounds. The cap is {cap:g} s.")
     parts.append(page.table((str(case), "calm", *(f"one {fault}" for fault in _FAULTS)), rows))
     parts += dropouts(hosts)
@@ -73,12 +76,12 @@ def run(settings: Settings) -> str:
     return "\n\n".join(parts)
 
 
-def _round(host: Host, case: Case, faults: Sequence[Fault], cap: float, record: _Record) -> None:
+def _round(host: Host, case: Case, cap: float, record: _Record) -> None:
     with host.turn():
         calm, worker_cpu_seconds = harm.calm_job(host)
     record.calm.append(calm)
     announce(f"{case}, {host.title}, calm", calm)
-    for fault in faults:
+    for fault in _FAULTS:
         with host.turn():
             outcome = harm.harmed_job(host, fault, worker_cpu_seconds / 3, cap)
             if fault != "frozen":
@@ -99,4 +102,4 @@ def _cell(record: _Record, fault: Fault) -> str:
     if len(ended) < len(seconds):
         rest = f"; otherwise {page.spread(ended)}" if ended else ""
         return f"**over the cap** in {len(seconds) - len(ended)} of {len(seconds)}{rest}"
-    return f"{page.spread(seconds)}; {record.over_calm(fault):.2f}×; n = {len(seconds)}"
+    return f"{page.spread(seconds)}; {statistics.median(record.over_calm(fault)):.2f}×; n = {len(seconds)}"

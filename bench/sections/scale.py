@@ -9,10 +9,10 @@ from bench.settings import Settings
 from bench.simulation import stragglers, study
 from bench.simulation.stragglers import FEW_SLOW, Model
 
-Results = dict[str, dict[int, dict[str, float]]]
+Results = dict[str, dict[int, dict[str, study.Mean]]]
 """By straggler model, number of workers and scheduler."""
 
-_JOBS = {8: 200, 16: 100, 32: 100, 64: 100, 128: 20, 256: 10, 1000: 4}
+_JOBS = {8: 100, 16: 40, 32: 20, 64: 50, 128: 5, 256: 3, 1000: 2}
 _QUICK_JOBS = {8: 4, 64: 2}
 _TARGET_WORKERS = 64
 _GBIT = 1e9 / 8
@@ -29,8 +29,11 @@ def run(settings: Settings) -> str:
     counts = ", ".join(f"{count} at {workers:,}" for workers, count in jobs.items())
     source = f"The trace is `{settings.trace.name}`." if settings.trace else "No trace was given."
     parts = [
-        f"**Simulated.** Mean time over that of perfect balance. Jobs for each pool size: {counts}. {source}",
-        page.targets(targets(results["compute only"][FEW_SLOW][_TARGET_WORKERS])),
+        "**Simulated.** Mean time over that of perfect balance, and in brackets the extra tasks started. "
+        f"Jobs for each pool size: {counts}. {source}",
+        page.targets(
+            targets({model: means[_TARGET_WORKERS] for model, means in results["compute only"].items()})
+        ),
     ]
     for name, result in results.items():
         by_model = {model: by_workers[_TARGET_WORKERS] for model, by_workers in result.items()}
@@ -43,12 +46,16 @@ def run(settings: Settings) -> str:
     return "\n\n".join([*parts, *_crossover(settings)])
 
 
-def targets(means: dict[str, float]) -> list[Target]:
-    what = f"simulated, {_TARGET_WORKERS} workers, {FEW_SLOW}, compute only: time of"
-    ours = means[study.RKRP]
+def targets(by_model: dict[str, dict[str, study.Mean]]) -> list[Target]:
+    """Each is judged by the worst model."""
+    what = f"simulated, {_TARGET_WORKERS} workers, compute only, the worst model: time of rkrp over"
+    times = [{name: mean.over_balance for name, mean in means.items()} for means in by_model.values()]
     return [
-        Target(f"{what} speculation over rkrp", means[study.SPECULATION] / ours, 1.8, at_least=True),
-        Target(f"{what} rkrp over perfect balance", ours, 1.25),
+        Target(f"{what} perfect balance", [max(each[study.RKRP] for each in times)], 1.07),
+        *(
+            Target(f"{what} {rival}", [max(each[study.RKRP] / each[rival] for each in times)], 1)
+            for rival in (study.SPECULATION, study.EAGER)
+        ),
     ]
 
 
@@ -60,8 +67,11 @@ def _simulate(models: dict[str, Model], jobs: dict[int, int], link: float) -> Re
     return results
 
 
-def _table(title: str, rows: dict[str, dict[str, float]]) -> str:
-    cells = [(name, *(page.number(means[s]) for s in study.SCHEDULERS)) for name, means in rows.items()]
+def _table(title: str, rows: dict[str, dict[str, study.Mean]]) -> str:
+    cells = [
+        (name, *("{:.3f} ({:.0f})".format(*means[s]) for s in study.SCHEDULERS))
+        for name, means in rows.items()
+    ]
     return page.table((title, *study.SCHEDULERS), cells)
 
 

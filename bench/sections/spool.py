@@ -42,8 +42,8 @@ def run(settings: Settings) -> str:
         cases.check(a, b, np.load(Path(folder) / "c.npy", mmap_mode="r"))
 
     targets = [
-        Target("the mapped operand", a.nbytes / _MIB, 2048, " MiB", at_least=True),
-        Target("the master's peak heap", heap / _MIB, 1024, " MiB"),
+        Target("the mapped operand", [a.nbytes / _MIB], 2048, " MiB", at_least=True),
+        Target("the master's peak heap", [heap / _MIB], 1024, " MiB"),
     ]
     job_name = f"{rows:,} × {_INNER:,} times {_INNER:,} × {_COLUMNS}"
     row = (job_name, budget, plan, page.number(seconds), page.number(cpu_seconds))

@@ -28,7 +28,7 @@ def run(settings: Settings) -> str:
     cpu_seconds = dict.fromkeys(seconds, 0.0)
     with rkrp.LocalCluster(workers=WORKERS) as cluster, rkrp.Client(cluster.address) as client:
         client.wait_for_workers(WORKERS)
-        stored = client.store(a, code=rkrp.Code(parity=2))
+        stored = client.store(a)
         everyone = usage.family()
 
         def multiply(name: str) -> Callable[[Matrix], Matrix]:
@@ -53,10 +53,10 @@ def run(settings: Settings) -> str:
 
     ms = {name: 1e3 * np.array(times) for name, times in seconds.items()}
     p95 = {name: float(np.percentile(times, 95)) for name, times in ms.items()}
-    over_numpy = float(np.median(np.median(ms[_CALM], axis=1) / np.median(ms[_NUMPY], axis=1)))
+    over_numpy = (np.median(ms[_CALM], axis=1) / np.median(ms[_NUMPY], axis=1)).tolist()
     targets = [
-        Target("median time of rkrp over NumPy", over_numpy, 2.5),
-        Target("p95 with a worker frozen over the calm p95", p95[_FROZEN] / p95[_CALM], 1.2),
+        Target("median time of rkrp over NumPy", over_numpy, 1.5),
+        Target("p95 with a worker frozen over the calm p95", [p95[_FROZEN] / p95[_CALM]], 1.2),
     ]
     rows = [
         (

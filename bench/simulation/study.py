@@ -3,24 +3,26 @@
 import math
 import statistics
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bench.simulation import coded, uncoded
-from bench.simulation.pool import Cluster
+from bench.simulation.pool import Cluster, Outcome
 from bench.simulation.stragglers import Model
 from rkrp_codes.code import Code
-from rkrp_master.engine.planner import Problem
+from rkrp_master.engine.plan import Plan, Problem
 
-RKRP, SPECULATION = "rkrp", "speculation"
+UNCODED, LARGE_TASKS = "uncoded", "speculation, one task each"
+SPECULATION, EAGER, REPLICATED, RKRP = "speculation", "eager copies", "replicated", "rkrp"
+SCHEDULERS = (UNCODED, LARGE_TASKS, SPECULATION, EAGER, REPLICATED, RKRP)
 
-_RIVALS = {
-    "uncoded": (uncoded.never, 1),
-    SPECULATION: (uncoded.spark, 1),
-    "speculation, 4 tasks a worker": (uncoded.spark, 4),
-    "eager copies": (uncoded.eager, 1),
-}
-SCHEDULERS = (*_RIVALS, RKRP)
+
+class Mean(NamedTuple):
+    """Over some jobs."""
+
+    over_balance: float
+    extra_tasks: float
 
 
 def problem_for(workers: int) -> Problem:
@@ -34,23 +36,31 @@ def draw(model: Model, workers: int, jobs: int, link_bytes_per_second: float = m
     return [Cluster(model(rng, workers).tolist(), link_bytes_per_second) for _ in range(jobs)]
 
 
-def compare(clusters: Sequence[Cluster]) -> dict[str, float]:
-    """Each scheduler's mean time over that of perfect balance."""
+def compare(clusters: Sequence[Cluster]) -> dict[str, Mean]:
+    """Each scheduler's time over that of perfect balance. All but one have the planner's tiles."""
     workers = len(clusters[0].slowdowns)
     problem = problem_for(workers)
     bounds = np.array([uncoded.balanced(cluster, problem) for cluster in clusters])
 
-    def mean(seconds: list[float]) -> float:
-        return statistics.fmean(seconds / bounds)
+    def mean(outcomes: list[Outcome]) -> Mean:
+        seconds, extra_tasks = zip(*outcomes, strict=True)
+        return Mean(statistics.fmean(seconds / bounds), statistics.fmean(extra_tasks))
 
-    means = {}
-    # A slow link favours fewer blocks than workers, so a rival may have the planner's split if it is better.
-    planned = coded.plan(problem, Code(parity=0), clusters[0])
-    for name, (patience, tasks_each) in _RIVALS.items():
-        plans = [uncoded.grid(problem, tasks_each * workers), *([planned] if tasks_each == 1 else [])]
-        means[name] = min(mean([uncoded.schedule(c, plan, patience) for c in clusters]) for plan in plans)
-    plan = coded.plan(problem, Code(), clusters[0])
-    return means | {RKRP: mean([coded.race(cluster, plan) for cluster in clusters])}
+    def rival(plan: Plan, patience: uncoded.Patience) -> Mean:
+        return mean([uncoded.schedule(cluster, plan, patience) for cluster in clusters])
+
+    tiles, copies, blocks = (
+        coded.plan(problem, code, clusters[0]) for code in (Code(), Code("replicated"), Code(parity=0))
+    )
+    return {
+        UNCODED: rival(tiles, uncoded.never),
+        # A slow link favours fewer blocks than workers, so it may have the planner's split if that is better.
+        LARGE_TASKS: min(rival(plan, uncoded.spark) for plan in (uncoded.grid(problem, workers), blocks)),
+        SPECULATION: rival(tiles, uncoded.spark),
+        EAGER: rival(tiles, uncoded.eager),
+        REPLICATED: mean([coded.race(cluster, copies) for cluster in clusters]),
+        RKRP: mean([coded.race(cluster, tiles) for cluster in clusters]),
+    }
 
 
 def speedup(clusters: Sequence[Cluster], side: int) -> float:
@@ -58,5 +68,5 @@ def speedup(clusters: Sequence[Cluster], side: int) -> float:
     problem, cluster = Problem(side, side, side), clusters[0]
     plan = coded.plan(problem, Code(), cluster)
     to_and_from_client = 3 * side**2 * problem.entry_bytes / cluster.link_bytes_per_second
-    seconds = statistics.fmean(coded.race(cluster, plan) for cluster in clusters) + to_and_from_client
+    seconds = statistics.fmean(coded.race(cluster, plan).seconds for cluster in clusters) + to_and_from_client
     return 2.0 * side**3 / cluster.flops_per_second / seconds

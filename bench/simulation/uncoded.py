@@ -5,9 +5,11 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from bench.simulation.pool import Cluster, Pool
+from bench.simulation.pool import Cluster, Outcome, Pool
 from rkrp_codes.code import Code
-from rkrp_master.engine.planner import Plan, Problem
+from rkrp_master.engine.plan import Plan, Problem
+from rkrp_master.race import Grid, Task
+from rkrp_master.race.patches import Patches, Tile
 
 Patience = Callable[[Sequence[float], int], float]
 """From the sorted durations of finished tasks and the number of all: the age at which a task is copied."""
@@ -32,43 +34,44 @@ def grid(problem: Problem, blocks: int) -> Plan:
     return Plan(problem, Code(), m, blocks // m, parity=0)
 
 
-def schedule(cluster: Cluster, plan: Plan, patience: Patience) -> float:
-    """Seconds until every block is in. A block is copied at most once, by the worker that was idle first."""
-    pool = Pool(cluster, plan)
-    idle, queued = deque(range(len(cluster.slowdowns))), deque(range(plan.tasks))
-    running: dict[int, tuple[int, float]] = {}
-    holders: dict[int, list[int]] = {}
-    uncopied: dict[int, float] = {}
+def schedule(cluster: Cluster, plan: Plan, patience: Patience) -> Outcome:
+    """Until every block is in. A block is copied at most once, by the worker that was idle first.
+
+    Blocks are handed out in the race's own patches, so that a worker's cache serves it as well.
+    """
+    pool, patches = Pool(cluster, plan), Patches(plan.grid or Grid(plan.m, plan.n, 0, plan.slices))
+    idle, blocks, copies = deque(map(str, range(len(cluster.slowdowns)))), patches.left, 0
+    patches.deal(idle)
+    holders: dict[Tile, list[Task]] = {}
+    uncopied: dict[Tile, float] = {}
     durations: list[float] = []
 
-    def start(block: int) -> None:
-        pool.start(worker := idle.popleft())
-        running[worker] = block, pool.now
-        holders.setdefault(block, []).append(worker)
+    def start(block: Tile) -> None:
+        pool.start(task := Task(*block, raw=True, worker=idle.popleft(), started=pool.now))
+        holders.setdefault(block, []).append(task)
 
-    while len(durations) < plan.tasks:
-        while idle and queued:
-            start(block := queued.popleft())
+    while len(durations) < blocks:
+        while idle and patches.left:
+            start(block := patches.take(idle[0]))
             uncopied[block] = pool.now
         due = math.inf
         while idle and uncopied:
             oldest = next(iter(uncopied))
-            if (due := uncopied[oldest] + patience(durations, plan.tasks)) > pool.now:
+            if (due := uncopied[oldest] + patience(durations, blocks)) > pool.now:
                 break
             del uncopied[oldest]
             start(oldest)
-            due = math.inf
+            copies, due = copies + 1, math.inf
         finished = pool.wait(due)
-        idle.extend(finished)
-        for worker in finished:
-            block, started = running[worker]
-            if block in holders:
-                bisect.insort(durations, pool.now - started)
+        idle.extend(task.worker for task in finished)
+        for task in finished:
+            if (block := (task.group, task.index)) in holders:
+                bisect.insort(durations, pool.now - task.started)
                 uncopied.pop(block, None)
-                for loser in set(holders.pop(block)).difference(finished):
+                for loser in [other for other in holders.pop(block) if other not in finished]:
                     pool.cancel(loser)
-                    idle.append(loser)
-    return pool.now
+                    idle.append(loser.worker)
+    return Outcome(pool.now, copies)
 
 
 def balanced(cluster: Cluster, problem: Problem) -> float:

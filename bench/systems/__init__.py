@@ -1,20 +1,34 @@
 """The systems that are compared. Each takes NumPy arrays in its client and returns one there."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
 class Entry:
-    """Where a `System` is, as module:class, so that it is imported only in the process that runs it."""
+    """Where a `System` is, as module:class, so that it is imported only in the process that runs it.
+
+    Attributes:
+        released: Whether it is the last release of rkrp, and not this checkout.
+    """
 
     title: str
     location: str
     package: str = "numpy"
+    environment: Mapping[str, str] = field(default_factory=dict)
+    released: bool = False
+
+    @property
+    def peer(self) -> bool:
+        return self.package != "numpy"
 
 
 SYSTEMS = {
     "numpy": Entry("NumPy", "local:NumPy"),
     "rkrp": Entry("rkrp", "coded:Rkrp"),
+    "replicated": Entry("rkrp, replicated", "coded:Replicated"),
+    "streams": Entry("rkrp, shared memory off", "coded:Rkrp", environment={"RKRP_SHARED_MEMORY": "false"}),
+    "release": Entry("rkrp, last release", "coded:Rkrp", released=True),
     "dask-array": Entry("dask.array", "on_dask:DaskArray", "distributed"),
     "dask-from-array": Entry("dask.array, from_array", "on_dask:DaskFromArray", "distributed"),
     "dask-futures": Entry("Dask futures", "on_dask:DaskFutures", "distributed"),

@@ -1,35 +1,42 @@
-"""How the peers cut a product: one block for each worker, which moves the least data."""
+"""How the peers cut a product. Each is given the best of a few splits."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from bench.cases import Matrix
-from bench.settings import WORKERS
 
-ROW_BLOCKS = 2
-COLUMN_BLOCKS = WORKERS // ROW_BLOCKS
+
+class Split(NamedTuple):
+    """Blocks of rows and of columns. XᵀX is cut into as many slices of rows as that makes tasks."""
+
+    rows: int
+    columns: int
+
+    @property
+    def tasks(self) -> int:
+        return self.rows * self.columns
+
+    def slices(self, x: Matrix) -> list[Matrix]:
+        return np.array_split(x, self.tasks)
+
+    def row_blocks(self, a: Matrix) -> list[Matrix]:
+        return np.array_split(a, self.rows)
+
+    def column_blocks(self, b: Matrix) -> list[Matrix]:
+        """Contiguous, since Dask sends only such arrays without pickling their bytes."""
+        return [np.ascontiguousarray(block) for block in np.array_split(b, self.columns, axis=1)]
+
+    def joined(self, blocks: list[Matrix]) -> Matrix:
+        """The product, from its blocks in row-major order."""
+        return np.block(
+            [blocks[start : start + self.columns] for start in range(0, len(blocks), self.columns)]
+        )
 
 
 def is_gram(a: Matrix, b: Matrix) -> bool:
     return a.base is b
 
 
-def slices(x: Matrix) -> list[Matrix]:
-    return np.array_split(x, WORKERS)
-
-
-def row_blocks(a: Matrix) -> list[Matrix]:
-    return np.array_split(a, ROW_BLOCKS)
-
-
-def column_blocks(b: Matrix) -> list[Matrix]:
-    """Contiguous, since the peers send only such arrays without pickling their bytes."""
-    return [np.ascontiguousarray(block) for block in np.array_split(b, COLUMN_BLOCKS, axis=1)]
-
-
 def gram(x: Matrix) -> Matrix:
     return x.T @ x
-
-
-def joined(blocks: list[Matrix]) -> Matrix:
-    """The product, from its blocks in row-major order."""
-    return np.block([blocks[start : start + COLUMN_BLOCKS] for start in range(0, len(blocks), COLUMN_BLOCKS)])

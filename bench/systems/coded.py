@@ -7,6 +7,8 @@ from bench.systems.system import System
 
 
 class Rkrp(System):
+    scheme: str | None = None
+
     def __init__(self) -> None:
         self._cluster = rkrp.LocalCluster(workers=WORKERS)
         self._client = rkrp.Client(self._cluster.address)
@@ -14,7 +16,8 @@ class Rkrp(System):
 
     def multiply(self, a: Matrix, b: Matrix) -> Matrix:
         product: Matrix
-        product, self._report = self._client.multiply(a, b)
+        code = rkrp.Code(self.scheme) if self.scheme else None
+        product, self._report = self._client.multiply(a, b, code=code)
         return product
 
     def worker_pids(self) -> list[int]:
@@ -31,7 +34,10 @@ class Rkrp(System):
         assert plan
         return {
             "plan": str(plan),
-            "blocks": plan.m * plan.n,
             "check_seconds": self._report.check_seconds,
             "master_pid": self._cluster.master.pid,
         }
+
+
+class Replicated(Rkrp):
+    scheme = "replicated"

@@ -1,4 +1,4 @@
-"""One process, with a BLAS thread for each core."""
+"""One process."""
 
 from bench.cases import Matrix
 from bench.systems.system import System
@@ -7,3 +7,6 @@ from bench.systems.system import System
 class NumPy(System):
     def multiply(self, a: Matrix, b: Matrix) -> Matrix:
         return a @ b
+
+    def details(self) -> dict[str, object]:
+        return {}

@@ -76,11 +76,11 @@ class DaskFutures(_Dask):
     def _attempt(self, a: Matrix, b: Matrix) -> Matrix:
         client = self._client
         if blocks.is_gram(a, b):
-            return np.sum(client.gather(client.map(blocks.gram, self._scatter(blocks.slices(b)))), axis=0)
-        scattered = self._scatter(blocks.row_blocks(a) + blocks.column_blocks(b))
-        rows, columns = scattered[: blocks.ROW_BLOCKS], scattered[blocks.ROW_BLOCKS :]
+            return np.sum(client.gather(client.map(blocks.gram, self._scatter(self.split.slices(b)))), axis=0)
+        scattered = self._scatter(self.split.row_blocks(a) + self.split.column_blocks(b))
+        rows, columns = scattered[: self.split.rows], scattered[self.split.rows :]
         products = [client.submit(np.matmul, row, column) for row in rows for column in columns]
-        return blocks.joined(client.gather(products, direct=True))
+        return self.split.joined(client.gather(products, direct=True))
 
 
 class DaskArray(_Dask):
@@ -88,11 +88,11 @@ class DaskArray(_Dask):
 
     def _attempt(self, a: Matrix, b: Matrix) -> Matrix:
         if blocks.is_gram(a, b):
-            x = da.concatenate(self._chunks(blocks.slices(b)))
+            x = da.concatenate(self._chunks(self.split.slices(b)))
             return np.asarray((x.T @ x).compute())
-        chunks = self._chunks(blocks.row_blocks(a) + blocks.column_blocks(b))
-        left = da.concatenate(chunks[: blocks.ROW_BLOCKS])
-        right = da.concatenate(chunks[blocks.ROW_BLOCKS :], axis=1)
+        chunks = self._chunks(self.split.row_blocks(a) + self.split.column_blocks(b))
+        left = da.concatenate(chunks[: self.split.rows])
+        right = da.concatenate(chunks[self.split.rows :], axis=1)
         return np.asarray((left @ right).compute())
 
     def _chunks(self, arrays: list[Matrix]) -> list[Any]:
@@ -105,8 +105,8 @@ class DaskFromArray(_Dask):
 
     def _attempt(self, a: Matrix, b: Matrix) -> Matrix:
         if blocks.is_gram(a, b):
-            x = da.from_array(b, chunks=(-(-len(b) // WORKERS), -1), name=False)
+            x = da.from_array(b, chunks=(-(-len(b) // self.split.tasks), -1), name=False)
             return np.asarray((x.T @ x).compute())
-        left = da.from_array(a, chunks=(-(-len(a) // blocks.ROW_BLOCKS), -1), name=False)
-        right = da.from_array(b, chunks=(-1, -(-b.shape[1] // blocks.COLUMN_BLOCKS)), name=False)
+        left = da.from_array(a, chunks=(-(-len(a) // self.split.rows), -1), name=False)
+        right = da.from_array(b, chunks=(-1, -(-b.shape[1] // self.split.columns)), name=False)
         return np.asarray((left @ right).compute())

@@ -16,8 +16,8 @@ from bench.systems.system import System
 
 
 @ray.remote
-def _product(a: Matrix, b: Matrix) -> Matrix:
-    return a @ b
+def _product(a: Matrix, b: Matrix, column: int, columns: int) -> Matrix:
+    return a @ np.array_split(b, columns, axis=1)[column]
 
 
 @ray.remote
@@ -46,10 +46,11 @@ class Ray(System):
 
     def multiply(self, a: Matrix, b: Matrix) -> Matrix:
         if blocks.is_gram(a, b):
-            return np.sum(ray.get([_gram.remote(ray.put(part)) for part in blocks.slices(b)]), axis=0)
-        rows = [ray.put(block) for block in blocks.row_blocks(a)]
-        columns = [ray.put(block) for block in blocks.column_blocks(b)]
-        return blocks.joined(ray.get([_product.remote(row, column) for row in rows for column in columns]))
+            return np.sum(ray.get([_gram.remote(ray.put(part)) for part in self.split.slices(b)]), axis=0)
+        # B goes whole, which saves a copy: a task reads its columns where they lie.
+        rows, whole, count = map(ray.put, self.split.row_blocks(a)), ray.put(b), self.split.columns
+        products = [_product.remote(row, whole, column, count) for row in rows for column in range(count)]
+        return self.split.joined(ray.get(products))
 
     def worker_pids(self) -> list[int]:
         pids = []

@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 
 from bench.cases import Matrix
+from bench.systems.blocks import Split
 
 
 class System(ABC):
     """It is ready for a job once it is made."""
+
+    split = Split(2, 4)
 
     @abstractmethod
     def multiply(self, a: Matrix, b: Matrix) -> Matrix: ...
@@ -20,4 +23,4 @@ class System(ABC):
 
     def details(self) -> dict[str, object]:
         """What else is known of the last job."""
-        return {}
+        return {"plan": f"{self.split.tasks} tasks"}

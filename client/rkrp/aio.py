@@ -10,7 +10,7 @@ from rkrp._calls.lane import Lane
 from rkrp._handle import Handle
 from rkrp._operands.inputs import checked_deadline
 from rkrp.client import Client, Options
-from rkrp.report import Progress, Result
+from rkrp.report import Plan, Progress, Result
 from rkrp.status import Status
 from rkrp.stored import StoredMatrix
 from rkrp_codes.code import Code
@@ -51,6 +51,22 @@ class AsyncClient(Handle):
             return self._client.multiply(a, b, **options)
 
         return await self._run("jobs", request, options.get("deadline"))
+
+    async def plan(
+        self,
+        a: Any,
+        b: Any,
+        *,
+        code: Code | None = None,
+        deadline: float | None = None,
+        tolerance: float | None = None,
+    ) -> Plan | None:
+        """See `Client.plan`."""
+        return await self._run(
+            "plans",
+            lambda left: self._client.plan(a, b, code=code, deadline=left, tolerance=tolerance),
+            deadline,
+        )
 
     async def store(self, a: Any, *, code: Code | None = None, deadline: float | None = None) -> StoredMatrix:
         """See `Client.store`. The result also works in `async with`."""

@@ -16,7 +16,7 @@ from rkrp._calls.upload import Upload
 from rkrp._handle import Handle
 from rkrp._operands import inputs, labels
 from rkrp.cluster import LocalCluster
-from rkrp.report import Progress, Result
+from rkrp.report import Plan, Progress, Result
 from rkrp.status import Status, StoredStatus
 from rkrp.stored import StoredMatrix
 from rkrp_codes.code import Code
@@ -110,19 +110,37 @@ class Client(Handle):
         Raises:
             rkrp.Error: One of its subclasses. Its `report` tells of the race, if there was one.
         """
-        request = Request(_operand(a), _operand(b))
-        job = request.job
-        job.code.CopyFrom(code_to_proto(inputs.checked_code(code)))
-        if (tolerance := inputs.checked_tolerance(tolerance)) is not None:
-            job.tolerance = tolerance
+        request = Request(_operand(a), _operand(b), code, tolerance)
         if progress is not None and not callable(progress):
             raise InvalidArgumentError(f"progress must be a function, not {progress!r}")
-        job.progress = progress is not None
         seconds = inputs.checked_deadline(deadline)
         target = destination(out, request.shapes, request.dtype, request.arrays)
-        exchange = Exchange(self._channel, job, request.upload, target, progress)
+        exchange = Exchange(self._channel, request, target, progress, fresh=out is None)
         report = self._channel.persist(exchange.run, seconds, retry=self._retry if retry is None else retry)
         return Result(request.shapes.finish(target) if out is None else out, report)
+
+    def plan(
+        self,
+        a: Any,
+        b: Any,
+        *,
+        code: Code | None = None,
+        deadline: float | None = None,
+        tolerance: float | None = None,
+    ) -> Plan | None:
+        """Return the plan that `multiply` would get on the pool as it is now, or None if it needs no worker.
+
+        No entries are sent and nothing is run. It raises what the job would for its shapes, code and size.
+        """
+        question = Request(_operand(a), _operand(b), code, tolerance).question().SerializeToString()
+
+        def attempt(seconds: float) -> Plan | None:
+            self._channel.require(1, "plan", seconds)
+            return Plan.from_proto(
+                pb.GetPlanResponse.FromString(self._channel.unary("GetPlan", question, seconds)).plan
+            )
+
+        return self._channel.persist(attempt, inputs.checked_deadline(deadline), retry=self._retry)
 
     def store(self, a: Any, *, code: Code | None = None, deadline: float | None = None) -> StoredMatrix:
         """Encode `a` once and leave its shares on the workers, so that products move only the other side.
@@ -135,9 +153,11 @@ class Client(Handle):
         if matrix.ndim != 2:
             raise InvalidArgumentError(f"only a 2-D matrix can be stored, and a has shape {matrix.shape}")
         upload, columns = Upload(matrix), labels.columns_of(a)
-        header = pb.StoreHeader(a=upload.headers[0], code=code_to_proto(inputs.checked_code(code)))
+        code = inputs.checked_code(code)
+        header = pb.StoreHeader(a=upload.headers[0], code=code_to_proto(code))
 
         def attempt(seconds: float) -> StoredMatrix:
+            self._channel.require_scheme(code, seconds)
             header.deadline_seconds = seconds
             response, call = self._channel.hold(
                 "Store", upload.messages(pb.StoreRequest(header=header)), seconds
@@ -188,5 +208,5 @@ class Client(Handle):
 
 def _operand(value: Any) -> Any:
     if isinstance(value, StoredMatrix):
-        return Held(value.id, value.shape, value.dtype, value.inner_axis)
+        return Held(value.id, value.shape, value.dtype, value.inner_axis, value.code)
     return value

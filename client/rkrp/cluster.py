@@ -17,6 +17,7 @@ from rkrp_runtime import machine
 
 DEFAULT_WORKERS = 4
 _MOST_WORKERS = 1024
+_INHERITED = ("RKRP_SPOOL", "RKRP_SHARED_MEMORY")
 
 
 class LocalCluster(Handle):
@@ -53,7 +54,7 @@ class LocalCluster(Handle):
         require_posix("a local cluster")
         self.token = secrets.token_urlsafe(32)
         # Settings meant for other servers, such as their certificates, must not reach these.
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("RKRP_") or k == "RKRP_SPOOL"}
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("RKRP_") or k in _INHERITED}
         environment |= {"RKRP_TOKEN": self.token, "RKRP_LOG_LEVEL": "info" if log else "error"}
         started: list[Process] = []
         self._stop = weakref.finalize(self, _stop, started, os.getpid())

@@ -88,8 +88,7 @@ def multiply(
         product = _run_on_loop_of(client, job, code)
         record.enter("download")
         matrix = np.empty(product.shape, product.dtype)
-        for rows in product.strips():
-            matrix[rows] = product.rows(rows)
+        product.write(matrix, product.strips())
     except Error as error:
         error.report = Report.from_proto(record.report()) if record.plan else None
         raise
@@ -184,17 +183,16 @@ class _DaskTransport:
         if not (isinstance(result, np.ndarray) and (result.shape, result.dtype) == (work.shape, work.dtype)):
             raise TaskError("the result is malformed")
         work.received_bytes = result.nbytes
-        return result
+        return result if result.flags.writeable and result.flags.c_contiguous else result.copy()
 
     def _submit(self, worker: Worker, work: Work) -> "distributed.Future[Array]":
         """The factors travel inside the task, since a scatter to a frozen worker cannot be called off."""
         factors = [coded.whole() for coded in work.to_send]
-        work.sent_bytes = work.total_bytes
+        work.expect(size := sum(factor.nbytes for factor in factors))
+        work.count_sent(size)
         # Dask would advise a scatter. Its settings are global, hence the lock.
         with _SUBMITTING, dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
-            return self._client.submit(
-                accumulator.multiply, factors[0], factors[-1], workers=[worker.address], pure=False
-            )
+            return self._client.submit(accumulator.multiply, *factors, workers=[worker.address], pure=False)
 
     async def _fetch(self, future: "distributed.Future[Array]") -> object:
         with self._client.as_current():

@@ -1,7 +1,9 @@
 """What a job tells of itself, while it runs and when it has ended."""
 
+import itertools
 import math
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal, NamedTuple, cast
 
 from rkrp._presentation import tables, words
@@ -16,13 +18,26 @@ Phase = Literal["queue", "upload", "race", "download"]
 
 @dataclass(frozen=True)
 class Plan:
-    """How a job was cut up: `slices` of the inner dimension, each a group coded with `code`."""
+    """How a job is cut up: `slices` of the inner dimension, each a group of m × n blocks.
+
+    Attributes:
+        code: With every field set. Passing it to a job asks for the fixed code of that size.
+        parity: In a fixed code, each group's extra tasks. With tiles, the most that run at once.
+        tiled: Whether workers take the blocks as they come free, with parity only over the last.
+        symmetric: Whether only the tiles on and above the diagonal are computed.
+        expected_seconds: The planner's estimate of the race's time on a calm pool.
+        expected_bytes: Its estimate of the bytes to and from the workers.
+    """
 
     code: Code
     m: int
     n: int
     parity: int
     slices: int
+    tiled: bool = False
+    symmetric: bool = False
+    expected_seconds: float = field(default=0.0, compare=False)
+    expected_bytes: int = field(default=0, compare=False)
 
     @classmethod
     def from_proto(cls, message: pb.Plan) -> "Plan | None":
@@ -30,15 +45,32 @@ class Plan:
         if not message.slices:
             return None
         code = code_from_proto(message.code)
-        return cls(code, *code.counts(), message.slices)
+        return cls(
+            code,
+            *code.counts(),
+            message.slices,
+            message.tiled,
+            message.symmetric,
+            message.expected_seconds,
+            message.expected_bytes,
+        )
 
     @property
     def results_needed(self) -> int:
         """The fewest results that can give the product."""
-        return self.m * self.n * self.slices
+        return (self.m * (self.m + 1) // 2 if self.symmetric else self.m * self.n) * self.slices
+
+    def left_behind(self, task: "TaskReport") -> bool:
+        """Whether a task straggled. Some tile is always the last, so a tile must also have been late."""
+        return task.late or (task.fate == "cancelled" and not self.tiled)
 
     def __str__(self) -> str:
         sliced = f", in each of {self.slices} slices" if self.slices > 1 else ""
+        if self.tiled:
+            half = " (the upper half)" if self.symmetric and self.m > 1 else ""
+            kind = ("copy", "copies") if self.code.scheme == "replicated" else ("parity task", "parity tasks")
+            tail = f", with up to {self.parity} {kind[self.parity > 1]} in the tail" if self.parity else ""
+            return f"{self.m} × {self.n} tiles{half}{sliced}{tail}"
         return f"{self.m} × {self.n} + {self.parity} {self.code.scheme}{sliced}"
 
 
@@ -48,7 +80,7 @@ class TaskReport:
 
     Attributes:
         group: The slice that it belongs to.
-        index: Its row of the generator.
+        index: Its row of the generator, which for a plain block is j·n + l.
         raw: Whether it is a plain block rather than parity.
         refill: Whether it was added during the race.
         fate: "won" if its result passed the check, "cancelled" if the race ended without it, "failed" if
@@ -90,6 +122,8 @@ class Report:
         error_estimate: The largest error to expect in an entry, over its row's and column's norms.
         condition_number: Of the generator rows that were used, at unit length. One if nothing was decoded.
         check_seconds: CPU time that the master spent checking results.
+        shared_bytes_with_client: How many of the bytes from and to the client went through shared memory.
+        shared_bytes_with_workers: The same for the workers. The rest went through gRPC.
     """
 
     job_id: str
@@ -108,6 +142,8 @@ class Report:
     bytes_to_workers: int
     bytes_from_workers: int
     bytes_to_client: int
+    shared_bytes_with_client: int = 0
+    shared_bytes_with_workers: int = 0
 
     @classmethod
     def from_proto(cls, message: pb.Report) -> "Report":
@@ -127,8 +163,8 @@ class Report:
 
     @property
     def stragglers(self) -> list[str]:
-        """The workers with a task that was late, or that the race ended without."""
-        return sorted({task.worker for task in self.tasks if task.late or task.fate == "cancelled"})
+        """The workers with a task that was late, or that the race of a fixed code ended without."""
+        return sorted({task.worker for task in self.tasks if self.plan and self.plan.left_behind(task)})
 
     @property
     def failed_workers(self) -> list[str]:
@@ -163,12 +199,8 @@ class Report:
             lines += [("failed", words.names(self.failed_workers))] if self.failed_workers else []
             lines += [("wrong", words.names(self.wrong_workers))] if self.wrong_workers else []
             decoded = f", condition number {self.condition_number:.3g}" if self.recovered_blocks else ""
-            lines.append(
-                (
-                    "recovered",
-                    f"{self.recovered_blocks} of {words.count(self.plan.results_needed, 'block')}{decoded}",
-                )
-            )
+            needed = words.count(self.plan.results_needed, "tile" if self.plan.tiled else "block")
+            lines.append(("recovered", f"{self.recovered_blocks} of {needed}{decoded}"))
             estimate = f"estimate {self.error_estimate:.1e}, tolerance {self.tolerance:g}"
             lines.append(("error", estimate if self.tolerance else "none: the product is exact"))
         phases = {"queue": self.queue_seconds} if self.queue_seconds > 0.01 else {}
@@ -179,9 +211,13 @@ class Report:
         }
         parts = ", ".join(f"{name} {words.duration(seconds)}" for name, seconds in phases.items())
         lines.append(("time", f"{words.duration(self.total_seconds)} ({parts})"))
-        with_client = words.size(self.bytes_from_client + self.bytes_to_client)
-        with_workers = words.size(self.bytes_to_workers + self.bytes_from_workers)
-        return [*lines, ("traffic", f"{with_client} with the client, {with_workers} with the workers")]
+        with_client = _traffic(
+            self.bytes_from_client + self.bytes_to_client, self.shared_bytes_with_client, "client"
+        )
+        with_workers = _traffic(
+            self.bytes_to_workers + self.bytes_from_workers, self.shared_bytes_with_workers, "workers"
+        )
+        return [*lines, ("traffic", f"{with_client}, {with_workers}")]
 
     def __repr__(self) -> str:
         return tables.text([("job", self.job_id), *self.summary()])
@@ -210,11 +246,15 @@ class Progress:
     download_bytes: int = 0
 
     @classmethod
-    def from_proto(cls, message: pb.Progress) -> "Progress":
-        """Read the schema's form, which leaves the byte counts to the client."""
+    def from_proto(cls, message: pb.Progress, earlier: Sequence[TaskReport] = ()) -> "Progress":
+        """Read the schema's form, which leaves out the byte counts and may hold only changes to `earlier`."""
         phase = cast(Phase, pb.Phase.Name(message.phase).removeprefix("PHASE_").lower())
-        tasks = tuple(map(TaskReport.from_proto, message.tasks))
-        return cls(message.job_id, phase, message.elapsed_seconds, Plan.from_proto(message.plan), tasks)
+        tasks = list(earlier)
+        for position, task in zip(message.positions or itertools.count(), message.tasks, strict=False):
+            tasks[position : position + 1] = [TaskReport.from_proto(task)]
+        return cls(
+            message.job_id, phase, message.elapsed_seconds, Plan.from_proto(message.plan), tuple(tasks)
+        )
 
 
 class Result(NamedTuple):
@@ -224,6 +264,17 @@ class Result(NamedTuple):
     report: Report
 
 
+def _traffic(size: int, shared: int, peer: str) -> str:
+    road = (
+        "gRPC"
+        if not shared
+        else "shared memory"
+        if shared >= size
+        else f"{words.size(shared)} shared, the rest gRPC"
+    )
+    return f"{words.size(size)} with the {peer} ({road})"
+
+
 def _values(kind: type[TaskReport | Report], message: object, **converted: object) -> dict[str, Any]:
-    values = {field.name: getattr(message, field.name) for field in fields(kind)} | converted
+    values = {each.name: getattr(message, each.name) for each in fields(kind)} | converted
     return {k: printable(v, 500) if isinstance(v, str) else v for k, v in values.items()}

@@ -5,12 +5,13 @@ Cauchy-Schwarz, Σ ‖a_g‖‖b_g‖ ≤ ‖a‖‖b‖, so the sum of the slic
 scale of the largest, and the scaling is undone last, so nothing overflows or vanishes on the way.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from rkrp_codes.group import Solution
 from rkrp_codes.integers import join_limbs
+from rkrp_codes.mosaic import Mosaic
 from rkrp_codes.nonfinite import NonFinite
 from rkrp_codes.operands import Operands, working_precision
 from rkrp_codes.partition import TILE_ENTRIES, Array, length, spans
@@ -18,6 +19,8 @@ from rkrp_codes.rounding import unit_roundoff
 from rkrp_codes.scaling import Scaled, ldexp
 
 _TAME_EXPONENT = 400
+
+Solved = Solution | Mosaic
 
 
 def summing_error(slices: int) -> float:
@@ -47,7 +50,7 @@ class _Side:
 class Product:
     """The product of `operands`, given one solution for each slice. With none, the product is all zeros."""
 
-    def __init__(self, operands: Operands, solutions: Sequence[Solution]) -> None:
+    def __init__(self, operands: Operands, solutions: Sequence[Solved]) -> None:
         self.shape = (len(operands.a.values), len(operands.b.values))
         self.dtype = operands.dtype
         self.estimate = 0.0
@@ -66,6 +69,8 @@ class Product:
         if self._a.tainted.any() or self._b.tainted.any():
             a, b = operands.a.values, operands.b.values
             self._non_finite = NonFinite(a, b, self._a.tainted, self._b.tainted)
+        untouched = len(solutions) == 1 and not (operands.exact or self._whole or self._non_finite)
+        self._mosaic = solutions[0] if untouched and isinstance(solutions[0], Mosaic) else None
 
     @property
     def entries_read(self) -> int:
@@ -73,7 +78,7 @@ class Product:
         rows, inner, columns = self._operands.shape
         if not self._solutions:
             return rows * columns
-        decoded = sum(2 if solution.decoder.missing else 1 for solution in self._solutions)
+        decoded = sum(2 if solution.recovered else 1 for solution in self._solutions)
         return rows * columns * decoded + ((rows + columns) * inner if self._non_finite else 0)
 
     def strips(self) -> Iterator[slice]:
@@ -81,12 +86,20 @@ class Product:
         limbs = self._operands.limbs[0] * self._operands.limbs[1]
         return spans(self.shape[0] if self.shape[1] else 0, TILE_ENTRIES // max(self.shape[1] * limbs, 1))
 
-    def rows(self, rows: slice) -> Array:
+    def rows(self, rows: slice, target: Array | None = None) -> Array:
         """Decode some rows of the product."""
+        target = np.empty((length(rows), self.shape[1]), self.dtype) if target is None else target
         if not self._solutions:
-            return np.zeros((length(rows), self.shape[1]), self.dtype)
-        with np.errstate(over="ignore", under="ignore"):
-            return self._integer_rows(rows) if self._operands.exact else self._float_rows(rows)
+            target[...] = 0
+        elif not (self._mosaic and self._mosaic.paste(rows, target)):
+            with np.errstate(over="ignore", under="ignore"):
+                target[...] = self._integer_rows(rows) if self._operands.exact else self._float_rows(rows)
+        return target
+
+    def write(self, matrix: Array, strips: Iterable[slice]) -> None:
+        """Decode some strips into their rows of a matrix."""
+        for rows in strips:
+            self.rows(rows, matrix[rows])
 
     def _integer_rows(self, rows: slice) -> Array:
         limbs_a, limbs_b = self._operands.limbs
@@ -113,7 +126,7 @@ class Product:
                 np.add(np.rint(part), 0.0, out=part, where=certain)  # adding zero turns -0.0 into 0.0
         if self._non_finite:
             self._non_finite.restore(strip, rows)
-        return strip.astype(self.dtype, copy=False)
+        return strip
 
     def _sum(self, rows: slice) -> Array:
         if len(self._solutions) == 1:

@@ -15,9 +15,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rkrp_codes.partition import TILE_ENTRIES, Array, block_height, block_rows, length, spans, tiles, within
-from rkrp_codes.rounding import RUN_DEPTH, default_tolerance, longest_chain, unit_roundoff
+from rkrp_codes.result import Result
+from rkrp_codes.rounding import RUN_DEPTH, RUNS_IN_ONE_LEVEL, default_tolerance, longest_chain, unit_roundoff
 from rkrp_codes.scaling import Scaled
 from rkrp_codes.sketch import PROBES, Sketch
 
@@ -25,6 +27,7 @@ _AUDITED_CELLS = 4
 _AUDITED_ROWS_AT_ONCE = 256
 _AUDIT_DEPTH = 32
 """Shorter than a worker's runs, or the audit would repeat the very roundings that it looks for."""
+_TILES_IN_CACHE = 2
 _MARGIN = 1.5
 _SLACK = 3
 """Over the worst case, for complex arithmetic and for a BLAS that adds in an order of its own."""
@@ -41,23 +44,27 @@ class Checker:
         self._height = block_height(factor.rows, blocks)
         width = sketch.blocks * sketch.segments * PROBES
         dtype = np.result_type(factor.dtype, sketch.dtype)
-        # The sum over tiles can be very long, and must not be what the residual measures.
-        wide = np.result_type(dtype, np.longdouble) if factor.inner > RUN_DEPTH else dtype
+        # A sum over very many runs must not be what the residual measures.
+        wide = np.result_type(dtype, np.longdouble) if factor.inner > RUN_DEPTH * RUNS_IN_ONE_LEVEL else dtype
         total = np.zeros((blocks * self._height, width), wide)
+        depth = TILE_ENTRIES // width
+        if sketch.factor is factor and factor.rows * RUN_DEPTH <= TILE_ENTRIES:
+            depth = min(depth, _TILES_IN_CACHE * TILE_ENTRIES // factor.rows)  # it is read twice running
         with np.errstate(under="ignore"):
-            for band in spans(factor.inner, max(TILE_ENTRIES // width // RUN_DEPTH, 1) * RUN_DEPTH):
+            for band in spans(factor.inner, max(depth // RUN_DEPTH, 1) * RUN_DEPTH):
                 images = sketch.images(band)
                 for rows, inner in tiles(factor.source, inner=band):
                     tile, multipliers = factor.read(rows, inner)
-                    total[rows] += _product_in_runs(tile, images[within(band, inner)]) * multipliers[:, None]
+                    product = _product_in_runs(tile, images[within(band, inner)], RUN_DEPTH, wide)
+                    total[rows] += product * multipliers[:, None]
             shape = (blocks, self._height, sketch.blocks, sketch.segments, PROBES)
             self._expected = total.astype(dtype, copy=False).reshape(shape)
 
-    def inspect(self, result: Array, row_weights: Array, column_weights: Array) -> "Finding":
+    def inspect(self, result: Result, row_weights: Array, column_weights: Array) -> "Finding":
         """Take a result's residuals."""
         rows, columns = self._factor, self._sketch.factor
         least, greatest = rows.least_norm * columns.least_norm, rows.greatest_norm * columns.greatest_norm
-        roundoff = unit_roundoff(result.dtype)
+        roundoff = unit_roundoff(result.values.dtype)
         mixed = int(np.count_nonzero(row_weights) + np.count_nonzero(column_weights))
         chain = longest_chain(rows.inner, mixed)
         size = float(np.abs(row_weights).sum() * np.abs(column_weights).sum()) * greatest
@@ -71,40 +78,43 @@ class Checker:
         modelled = (2 + chain / 4) * unit
         suspects = np.zeros(0, int)
         if bound > modelled:
-            alarming = np.count_nonzero(bounds > default_tolerance(result.dtype))
+            alarming = np.count_nonzero(bounds > default_tolerance(result.values.dtype))
             count = min(max(int(alarming), _AUDITED_CELLS), bounds.size)
             suspects = np.argpartition(bounds, -count, axis=None)[-count:].copy()
         plausible = bound <= honest * _MARGIN / least
         return Finding(plausible, bound, unit, modelled, ceiling / least, least, suspects)
 
-    def audit(self, result: Array, row_weights: Array, column_weights: Array, cells: Array) -> float:
+    def audit(self, result: Result, row_weights: Array, column_weights: Array, cells: Array) -> float:
         """The largest error of an entry in these cells. It reads their segments of the sketched factor."""
         rows, segments = np.divmod(cells, self._sketch.segments)
         width, worst = self._sketch.segment_rows, 0.0
         # Single precision's roundings dwarf those of any sum in double.
-        depth = _AUDIT_DEPTH if unit_roundoff(result.dtype) == _DOUBLE_ROUNDOFF else TILE_ENTRIES
+        depth = _AUDIT_DEPTH if unit_roundoff(result.values.dtype) == _DOUBLE_ROUNDOFF else TILE_ENTRIES
         with np.errstate(under="ignore"):
             for segment in np.unique(segments).tolist():
-                columns = slice(segment * width, min((segment + 1) * width, result.shape[1]))
+                columns = slice(segment * width, min((segment + 1) * width, result.values.shape[1]))
                 chosen = rows[segments == segment]
                 for some in spans(len(chosen), _AUDITED_ROWS_AT_ONCE):
                     truth = self._recompute(chosen[some], columns, row_weights, column_weights, depth)
-                    worst = max(worst, float(np.abs(result[chosen[some], columns] - truth).max()))
+                    worst = max(worst, float(np.abs(result.scaled(chosen[some], columns) - truth).max()))
         return worst
 
-    def _residuals(self, result: Array, row_weights: Array, column_weights: Array) -> Array:
+    def _residuals(self, result: Result, row_weights: Array, column_weights: Array) -> Array:
         """The largest in each cell."""
-        width, secret = self._sketch.segment_rows, self._sketch.secret
+        width, secret, height = self._sketch.segment_rows, self._sketch.secret, len(result.values)
+        secret = secret if result.across is None else secret * result.across[:, None]
         residual = np.zeros(self._expected.shape[1:2] + self._expected.shape[3:], self._expected.dtype)
         with np.errstate(all="ignore"):
             for l in np.flatnonzero(column_weights):
                 for j in np.flatnonzero(row_weights):
                     residual += row_weights[j] * column_weights[l] * self._expected[j, :, l]
-            step = max(TILE_ENTRIES // (width * len(result)), 1)
+            step = max(TILE_ENTRIES // (width * height), 1)
             for segments in spans(self._sketch.segments, step):
                 columns = slice(segments.start * width, segments.stop * width)
-                for rows in spans(len(result), TILE_ENTRIES // (width * step)):
-                    seen = _runs(result[rows, columns], secret[columns], width)
+                for rows in spans(height, TILE_ENTRIES // (width * step)):
+                    seen = _runs(result.values[rows, columns], secret[columns], width)
+                    if result.down is not None:
+                        seen *= result.down[rows, None]
                     residual[rows, segments] -= seen.swapaxes(0, 1)
             return np.asarray(np.abs(residual).max(axis=2))
 
@@ -126,7 +136,7 @@ class Checker:
                 segment = slice(block.start + columns.start, min(block.start + columns.stop, block.stop))
                 for some, inner in tiles(right.source, segment, band):
                     tile, multipliers = right.read(some, inner)
-                    product = _product_in_runs(tile, coded[:, within(band, inner)].T, depth)
+                    product = _product_in_runs(tile, coded[:, within(band, inner)].T, depth, wide)
                     total[within(segment, some)] += product * (column_weights[l] * multipliers[:, None])
         return total.T.astype(dtype)
 
@@ -175,9 +185,8 @@ def _runs(left: Array, right: Array, depth: int) -> Array:
     return parts
 
 
-def _product_in_runs(left: Array, right: Array, depth: int = RUN_DEPTH) -> Array:
-    """left @ right, with no sum in double precision longer than `depth`."""
+def _product_in_runs(left: Array, right: Array, depth: int, wide: DTypeLike) -> Array:
+    """left @ right, in runs of `depth` that are added up in the `wide` type."""
     if left.shape[1] <= depth:
         return np.asarray(left @ right)
-    parts = _runs(left, right, depth)
-    return np.asarray(parts.sum(axis=0, dtype=np.result_type(parts.dtype, np.longdouble)))
+    return np.asarray(_runs(left, right, depth).sum(axis=0, dtype=wide))

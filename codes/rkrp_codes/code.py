@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-Scheme = Literal["systematic", "nonsystematic", "orthopoly", "polynomial"]
+Scheme = Literal["systematic", "nonsystematic", "orthopoly", "polynomial", "replicated"]
 Coefficients = Literal["tuned", "gaussian"]
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
 COEFFICIENTS: tuple[Coefficients, ...] = get_args(Coefficients)
@@ -27,8 +27,12 @@ COEFFICIENTS: tuple[Coefficients, ...] = get_args(Coefficients)
 class Code:
     """How to encode a job. The planner chooses whichever of `m`, `n` and `parity` are left out.
 
+    By default the product is cut into many tiles, with parity only over the last. Setting `m`, `n` or
+    `parity` asks for a fixed code, as in the paper.
+
     Attributes:
         scheme: "systematic" or "nonsystematic" RKRP, or a baseline, "orthopoly" or "polynomial".
+            "replicated" has plain copies in place of parity, so nothing is ever decoded.
         m: Blocks that the rows of A are cut into.
         n: Blocks that the columns of B are cut into.
         parity: Tasks beyond the m·n that are needed, and so the stragglers that cost no time.
@@ -62,6 +66,11 @@ class Code:
         if self.refill not in (True, False):
             raise InvalidArgumentError(f"refill must be True or False, not {self.refill!r}")
         object.__setattr__(self, "refill", bool(self.refill))
+
+    @property
+    def has_plain_tasks(self) -> bool:
+        """Whether workers see blocks of the operands as they are."""
+        return self.scheme in ("systematic", "replicated")
 
     def counts(self) -> tuple[int, int, int]:
         """Return (m, n, parity), all of which must be set."""

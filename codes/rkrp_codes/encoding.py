@@ -5,10 +5,20 @@ each entry by itself, so any part of a coded operand can be made when it is need
 """
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
-from rkrp_codes.partition import Array, block_height, block_rows, is_row_major, length, spans, tiles
+from rkrp_codes.partition import (
+    Array,
+    block_height,
+    block_rows,
+    is_row_major,
+    length,
+    spans,
+    tiles,
+)
+from rkrp_codes.result import Result
 from rkrp_codes.scaling import Scaled
 
 _SMALLEST_BUFFER = 16
@@ -19,15 +29,45 @@ class Coded:
     """Σ weights[j] · (scaled block j) of a factor, never held whole.
 
     Its parts keep the factor's layout, which is quickest, unless they must be `column_major`.
+
+    Args:
+        as_is: Lets a plain block be the factor's own entries, unscaled.
+
+    Attributes:
+        view: Those entries, if it is so. The last block may have fewer rows than `rows`.
+        mixed: How many blocks it is the sum of.
+        key: Equal for two that have the same entries.
     """
 
-    def __init__(self, factor: Scaled, weights: Array, *, column_major: bool = False) -> None:
+    def __init__(
+        self, factor: Scaled, weights: Array, *, column_major: bool = False, as_is: bool = False
+    ) -> None:
         self.factor = factor
         self.rows = block_height(factor.rows, len(weights))
         self.dtype = factor.dtype
         self.column_major = column_major or not is_row_major(factor.source)
         blocks = np.flatnonzero(weights).tolist() or [0]
         self._mixed = [(weights[j], block_rows(factor.rows, len(weights), j)) for j in blocks]
+        self._weights = weights
+        self.mixed = len(blocks)
+        self.plain = len(blocks) == 1 and weights[blocks[0]] == 1
+        own = factor.as_is(self._mixed[0][1]) if as_is and self.plain else None
+        self.view = own[0] if own else None
+        self.multipliers = own[1] if own else None
+        self.key = (factor, weights.tobytes(), own is None)
+
+    @property
+    def size_bytes(self) -> int:
+        """Of all its entries."""
+        return self.rows * self.factor.inner * self.dtype.itemsize
+
+    def terms(self) -> Iterator[tuple["Coded", Array]]:
+        """The plain blocks that it is the sum of, each with a weight for every row that is not padding."""
+        for j in np.flatnonzero(self._weights).tolist():
+            if height := length(block_rows(self.factor.rows, len(self._weights), j)):
+                block = Coded(self.factor, np.eye(1, len(self._weights), j)[0], as_is=True)
+                multipliers = np.ones(height) if block.multipliers is None else block.multipliers
+                yield block, (self._weights[j] * multipliers).astype(np.finfo(self.dtype.char).dtype)
 
     def pieces(self, inner: slice, piece_bytes: int) -> Iterator[Array]:
         """Yield the bytes of one panel in order, about `piece_bytes` at a time."""
@@ -44,13 +84,24 @@ class Coded:
 
     def part(self, rows: slice, inner: slice) -> Array:
         """Encode some rows and columns."""
-        part = np.empty((length(rows), length(inner)), self.dtype, order="F" if self.column_major else "C")
+        order: Literal["C", "F"] = "F" if self.column_major else "C"
+        if self.view is not None and rows.stop <= len(self.view):
+            return np.asarray(self.view[rows, inner], order=order)
+        part = np.empty((length(rows), length(inner)), self.dtype, order=order)
+        self.write(part, rows, inner)
+        return part
+
+    def write(self, part: Array, rows: slice, inner: slice) -> None:
+        """Encode some rows and columns into `part`."""
+        if self.view is not None:
+            real = self.view[rows, inner]
+            part[: len(real)], part[len(real) :] = real, 0
+            return
         with np.errstate(under="ignore"):
             np.setbufsize(_SMALLEST_BUFFER)  # until the block ends
             for down, across in tiles(part):
                 depth = slice(inner.start + across.start, inner.start + across.stop)
                 self._mix(part[down, across], rows.start + down.start, depth)
-        return part
 
     def _mix(self, target: Array, first_row: int, inner: slice) -> None:
         for position, (weight, block) in enumerate(self._mixed):
@@ -62,6 +113,17 @@ class Coded:
                 target[len(tile) :] = 0
             else:
                 target[: len(tile)] += tile * multipliers
+
+
+def result_of(u: Coded, v: Coded, values: Array) -> Result:
+    """Given U Vᵀ."""
+
+    def padded(side: Coded) -> Array | None:
+        if side.multipliers is None or len(side.multipliers) == side.rows:
+            return side.multipliers
+        return np.concatenate([side.multipliers, np.ones(side.rows - len(side.multipliers))])
+
+    return Result(values, padded(u), padded(v))
 
 
 def encode(factor: Scaled, weights: Array, inner: slice) -> Array:

@@ -1,6 +1,6 @@
 """One coded product of two scaled factors: its tasks' operands, the check of their results, its decoding."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from rkrp_codes.checking import Checker, Finding
 from rkrp_codes.decoding import Decoder
 from rkrp_codes.partition import Array, block_height, block_rows, length
+from rkrp_codes.result import Result
 from rkrp_codes.rounding import default_tolerance
 from rkrp_codes.scaling import Scaled
 from rkrp_codes.schemes import khatri_rao
@@ -24,7 +25,7 @@ class Checked:
 
     p: Array
     q: Array
-    values: Array
+    result: Result
     noise: float
     unaudited: Finding | None = None
 
@@ -55,29 +56,49 @@ class Group:
             Checker(b, n, sketch_of_a) if sketch_of_a else Checker(a, m, Sketch(b, n, a.rows, rng))
         )
 
-    def check(self, p: Array, q: Array, values: Array) -> Checked | None:
+    def check(self, p: Array, q: Array, result: Result | Array) -> Checked | None:
         """Judge the result of the task with coefficients p and q. None means that it is wrong."""
-        finding = self._checker.inspect(*self._oriented(p, q, values))
+        result = result if isinstance(result, Result) else Result(result)
+        finding = self._checker.inspect(*self._oriented(p, q, result))
         if not finding.plausible:
             return None
         if not finding.suspects.size:
-            return Checked(p, q, values, finding.noise())
+            return Checked(p, q, result, finding.noise())
         if finding.noise() <= self.tolerance / 2:
-            return Checked(p, q, values, finding.noise(), finding)
-        found = self._checker.audit(*self._oriented(p, q, values), finding.suspects)
+            return Checked(p, q, result, finding.noise(), finding)
+        found = self._checker.audit(*self._oriented(p, q, result), finding.suspects)
         return (
-            Checked(p, q, values, finding.noise(found)) if found / finding.least <= finding.ceiling else None
+            Checked(p, q, result, finding.noise(found)) if found / finding.least <= finding.ceiling else None
         )
 
-    def audited(self, result: Checked) -> Checked:
+    def audited(self, checked: Checked) -> Checked:
         """The result with the closest estimate to be had."""
-        if not (finding := result.unaudited):
-            return result
-        found = self._checker.audit(*self._oriented(result.p, result.q, result.values), finding.suspects)
-        return replace(result, noise=finding.noise(found), unaudited=None)
+        if not (finding := checked.unaudited):
+            return checked
+        found = self._checker.audit(*self._oriented(checked.p, checked.q, checked.result), finding.suspects)
+        return replace(checked, noise=finding.noise(found), unaudited=None)
 
-    def _oriented(self, p: Array, q: Array, values: Array) -> tuple[Array, Array, Array]:
-        return (values.T, q, p) if self._from_left else (values, p, q)
+    def strip(
+        self, rows: slice, blocks: Callable[[int, slice], Sequence[Array]], strip: Array | None = None
+    ) -> Array:
+        """Piece some rows of the product together, given those of every block in a block row."""
+        a, b = self.a, self.b
+        if strip is None:
+            strip = np.empty((length(rows), b.rows), np.result_type(a.dtype, b.dtype, np.float64))
+        height = block_height(a.rows, self.m)
+        for j in range(rows.start // height, (rows.stop - 1) // height + 1):
+            start, stop = max(rows.start, j * height), min(rows.stop, (j + 1) * height)
+            for l, block in enumerate(blocks(j, slice(start - j * height, stop - j * height))):
+                columns = block_rows(b.rows, self.n, l)
+                strip[start - rows.start : stop - rows.start, columns] = block[:, : length(columns)]
+        if a.has_zero_rows:
+            strip[a.norms[rows] == 0] = 0
+        if b.has_zero_rows:
+            strip[:, b.norms == 0] = 0
+        return strip
+
+    def _oriented(self, p: Array, q: Array, result: Result) -> tuple[Result, Array, Array]:
+        return (result.transposed(), q, p) if self._from_left else (result, p, q)
 
 
 class Solution:
@@ -90,7 +111,7 @@ class Solution:
 
     def __init__(self, group: Group, results: Sequence[Checked]) -> None:
         self.group = group
-        self._values = [result.values for result in results]
+        self._results = [checked.result for checked in results]
         self.decoder = Decoder.factor(
             khatri_rao(np.array([result.p for result in results]), np.array([result.q for result in results]))
         )
@@ -99,18 +120,19 @@ class Solution:
             errors = self.decoder.block_errors([group.audited(result).noise for result in results])
         self.estimate = float(errors.max())
         self.weakest_block = max(self.decoder.missing, key=lambda block: errors[block], default=None)
+        self.recovered = len(self.decoder.missing)
+
+    @property
+    def condition_number(self) -> float:
+        """The decoder's."""
+        return self.decoder.condition_number
 
     def rows(self, rows: slice) -> Array:
         """Decode some rows of the scaled product, in double precision."""
-        a, b, m, n = self.group.a, self.group.b, self.group.m, self.group.n
-        strip = np.empty((length(rows), b.rows), np.result_type(a.dtype, b.dtype, np.float64))
-        height = block_height(a.rows, m)
-        for j in range(rows.start // height, (rows.stop - 1) // height + 1):
-            start, stop = max(rows.start, j * height), min(rows.stop, (j + 1) * height)
-            parts = [values[start - j * height : stop - j * height] for values in self._values]
-            for l, block in enumerate(self.decoder.decode(parts, range(j * n, (j + 1) * n))):
-                columns = block_rows(b.rows, n, l)
-                strip[start - rows.start : stop - rows.start, columns] = block[:, : length(columns)]
-        strip[a.norms[rows] == 0] = 0
-        strip[:, b.norms == 0] = 0
-        return strip
+        return self.group.strip(rows, self._blocks)
+
+    def _blocks(self, j: int, rows: slice) -> Sequence[Array]:
+        n = self.group.n
+        return self.decoder.decode(
+            [result.scaled(rows) for result in self._results], range(j * n, (j + 1) * n)
+        )

@@ -107,6 +107,11 @@ class Operands:
             self.tolerance = 0.25 / (max(inner, 1) * 2.0 ** sum(self.limb_widths))
         self.shape = (len(a.values) * self.limbs[0], inner, len(b.values) * self.limbs[1])
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether the floating-point product is a factor times its own transpose."""
+        return self.a is self.b and (self.limbs == (1, 1) or self.limb_widths[0] == self.limb_widths[1])
+
     def scaled_a(self, inner: slice) -> Scaled:
         """One slice of A's inner dimension, ready to encode."""
         return self.a.scaled(self.precision, inner, self.limb_widths[0], self.limbs[0])

@@ -9,6 +9,8 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
+from rkrp_codes.rounding import RUN_DEPTH
+
 Array = NDArray[Any]
 
 TILE_ENTRIES = 1 << 17
@@ -74,6 +76,8 @@ def tiles(
         height = max(TILE_ENTRIES // max(length(inner), 1), min(length(rows), 16), 1)
     else:
         height = max(min(length(rows), TILE_ENTRIES // 16), 1)
+    depth = TILE_ENTRIES // height
+    depth -= depth % RUN_DEPTH if RUN_DEPTH < depth < length(inner) else 0
     for some_rows in spans(rows.stop, height, rows.start):
-        for some_inner in spans(inner.stop, TILE_ENTRIES // height, inner.start):
+        for some_inner in spans(inner.stop, depth, inner.start):
             yield some_rows, some_inner

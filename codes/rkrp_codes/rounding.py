@@ -15,11 +15,12 @@ from numpy.typing import DTypeLike
 
 RUN_DEPTH = 256
 RUNS_IN_ONE_LEVEL = 64
+_UNIT_ROUNDOFFS = {kind: float(np.finfo(kind).eps) / 2 for kind in "efdgFDG"}
 
 
 def unit_roundoff(dtype: DTypeLike) -> float:
     """The largest relative error of one rounding."""
-    return float(np.finfo(np.dtype(dtype).char).eps) / 2
+    return _UNIT_ROUNDOFFS[np.dtype(dtype).char]
 
 
 def default_tolerance(dtype: DTypeLike) -> float:

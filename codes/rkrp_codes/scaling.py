@@ -5,6 +5,9 @@ factor is divided by 2^e, the power of two nearest its 2-norm, and entry (i, j) 
 multiplied by 2^(e_i + e_j) afterwards. Both steps are exact, and in between every row's norm lies in
 [1/√2, √2], so an absolute error there is an error relative to each row's and column's own norm.
 
+Powers of two commute with a plain product. So far from overflow, a plain block is multiplied unscaled, and
+its result is scaled instead.
+
 NaN and ±Inf would leak through parity into other rows, so they are read as zero here.
 """
 
@@ -48,6 +51,7 @@ class Scaled:
         self.norms: Array = np.ldexp(norms, -nearest)
         self.exponents: Array = nearest + shifts
         nonzero = self.norms[self.norms > 0]
+        self.has_zero_rows = len(nonzero) < self.rows
         self.least_norm = float(nonzero.min()) if nonzero.size else 1.0
         self.greatest_norm = float(nonzero.max()) if nonzero.size else 1.0
         # Far from overflow, 2^-e is folded into other multipliers, which saves a pass over the data.
@@ -60,6 +64,15 @@ class Scaled:
         if self._multipliers is None:
             return ldexp(tile, -self.exponents[rows, None]), np.ones(len(tile))
         return tile, self._multipliers[rows]
+
+    def as_is(self, rows: slice) -> tuple[Array, Array] | None:
+        """Like `read`, but only if the rows can be multiplied where they lie, and the product scaled."""
+        source = self.source
+        if not isinstance(source, np.ndarray) or source.dtype != self.dtype or self._multipliers is None:
+            return None
+        if rows.start == rows.stop or (self._has_taint and self.tainted[rows].any()):
+            return None
+        return source[rows], self._multipliers[rows]
 
     def _finite(self, rows: slice, inner: slice) -> Array:
         tile = self.source[rows, inner].astype(self.dtype, copy=False)

@@ -1,4 +1,4 @@
-"""The coefficients of the four schemes.
+"""The coefficients of the five schemes.
 
 Task i multiplies Σ p_ij A_j by Σ q_il B_l, so a scheme is a choice of P (N × m) and Q (N × n), and the
 generator is their row-wise Khatri-Rao product: row i is kron(p_i, q_i).
@@ -7,6 +7,7 @@ generator is their row-wise Khatri-Rao product: row i is kron(p_i, q_i).
     nonsystematic  random for all N
     orthopoly      p_ij = T_j(x_i), q_il = T_lm(x_i) at the Chebyshev nodes x_i = cos((2i + 1)π / 2N)
     polynomial     p_ij = x_i^j,    q_il = x_i^lm    at x_i evenly spaced in [-1, 1]
+    replicated     unit vectors for all N: task i is block i mod K
 
 "Random" is N(0, 1) in the RKRP paper. Any K such rows are independent, but some sets of K barely are.
 Tuned rows have unit length and come from a table that minimises the worst condition number over all sets of
@@ -50,6 +51,8 @@ TABLE_PATH = Path(__file__).with_name("tuned.txt")
 # A small weight amplifies the error of one lost block, and weights of nearly equal size make 2 × 2 minors
 # nearly singular. Magnitudes uniform in [0.2, 1] gave the lightest tail between the two.
 _SMALLEST_MAGNITUDE = 0.2
+# In the tail of a tiling, one lost tile is by far the usual case.
+_SMALLEST_IN_A_TAIL = 0.5
 # Random rows this narrow often point the same way, so each is the best of a few against the recent ones.
 _NARROW_WIDTH = 4
 _CANDIDATES = 16
@@ -72,6 +75,10 @@ def coefficients(code: Parameters) -> tuple[Floats, Floats]:
     if code.scheme == "polynomial":
         nodes = np.linspace(-1.0, 1.0, tasks)[:, None]
         return nodes ** np.arange(m), nodes ** (m * np.arange(n))
+
+    if code.scheme == "replicated":
+        blocks = np.arange(tasks) % (m * n)
+        return np.eye(m)[blocks // n], np.eye(n)[blocks % n]
 
     rng = np.random.default_rng(code.seed)
     coded = parity if code.scheme == "systematic" else tasks
@@ -117,9 +124,26 @@ def refill_coefficients(
         raise InvalidArgumentError(f"the {code.scheme} scheme has no tasks beyond its first m·n + parity")
     if index < m * n + parity:
         raise InvalidArgumentError(f"refill tasks are numbered from {m * n + parity}, not {index}")
+    return _fresh_row(code, index, rows, cols, _SMALLEST_MAGNITUDE)
+
+
+def tile_coefficients(
+    code: Parameters, index: int, mixes: tuple[Sequence[int], Sequence[int]] | None
+) -> tuple[Floats, Floats]:
+    """Return p and q for a task of a tiling: plain tile `index`, or parity that `mixes` rows and columns."""
+    if mixes:
+        return _fresh_row(code, index, *mixes, _SMALLEST_IN_A_TAIL)
+    m, n, _ = code.counts()
+    return np.eye(1, m, index // n)[0], np.eye(1, n, index % n)[0]
+
+
+def _fresh_row(
+    code: Parameters, index: int, rows: Sequence[int], cols: Sequence[int], smallest: float
+) -> tuple[Floats, Floats]:
+    m, n, _ = code.counts()
     # A spawn key, unlike a longer seed, cannot collide with the stream of another code's seed.
     rng = np.random.default_rng(np.random.SeedSequence(code.seed, spawn_key=(index,)))
-    return _draw_over(rng, rows, m, "rows"), _draw_over(rng, cols, n, "cols")
+    return _draw_over(rng, rows, m, "rows", smallest), _draw_over(rng, cols, n, "cols", smallest)
 
 
 @cache
@@ -159,20 +183,22 @@ def _draw_apart(rng: np.random.Generator, count: int, width: int) -> Floats:
     return rows
 
 
-def _draw_over(rng: np.random.Generator, blocks: Sequence[int], width: int, name: str) -> Floats:
+def _draw_over(
+    rng: np.random.Generator, blocks: Sequence[int], width: int, name: str, smallest: float
+) -> Floats:
     support = sorted(set(blocks))
     if not support or support[0] < 0 or support[-1] >= width:
         raise InvalidArgumentError(f"{name} must name some of the blocks 0 to {width - 1}, not {support}")
     vector = np.zeros(width)
-    vector[support] = _draw(rng, 1, len(support))[0]
+    vector[support] = _draw(rng, 1, len(support), smallest)[0]
     return vector
 
 
-def _draw(rng: np.random.Generator, count: int, width: int) -> Floats:
+def _draw(rng: np.random.Generator, count: int, width: int, smallest: float = _SMALLEST_MAGNITUDE) -> Floats:
     if width == 1:
         return np.ones((count, 1))
     signed = rng.uniform(-1.0, 1.0, (count, width))
-    return _unit_rows(np.copysign(_SMALLEST_MAGNITUDE, signed) + (1 - _SMALLEST_MAGNITUDE) * signed)
+    return _unit_rows(np.copysign(smallest, signed) + (1 - smallest) * signed)
 
 
 def _unit_rows(rows: Floats) -> Floats:

@@ -29,6 +29,11 @@ class Admission:
         """How many wait."""
         return len(self._waiting)
 
+    @property
+    def free_bytes(self) -> int:
+        """What would be left of the budget if all who wait were let in."""
+        return self._budget_bytes - self.used_bytes - sum(need_bytes for need_bytes, _ in self._waiting)
+
     async def emptied(self) -> None:
         """Wait until nobody runs or waits."""
         await self._empty.wait()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 import socket
@@ -28,6 +29,7 @@ _DETAILS_BYTES = 2000
 _FLUSH_SECONDS = 2.0
 """For the end of a drained call, which is still on its way, to reach its caller."""
 _CUT_OFF_SECONDS = 0.2
+_OBJECTS_BETWEEN_COLLECTIONS = 5000
 
 
 class ListenError(OSError):
@@ -42,12 +44,14 @@ class Endpoint:
         listen: HOST:PORT. Port 0 takes any free one.
         drain_seconds: How long running work may take to finish after SIGTERM.
         on_listening: Told the address once calls are taken.
+        shared_memory: Whether to use it with peers on this host.
     """
 
     listen: str
     security: Security = field(default_factory=Security)
     drain_seconds: float = defaults.DRAIN_SECONDS
     on_listening: Callable[[str], None] = lambda _address: None
+    shared_memory: bool = True
 
 
 class Server:
@@ -83,6 +87,9 @@ class Server:
 
     async def run(self, drain: Callable[[], Awaitable[None]]) -> None:
         """Serve until SIGTERM or SIGINT, then give `drain` its time. A second signal cuts that short."""
+        # What is loaded by now is kept for good, so the collector need not look at it between tasks.
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         await self._server.start()
         log("listening", service=self._service, address=self.address)
         self._endpoint.on_listening(self.address)
@@ -132,20 +139,26 @@ def _try_binding(host: str, port: int) -> None:
         probe.bind(address)
 
 
+def status_of(error: BaseException) -> tuple[str, str]:
+    """The status and details that a caller gets for an error. One that was not foreseen is logged."""
+    if isinstance(error, Refusal):
+        status, details = error.status, str(error)
+    elif isinstance(error, MemoryError):
+        status, details = "RESOURCE_EXHAUSTED", "the server ran out of memory"
+    else:
+        log("internal error", level=logging.ERROR, traceback="".join(traceback.format_exception(error)))
+        status, details = "INTERNAL", f"a fault in rkrp, which the server has logged: {error!r}"
+    return status, details.encode(errors="replace")[:_DETAILS_BYTES].decode(errors="ignore")
+
+
 def _with_clean_status(method: Method) -> Callable[[object, Context], Awaitable[None]]:
     # Not `context.abort`: its exception would hold the call's frames, and so its matrices, in a cycle.
     async def handle(_requests: object, context: Context) -> None:
         try:
             await method(context)
-            return
-        except Refusal as refusal:
-            status, details = refusal.status, str(refusal)
-        except MemoryError:
-            status, details = "RESOURCE_EXHAUSTED", "the server ran out of memory"
         except Exception as error:
-            log("internal error", level=logging.ERROR, traceback=traceback.format_exc())
-            status, details = "INTERNAL", f"a fault in rkrp, which the server has logged: {error!r}"
-        context.set_code(grpc.StatusCode[status])
-        context.set_details(details.encode(errors="replace")[:_DETAILS_BYTES].decode(errors="ignore"))
+            status, details = status_of(error)
+            context.set_code(grpc.StatusCode[status])
+            context.set_details(details)
 
     return handle

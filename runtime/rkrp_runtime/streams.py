@@ -1,7 +1,7 @@
 """The server's end of a call that is a header and then bulk bytes, with a limit on how long it may stall."""
 
 import asyncio
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import grpc
 import numpy as np
@@ -23,12 +23,18 @@ async def copy_chunk(target: NDArray[np.uint8], at: int, chunk: memoryview, *, m
         np.copyto(*copy)
 
 
+class Call(Protocol):
+    """What is used of a gRPC call's context. A call on a local socket has the same."""
+
+    async def read(self) -> Any: ...
+
+    async def write(self, message: bytes, /) -> None: ...
+
+
 class Stream(Generic[M]):
     """Reads requests of one type, and writes responses, as wire bytes."""
 
-    def __init__(
-        self, context: grpc.aio.ServicerContext[Any, Any], request_type: type[M], stall_seconds: float
-    ) -> None:
+    def __init__(self, context: Call, request_type: type[M], stall_seconds: float) -> None:
         self._context = context
         self._request_type = request_type
         self._stall_seconds = stall_seconds

@@ -1,6 +1,7 @@
 """The simulator against cases that can be worked by hand, and the parts that judge and write results."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,8 @@ from bench import cases, page
 from bench.simulation import coded, stragglers, study, uncoded
 from bench.simulation.pool import Cluster, Pool
 from rkrp_codes.code import Code
-from rkrp_master.engine.planner import Plan, Problem
+from rkrp_master.engine.plan import Plan, Problem
+from rkrp_master.race import Grid, Task
 
 TASK_SECONDS = 100.0
 BLOCK_BYTES = 8 * 1000 * 1000
@@ -29,19 +31,19 @@ def cluster(*slowdowns, block_seconds=0.0):
     ("patience", "seconds"), [(uncoded.never, 1000), (uncoded.spark, 250), (uncoded.eager, 200)]
 )
 def test_one_straggler_in_four_costs_what_each_rule_says(patience, seconds):
-    assert uncoded.schedule(cluster(1, 1, 1, 10), plan(2, 2), patience) == pytest.approx(seconds)
+    assert uncoded.schedule(cluster(1, 1, 1, 10), plan(2, 2), patience).seconds == pytest.approx(seconds)
 
 
 def test_spark_copies_nothing_until_three_quarters_have_finished():
-    assert uncoded.schedule(cluster(1, 1, 5, 10), plan(2, 2), uncoded.spark) == pytest.approx(600)
+    assert uncoded.schedule(cluster(1, 1, 5, 10), plan(2, 2), uncoded.spark).seconds == pytest.approx(600)
 
 
 def test_a_copy_that_loses_does_not_delay_the_job():
-    assert uncoded.schedule(cluster(1, 1, 1, 1.2), plan(2, 2), uncoded.eager) == pytest.approx(120)
+    assert uncoded.schedule(cluster(1, 1, 1, 1.2), plan(2, 2), uncoded.eager).seconds == pytest.approx(120)
 
 
 def test_tasks_queue_for_whoever_is_free():
-    assert uncoded.schedule(cluster(1, 3), plan(2, 2), uncoded.never) == pytest.approx(300)
+    assert uncoded.schedule(cluster(1, 3), plan(2, 2), uncoded.never).seconds == pytest.approx(300)
 
 
 def test_perfect_balance_adds_up_the_speeds():
@@ -49,29 +51,39 @@ def test_perfect_balance_adds_up_the_speeds():
 
 
 def test_a_race_ends_with_the_kth_result():
-    assert coded.race(cluster(9, 1, 4, 2, 7, 3), plan(2, 2, parity=2, refill=False)) == pytest.approx(400)
+    assert coded.race(cluster(9, 1, 4, 2, 7, 3), plan(2, 2, parity=2, refill=False)).seconds == pytest.approx(
+        400
+    )
 
 
 def test_refill_rescues_a_race_that_parity_cannot():
     pool = cluster(1, 1, 1, 50, 50)
-    assert coded.race(pool, plan(2, 2, parity=1, refill=False)) == pytest.approx(5000)
-    assert 200 <= coded.race(pool, plan(2, 2, parity=1)) <= 300
+    assert coded.race(pool, plan(2, 2, parity=1, refill=False)).seconds == pytest.approx(5000)
+    assert 200 <= coded.race(pool, plan(2, 2, parity=1)).seconds <= 300
 
 
 @pytest.mark.parametrize(("block_seconds", "seconds"), [(1, 100 + 4), (50, 8 * 50 + 4 * 50)])
 def test_operands_stream_during_compute_and_results_follow(block_seconds, seconds):
     pool = cluster(1, 1, 1, 1, block_seconds=block_seconds)
-    assert uncoded.schedule(pool, plan(2, 2), uncoded.never) == pytest.approx(seconds, abs=0.01)
+    assert uncoded.schedule(pool, plan(2, 2), uncoded.never).seconds == pytest.approx(seconds, abs=0.01)
 
 
 def test_a_cancelled_task_gives_up_its_share_of_the_link():
     pool = Pool(cluster(1, 1, block_seconds=100), plan(1, 2))
-    pool.start(0)
-    pool.start(1)
+    first, second = (Task(0, index, raw=True, worker=str(index)) for index in range(2))
+    pool.start(first)
+    pool.start(second)
     assert pool.wait(until=100) == []
-    pool.cancel(1)
-    assert pool.wait() == [0]
+    pool.cancel(second)
+    assert pool.wait() == [first]
     assert pool.now == pytest.approx(100 + 150 + 100, abs=0.01)
+
+
+def test_a_kept_block_is_sent_once_and_the_next_comes_while_a_tile_is_computed():
+    tiles = replace(plan(1, 3), keeps_blocks=True, grid=Grid(1, 3, 0))
+    assert coded.race(cluster(1, block_seconds=10), tiles).seconds == pytest.approx(
+        20 + 300 + 10 + 20, abs=0.01
+    )
 
 
 def test_a_lone_worker_loses_to_one_machine_by_its_traffic():
@@ -85,10 +97,11 @@ def test_a_job_takes_its_slowdowns_from_one_round_of_a_trace(tmp_path):
     assert drawn == {(1, 1, 1), (1, 2, 10)}
 
 
-def test_64_workers_with_a_few_slow_beat_speculation_and_come_near_perfect_balance():
-    means = study.compare(study.draw(stragglers.MODELS[stragglers.FEW_SLOW], workers=64, jobs=30))
-    assert means[study.SPECULATION] / means[study.RKRP] >= 1.8
-    assert 1 <= means[study.RKRP] <= 1.25
+@pytest.mark.parametrize("model", stragglers.MODELS)
+def test_64_workers_come_near_perfect_balance_and_no_rival_on_the_same_tiles_is_nearer(model):
+    means = study.compare(study.draw(stragglers.MODELS[model], workers=64, jobs=4))
+    ours = means[study.RKRP].over_balance
+    assert 1 <= ours <= min(1.07, means[study.SPECULATION].over_balance, means[study.EAGER].over_balance)
 
 
 @pytest.mark.parametrize("case", [cases.Case(50), cases.Case(10, tall_rows=500)], ids=str)
@@ -103,10 +116,10 @@ def test_one_wrong_entry_fails_the_check(case, damage):
 
 
 def test_a_target_is_judged_in_its_own_direction():
-    text = page.targets([page.Target("time", 3, 2), page.Target("gain", 3, 2, at_least=True)])
+    text = page.targets([page.Target("time", [3], 2), page.Target("gain", [1, 3, 4], 2, at_least=True)])
     assert text.splitlines()[2:] == [
         "| time | at most 2× | 3.00× | **missed** |",
-        "| gain | at least 2× | 3.00× | met |",
+        "| gain | at least 2× | 3.00 (1.00–4.00)× | met |",
     ]
 
 

@@ -148,9 +148,10 @@ def test_a_worker_killed_during_its_tasks(dask_cluster, client, gate, rng):
 @pytest.mark.parametrize(("error", "listed"), [(1e-6, "wrong_workers"), ("no number", "failed_workers")])
 def test_a_worker_that_is_wrong_or_raises_is_worked_around(client, rng, error, listed):
     def spoil(error):
-        from rkrp_worker.accumulator import Accumulator
+        from rkrp_worker import accumulator
 
-        Accumulator.result = property(lambda self: self._total + error)
+        honest = vars(accumulator).setdefault("honest", accumulator.multiply)
+        accumulator.multiply = (lambda *factors: honest(*factors) + 60 * error) if error else honest
 
     def blamed():
         product, report = rkrp.dask.multiply(client, a, a, code=NONE_TO_SPARE)

@@ -7,14 +7,14 @@ import json
 import os
 import subprocess
 import sys
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 
-RELEASE = "e9f4c6a17741f4207356a6eb4914f8c87f43472f"
-ROOT = Path(__file__).resolve().parents[2]
+from bench import release
+from bench.release import ROOT
+
 PROGRAMS = Path(__file__).with_name("programs")
 
 
@@ -24,9 +24,7 @@ class Installation:
 
     def environment(self, **variables):
         """For a process of this version, with none of the caller's own settings."""
-        project = tomllib.loads((self.root / "pyproject.toml").read_text())
-        packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
-        path = os.pathsep.join(str((self.root / package).parent) for package in packages)
+        path = release.python_path(self.root)
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("RKRP_")}
         return inherited | {"PYTHONPATH": path} | {name: str(value) for name, value in variables.items()}
 
@@ -63,16 +61,6 @@ CURRENT = Installation(ROOT)
 
 def unpack_release(folder):
     """The release, in an empty folder. Skips the test where there is no history to take it from."""
-    if not (ROOT / ".git").exists():
-        pytest.skip(f"release {RELEASE[:7]} comes from git's history, and this is not a clone")
-    absent = _git("cat-file", "-e", RELEASE).returncode
-    if absent and _git("rev-parse", "--is-shallow-repository").stdout.strip() == b"true":
-        pytest.skip(f"release {RELEASE[:7]} is not in this shallow clone: run git fetch --unshallow")
-    archive = _git("archive", RELEASE)
-    assert archive.returncode == 0, archive.stderr.decode()
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return Installation(folder.resolve())
-
-
-def _git(*arguments):
-    return subprocess.run(["git", "-C", ROOT, *arguments], capture_output=True)
+    if obstacle := release.obstacle():
+        pytest.skip(obstacle)
+    return Installation(release.unpack(folder))

@@ -10,6 +10,7 @@ import rkrp
 from tests.release.installation import CURRENT
 from tests.release.pool import Pool
 from tests.rig.clusters import wait_until
+from tests.rig.promise import assert_product
 
 MIXTURES = {
     "old client on a new master": ("old", "new", ["new"] * 4),
@@ -62,6 +63,33 @@ def test_a_pool_is_upgraded_under_load_with_no_job_failing(release, rng):
         assert all(right)
         with pytest.raises(rkrp.NotStoredError):
             stored @ b
+
+
+def test_a_new_feature_on_an_old_master_says_to_upgrade_and_works_once_that_is_done(release, tmp_path):
+    a, copies = np.eye(3), rkrp.Code("replicated")
+    np.save(path := tmp_path / "a.npy", a)
+    with Pool(release, [release] * 2) as pool, pool.client() as client:
+        features = [
+            lambda: client.plan(a, a),
+            lambda: client.multiply(a, a, code=copies),
+            lambda: client.store(a, code=copies),
+        ]
+        for feature in features:
+            with pytest.raises(rkrp.InvalidArgumentError, match=r"too old for .*: upgrade it"):
+                feature()
+        assert "upgrade it" in pool.command(CURRENT, "multiply", path, path, "--plan").stderr
+        pool.master.replace_with(CURRENT)
+        pool.wait_until_ready()
+        assert all(feature() for feature in features)
+
+
+def test_tiles_run_on_old_and_new_workers_at_once(release, rng):
+    a, b = rng.standard_normal((2, 900, 900))
+    with Pool(CURRENT, [release, CURRENT]) as pool, pool.client() as client:
+        product, report = client.multiply(a, b, code=rkrp.Code("replicated", 5, 5))
+    assert_product(product, a, b)
+    assert {task.worker for task in report.tasks if task.fate == "won"} == set(pool.workers)
+    assert report.shared_bytes_with_workers < report.bytes_to_workers + report.bytes_from_workers
 
 
 def test_a_process_cannot_pass_for_the_other_version(release):

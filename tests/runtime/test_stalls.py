@@ -26,8 +26,8 @@ def impatient():
 
 
 @pytest.fixture(scope="module")
-def cluster():
-    with WatchedCluster(1, worker="--max-tasks 1") as cluster:
+def cluster(road):
+    with WatchedCluster(1, master=road, worker="--max-tasks 1") as cluster:
         yield cluster
 
 

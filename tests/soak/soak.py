@@ -55,7 +55,7 @@ def shape(rng):
 def code(rng):
     if rng.random() < 0.5:
         return None
-    scheme = str(rng.choice(["systematic", "nonsystematic", "orthopoly", "polynomial"]))
+    scheme = str(rng.choice(["systematic", "nonsystematic", "orthopoly", "polynomial", "replicated"]))
     return rkrp.Code(scheme, int(rng.integers(1, 3)), int(rng.integers(1, 3)), int(rng.integers(3)))
 
 
@@ -129,9 +129,12 @@ def harming(cluster, draw, tally):
             done.result()
 
 
-def measure(cluster, client):
-    client.wait_for_workers(WORKERS)
-    wait_until(lambda: not ((status := client.status()).jobs_running or status.stored))
+def measure(cluster, clients):
+    clients[0].wait_for_workers(WORKERS)
+    wait_until(lambda: not ((status := clients[0].status()).jobs_running or status.stored))
+    wait_until(lambda: not cluster.metrics()["rkrp_shared_bytes"])
+    for client in clients:  # it learns with its next job which regions the master has emptied
+        client.matmul([1], [1])
     counts = {process.name: cluster.count(process) for process in (cluster.master, cluster.workers[0])}
     return counts | {"clients": counting.count() | resources(os.getpid())}
 
@@ -166,7 +169,9 @@ def soak(jobs, clients, rounds, seed):
 
         # A worker loads SciPy for its first large task, which would look like growth.
         with wire.Peer(cluster.workers[0].address, cluster.token) as worker:
-            worker.call("Compute", wire.task(600, 1, 600), *wire.chunks(2 * 600 * 8)).finish().status()
+            worker.call(
+                "Compute", wire.task(600, 300, 600), *wire.chunks(2 * 600 * 300 * 8)
+            ).finish().status()
 
         def work(client, numbers):
             return sum((run_job(client, seed, number) for number in numbers), Counter())
@@ -175,7 +180,7 @@ def soak(jobs, clients, rounds, seed):
             numbers = iter(range(jobs * turn // rounds, jobs * (turn + 1) // rounds))
             with harming(cluster, random.Random(f"{seed} {turn}"), harms):
                 tally += sum(pool.map(work, connections, [numbers] * clients), Counter())
-            history.append(measure(cluster, connections[0]))
+            history.append(measure(cluster, connections))
             print(f"round {turn + 1:2}", *map(describe, history[-1].items()), sep=" | ", flush=True)
         faults = [f"a server logged {event}" for event in cluster.events(level="error")]
     figures = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in (tally + harms).items())

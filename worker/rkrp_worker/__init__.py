@@ -1,1 +1,1 @@
-"""The worker: it multiplies two blocks that arrive panel by panel, and knows nothing of codes."""
+"""The worker: it keeps blocks and multiplies them, and knows nothing of codes."""

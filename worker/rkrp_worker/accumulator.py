@@ -1,4 +1,4 @@
-"""Adding up a block product, panel by panel, with no long chain of roundings.
+"""Adding up a block product, a run at a time, with no long chain of roundings.
 
 On constant data every addition in a chain rounds the same way, so the error grows with the chain's length.
 The sum is therefore taken in runs of 256 terms, and when there are over 64 runs, in two levels of √runs.
@@ -6,15 +6,16 @@ The master's error estimate and its check on results count on this.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from rkrp_worker.blas import Array, add_product
+from rkrp_worker import blas
+from rkrp_worker.blas import Array
 
 RUN_DEPTH = 256
 RUNS_IN_ONE_LEVEL = 64
+_MIRRORED_ROWS = 64
 
 
 def runs(panel: Array) -> list[Array]:
@@ -22,37 +23,74 @@ def runs(panel: Array) -> list[Array]:
     return [panel[:, at : at + RUN_DEPTH] for at in range(0, panel.shape[1], RUN_DEPTH)]
 
 
-class Accumulator:
-    """U Vᵀ, for factors with `inner` columns that come a few runs at a time."""
+def need_bytes(shape: tuple[int, int], inner: int, dtype: np.dtype[Any]) -> int:
+    """The most that an accumulator holds, its result included."""
+    blocks = 1 + (inner > RUN_DEPTH * RUNS_IN_ONE_LEVEL) + (inner > RUN_DEPTH and not blas.suits(shape))
+    return blocks * shape[0] * shape[1] * dtype.itemsize
 
-    def __init__(self, shape: tuple[int, int], inner: int, dtype: np.dtype[Any]) -> None:
-        count = math.ceil(inner / RUN_DEPTH)
-        self._total = np.zeros(shape, dtype)
-        self._partial = np.zeros(shape, dtype) if count > RUNS_IN_ONE_LEVEL else self._total
-        self._runs_in_partial = math.isqrt(count)
-        self._count = count
+
+class Accumulator:
+    """Writes U Vᵀ to the row-major `result`, whatever that held. If `symmetric`, U is V."""
+
+    def __init__(self, result: Array, inner: int, *, symmetric: bool = False) -> None:
+        self.result = result
+        self._count = math.ceil(inner / RUN_DEPTH)
+        two_levels = self._count > RUNS_IN_ONE_LEVEL
+        self._partial = np.zeros_like(result) if two_levels else result
+        self._runs_in_partial = math.isqrt(self._count) if two_levels else self._count
+        in_place = self._count > 1 and blas.suits(result.shape)
+        self._adder = blas.Adder(self._partial, symmetric=symmetric) if in_place else None
+        self._symmetric = symmetric
+        self.fraction_computed = 0.5 if symmetric else 1.0
         self._done = 0
 
-    def add(self, u_runs: Sequence[Array], v_runs: Sequence[Array]) -> None:
-        """Add the next runs."""
-        dtype = self._total.dtype
-        with np.errstate(all="ignore"):
-            for u, v in zip(u_runs, v_runs, strict=True):
-                add_product(self._partial, u.astype(dtype, copy=False), v.astype(dtype, copy=False))
-                self._done += 1
-                full = self._done % self._runs_in_partial == 0 or self._done == self._count
-                if full and self._partial is not self._total:
-                    self._total += self._partial
-                    self._partial.fill(0)
+    def add(self, u: Array, v: Array) -> None:
+        """Add the next run."""
+        result, partial, first = self.result, self._partial, not self._done % self._runs_in_partial
+        u = u.astype(result.dtype, copy=False)
+        v = u if self._symmetric else v.astype(result.dtype, copy=False)
+        if self._adder:
+            self._adder.add(u, v, overwrite=first)
+        else:
+            _add_product(partial, u, v, overwrite=first)
+        self._done += 1
+        last = self._done == self._count
+        if partial is not result and (last or not self._done % self._runs_in_partial):
+            with np.errstate(all="ignore"):
+                _add(result, partial, overwrite=self._done == self._runs_in_partial)
+        if last and self._symmetric and self._adder:
+            _mirror_lower_triangle(result)
 
-    @property
-    def result(self) -> Array:
-        """The row-major product, once every run has been added."""
-        return self._total
+
+def multiply(u: Array, v: Array | None = None) -> Array:
+    """U Vᵀ for whole factors. With no V, it is U Uᵀ."""
+    v = u if v is None else v
+    total = Accumulator(np.empty((len(u), len(v)), np.result_type(u, v)), u.shape[1], symmetric=u is v)
+    for u_run, v_run in zip(runs(u), runs(v), strict=True):
+        total.add(u_run, v_run)
+    return total.result
 
 
-def multiply(u: Array, v: Array) -> Array:
-    """U Vᵀ for whole factors."""
-    accumulator = Accumulator((len(u), len(v)), u.shape[1], np.result_type(u, v))
-    accumulator.add(runs(u), runs(v))
-    return accumulator.result
+@np.errstate(all="ignore")
+def _add_product(total: Array, u: Array, v: Array, *, overwrite: bool) -> None:
+    if len(v) < len(u) and u.strides[0] < u.strides[1]:
+        _add(total, (v @ u.T).T, overwrite=overwrite)  # NumPy is far quicker this way round
+    elif overwrite:
+        np.matmul(u, v.T, out=total)
+    else:
+        total += u @ v.T
+
+
+def _add(total: Array, part: Array, *, overwrite: bool) -> None:
+    if overwrite:
+        total[...] = part
+    else:
+        total += part
+
+
+def _mirror_lower_triangle(square: Array) -> None:
+    for top in range(0, len(square), _MIRRORED_ROWS):
+        rows = slice(top, top + _MIRRORED_ROWS)
+        corner = square[rows, rows]
+        np.copyto(corner, corner.T.copy(), where=~np.tri(len(corner), dtype=bool))
+        square[rows, rows.stop :] = square[rows.stop :, rows].T

@@ -1,4 +1,4 @@
-"""The threads that multiply."""
+"""The threads that multiply, and whose turn it is."""
 
 import asyncio
 import contextlib
@@ -6,7 +6,8 @@ import os
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 from rkrp_worker.accumulator import Accumulator
 from rkrp_worker.blas import Array
@@ -16,44 +17,146 @@ _NEEDED_NICENESS = 6
 """Moving bytes comes first, since every worker waits on the one master."""
 _SPARE_NICENESS = 13
 """A fifth of a needed task's share: it costs little, and is under way if it is needed after all."""
+_TURN_SECONDS = 0.01
 _LIGHT_FLOPS = 1 << 20
 """Less than this is done sooner than a thread wakes."""
 _WORK_FACTOR = {"f": 0.5, "d": 1, "F": 2, "D": 4}
 
 
-class Computer:
-    """One thread, taking a panel from each task in turn, so that no job starves and BLAS has the cores.
+@dataclass(eq=False)
+class Chore:
+    """Runs of U and V, `depth` columns in all, to add to a task's result.
 
-    With `shared_cores`, that thread yields to the master, and spare tasks get a second thread that yields
+    Attributes:
+        ended: Set once no thread will touch the result again.
+    """
+
+    total: Accumulator
+    runs: Iterator[tuple[Array, Array]]
+    depth: int
+    client: str
+    job: str
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+    error: Exception | None = None
+    in_hand: bool = False
+    stopped: bool = False
+
+
+class Computer:
+    """One thread, so that BLAS has the cores. Clients take turns, and so do each one's jobs.
+
+    With `shared_cores`, that thread yields to the master, and spare jobs get a second thread that yields
     to the other workers' needed tasks too. Only Linux sets priorities by thread.
+
+    Attributes:
+        spare_jobs: Those whose task here is needed only if another falls behind.
     """
 
     def __init__(self, *, shared_cores: bool) -> None:
         self.speed = SpeedMeter()
-        self._thread = self._spare_thread = ThreadPoolExecutor(1, "compute")
-        if shared_cores and sys.platform == "linux":
-            self._thread = ThreadPoolExecutor(1, "compute", _lower_priority, (_NEEDED_NICENESS,))
-            self._spare_thread = ThreadPoolExecutor(1, "spare", _lower_priority, (_SPARE_NICENESS,))
+        self.spare_jobs: set[str] = set()
+        self._loop = asyncio.get_running_loop()
+        self._chores: dict[str, dict[str, list[Chore]]] = {}
+        self._lock = threading.Lock()
+        self._yields = shared_cores and sys.platform == "linux"
+        self._lanes = {spare: threading.Condition(self._lock) for spare in {False, self._yields}}
+        for spare in self._lanes:
+            name = "spare" if spare else "compute"
+            threading.Thread(target=self._serve, args=(spare,), name=name, daemon=True).start()
 
-    def add(
-        self, total: Accumulator, u_runs: list[Array], v_runs: list[Array], *, spare: bool
-    ) -> asyncio.Future[None] | None:
-        """Start adding a panel, and return what to wait for, if anything."""
-        depth = sum(run.shape[1] for run in v_runs)
-        if 2 * total.result.size * depth <= _LIGHT_FLOPS:
-            total.add(u_runs, v_runs)
-            return None
-        loop = asyncio.get_running_loop()
-        if spare and self._spare_thread is not self._thread:
-            return loop.run_in_executor(self._spare_thread, total.add, u_runs, v_runs)
-        return loop.run_in_executor(self._thread, self._timed_add, total, u_runs, v_runs, depth)
+    def start(self, chore: Chore) -> None:
+        """Begin it, or queue it behind its job's other chores."""
+        if 2 * chore.total.result.size * chore.depth <= _LIGHT_FLOPS:
+            for u, v in chore.runs:
+                chore.total.add(u, v)
+            chore.ended.set()
+            return
+        with self._lock:
+            self._chores.setdefault(chore.client, {}).setdefault(chore.job, []).append(chore)
+            self._lanes[self._is_spare(chore.job)].notify()
 
-    def _timed_add(self, total: Accumulator, u_runs: list[Array], v_runs: list[Array], depth: int) -> None:
-        started = time.monotonic()
-        total.add(u_runs, v_runs)
-        rows, columns = total.result.shape
-        work = int(depth * _WORK_FACTOR[total.result.dtype.char])
-        self.speed.record(rows, work, columns, time.monotonic() - started)
+    async def finish(self, chore: Chore) -> None:
+        """Wait for it."""
+        await chore.ended.wait()
+        if chore.error:
+            raise chore.error
+
+    async def stop(self, chore: Chore) -> None:
+        """Call it off, which takes at most one run."""
+        with self._lock:
+            chore.stopped = True
+            if not (chore.in_hand or chore.ended.is_set()):
+                self._remove(chore)
+                return
+        await chore.ended.wait()
+
+    def set_spare(self, job: str, *, spare: bool) -> None:
+        """Move a job's chores to the other thread, from their next turn."""
+        if spare != (job in self.spare_jobs):
+            with self._lock:
+                self.spare_jobs ^= {job}
+                self._lanes[self._is_spare(job)].notify()
+
+    def _is_spare(self, job: str) -> bool:
+        return self._yields and job in self.spare_jobs
+
+    def _serve(self, spare: bool) -> None:
+        if self._yields:
+            _lower_priority(_SPARE_NICENESS if spare else _NEEDED_NICENESS)
+        while True:
+            self._take_a_turn(spare)
+
+    def _take_a_turn(self, spare: bool) -> None:
+        with self._lock:
+            while not (chore := self._next(spare)):
+                self._lanes[spare].wait()
+            chore.in_hand = True
+        try:
+            more = self._add(chore, timed=not spare)
+        except Exception as error:
+            more, chore.error = False, error.with_traceback(None)
+        with self._lock:
+            if more and not chore.stopped:
+                chore.in_hand = False
+                jobs = self._chores[chore.client] = self._chores.pop(chore.client)
+                jobs[chore.job] = jobs.pop(chore.job)
+            else:
+                self._remove(chore)
+                with contextlib.suppress(RuntimeError):  # the worker is exiting
+                    self._loop.call_soon_threadsafe(chore.ended.set)
+            if (lane := self._is_spare(chore.job)) != spare:
+                self._lanes[lane].notify()
+
+    def _next(self, spare: bool) -> Chore | None:
+        for jobs in self._chores.values():
+            for job, chores in jobs.items():
+                if self._is_spare(job) == spare and not chores[0].in_hand:
+                    return chores[0]
+        return None
+
+    def _remove(self, chore: Chore) -> None:
+        jobs = self._chores.pop(chore.client)
+        if chores := [other for other in jobs.pop(chore.job) if other is not chore]:
+            jobs[chore.job] = chores
+        if jobs:
+            self._chores[chore.client] = jobs
+
+    def _add(self, chore: Chore, *, timed: bool) -> bool:
+        """Add runs for one turn, and return whether there are more."""
+        started, core_started, depth = time.monotonic(), time.thread_time(), 0
+        for u, v in chore.runs:
+            chore.total.add(u, v)
+            depth += u.shape[1]
+            if chore.stopped or time.monotonic() > started + _TURN_SECONDS:
+                break
+        if timed:
+            rows, columns = chore.total.result.shape
+            work = int(depth * _WORK_FACTOR[chore.total.result.dtype.char] * chore.total.fraction_computed)
+            self.speed.record(
+                rows, work, columns, time.monotonic() - started, time.thread_time() - core_started
+            )
+        chore.depth -= depth
+        return chore.depth > 0
 
 
 def _lower_priority(niceness: int) -> None:

@@ -10,7 +10,7 @@ class Limits:
     """What a worker takes on.
 
     Attributes:
-        memory_bytes: For tasks and shares together. A task that fits waits its turn.
+        memory_bytes: For tasks, shares and cached blocks together. A task that fits waits its turn.
         max_tasks: Tasks at once.
         max_queue: Tasks that may wait.
         stall_seconds: How long a master may keep the worker waiting for a chunk, or for room to send one.

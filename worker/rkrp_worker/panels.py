@@ -1,16 +1,26 @@
 """A factor as it arrives: a checked header, then its panels."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from rkrp_proto import dtypes
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import worker_pb2
-from rkrp_runtime.streams import Stream
+from rkrp_runtime.sharing.regions import Bytes
 from rkrp_worker.accumulator import RUN_DEPTH, runs
 from rkrp_worker.blas import Array
+
+
+class Supply(Protocol):
+    """Where the bytes of panels come from: a `Stream`, or the task's header alone."""
+
+    def expect(self, total_bytes: int, first: bytes = b"") -> None: ...
+
+    async def fill(self, target: Bytes) -> None: ...
+
+    async def finish(self) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -50,9 +60,14 @@ class Panels:
         """The size of the factor."""
         return self.rows * self.inner * self.dtype.itemsize
 
-    async def read(self, stream: Stream[Any], start: int, buffer: Array) -> list[Array]:
+    @property
+    def need_bytes(self) -> int:
+        """A panel to multiply, and one to receive."""
+        return min(len(self.starts), 2) * self.panel_bytes
+
+    async def read(self, supply: Supply, start: int, buffer: Array) -> list[Array]:
         """Receive the panel at column `start` into the front of `buffer`, and return its runs."""
         shape = (self.rows, min(self.depth, self.inner - start))
         target = buffer[: shape[0] * shape[1] * self.dtype.itemsize]
-        await stream.fill(target)
+        await supply.fill(target)
         return runs(target.view(self.dtype).reshape(shape, order="F" if self.column_major else "C"))

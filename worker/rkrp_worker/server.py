@@ -1,5 +1,6 @@
 """Running a worker."""
 
+import contextlib
 import socket
 
 from rkrp_runtime import addresses
@@ -16,4 +17,5 @@ async def serve(
     server = Server(endpoint, "rkrp.v1.WorkerService", service.methods())
     service.name = name or f"{socket.gethostname()}:{addresses.split(server.address)[1]}"
     await server.set_health(can_work=True)
-    await server.run(service.drain)
+    with service.door.opened() if endpoint.shared_memory else contextlib.nullcontext():
+        await server.run(service.drain)

@@ -1,12 +1,10 @@
 """Ending, from outside, a request that blocks a thread."""
 
+import contextlib
 import threading
+import time
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Protocol
-
-
-class _Call(Protocol):
-    def cancel(self) -> object: ...
 
 
 class Cancellation:
@@ -14,24 +12,41 @@ class Cancellation:
 
     def __init__(self) -> None:
         self.requested = threading.Event()
-        self.call: _Call | None = None
+        self.end_call: Callable[[], object] | None = None
 
     def cancel(self) -> None:
         """End the request."""
         self.requested.set()
-        if call := self.call:
-            call.cancel()
+        if end_call := self.end_call:
+            end_call()
 
 
 CURRENT: ContextVar[Cancellation | None] = ContextVar("cancellation", default=None)
 
 
-def attach(call: _Call) -> None:
-    """Name the call that is now running."""
+def attach(end_call: Callable[[], object] | None) -> None:
+    """Say how to end the call that is now running."""
     if cancellation := CURRENT.get():
-        cancellation.call = call
-        if cancellation.requested.is_set():
-            call.cancel()
+        cancellation.end_call = end_call
+        if end_call and cancellation.requested.is_set():
+            end_call()
+
+
+@contextlib.contextmanager
+def attached(end_call: Callable[[], object]) -> Iterator[None]:
+    """The same, for a way that would harm another request afterwards."""
+    attach(end_call)
+    try:
+        yield
+    finally:
+        attach(None)
+
+
+def wanted(until: float) -> bool:
+    """Whether the request has been neither cancelled nor overtaken by this time."""
+    return time.monotonic() < until and not (
+        (cancellation := CURRENT.get()) and cancellation.requested.is_set()
+    )
 
 
 def pause(seconds: float) -> bool:

@@ -7,15 +7,19 @@ import random
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, TypeVar
 
 import grpc
 
 from rkrp._calls import cancellation, forks, unreachable
+from rkrp._calls.local import Line, LineLostError, Lines
 from rkrp_codes import errors
+from rkrp_codes.code import Code
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, UnavailableError
-from rkrp_proto.v1.master_pb2 import GetStatusResponse
+from rkrp_proto.v1.master_pb2 import GetStatusRequest, GetStatusResponse
+from rkrp_proto.v1.notes_pb2 import Note
+from rkrp_proto.v1.sharing_pb2 import Invitation
 from rkrp_runtime import addresses
 from rkrp_runtime.logs import printable
 from rkrp_runtime.security import Security
@@ -23,15 +27,19 @@ from rkrp_runtime.security import Security
 T = TypeVar("T")
 
 _SERVICE = "/rkrp.v1.MasterService"
-_ERRORS = {
-    kind.status: kind for kind in vars(errors).values() if isinstance(kind, type) and issubclass(kind, Error)
-}
 _LATER_SECONDS = 1.0
 """The call's deadline comes this much after the job's, so that the master's explanation arrives first."""
+_LOOK_SECONDS = 15.0
+"""After this long with no word on a local socket, gRPC is asked whether the master is there."""
 _CLOCK_SLACK_SECONDS = 0.05
 """gRPC's clock is not ours, so it may end a call a little before we expect."""
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 1.0
 _ENDED_IN_TIME: weakref.WeakSet[object] = weakref.WeakSet()
+
+
+_ERRORS = {
+    kind.status: kind for kind in vars(errors).values() if isinstance(kind, type) and issubclass(kind, Error)
+}
 
 
 class Channel:
@@ -45,7 +53,9 @@ class Channel:
         self._security = security
         self._server_name = server_name
         self._by_process: dict[int, grpc.Channel] = {}
+        self._lines_by_process: dict[int, Lines] = {}
         self._reached = False
+        self._revision = 0
         self._closed = False
         # Now, while the certificates are known to be there. But a pool whose initializer raises starts it
         # again for ever, so a refusal waits for the first call.
@@ -54,7 +64,7 @@ class Channel:
                 self._connection()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_by_process": {}, "_reached": False}
+        return vars(self) | {"_by_process": {}, "_lines_by_process": {}, "_reached": False}
 
     def close(self) -> None:
         """End every call of this process."""
@@ -62,6 +72,7 @@ class Channel:
         if channel := self._by_process.get(os.getpid()):
             with forks.calling():
                 channel.close()
+        self._lines().close()
 
     def unary(self, name: str, request: bytes, seconds: float) -> bytes:
         """Make a short call, once."""
@@ -78,9 +89,56 @@ class Channel:
         self._reached = True
         return responses[0]
 
-    def status(self, seconds: float) -> GetStatusResponse:
+    def status(self, seconds: float, *, invite: bool = False) -> GetStatusResponse:
         """Ask for the status, once."""
-        return GetStatusResponse.FromString(self.unary("GetStatus", b"", seconds))
+        request = GetStatusRequest(invite=invite).SerializeToString()
+        status = GetStatusResponse.FromString(self.unary("GetStatus", request, seconds))
+        self._revision = status.revision
+        return status
+
+    def require(self, revision: int, feature: str, seconds: float) -> None:
+        """Raises if the master is older than the revision that brought a feature."""
+        if self._revision < revision and self.status(seconds).revision < revision:
+            raise InvalidArgumentError(f"the master at {self.address} is too old for {feature}: upgrade it")
+
+    def require_scheme(self, code: Code, seconds: float) -> None:
+        """Raises if the master is too old for it."""
+        if code.scheme == "replicated":
+            self.require(1, "the replicated scheme", seconds)
+
+    def local(self, until: float) -> contextlib.AbstractContextManager[Line | None]:
+        """A socket for one job, if the master is on this host."""
+
+        def invite() -> Invitation:
+            return self.status(max(until - time.monotonic(), 1e-6), invite=True).invitation
+
+        return self._lines().hold(invite)
+
+    def local_responses(
+        self, line: Line, request: bytes, until: float, meanwhile: Callable[[], bool], *, on_loan: bool
+    ) -> Generator[bytes, None, None]:
+        """Those of a Multiply call on a local socket. `meanwhile` is called between them while it is true."""
+        until += _LATER_SECONDS
+        with cancellation.attached(line.hang_up):
+            line.send(Note(request=request), until)
+            while (note := self._next_note(line, until, meanwhile)).HasField("response"):
+                yield note.response
+        if not note.HasField("outcome"):
+            raise LineLostError
+        line.finish(give_back=on_loan and not note.outcome.status)
+        if note.outcome.status:
+            raise self._translate(printable(note.outcome.status, 40), printable(note.outcome.details, 2000))
+
+    def responses(
+        self, name: str, requests: Iterator[bytes] | bytes, seconds: float
+    ) -> Generator[bytes, None, None]:
+        """Those of a call, which ends when this is closed."""
+        call = self.stream(name, requests, seconds)
+        try:
+            with self.translating():
+                yield from iter(call.__next__, None)
+        finally:
+            call.cancel()
 
     def stream(self, name: str, requests: Iterator[bytes] | bytes, seconds: float | None) -> Any:
         """Start a call. A lone request is sent without the thread that gRPC starts for an iterator."""
@@ -119,6 +177,8 @@ class Channel:
             try:
                 return attempt(max(deadline - time.monotonic(), 1e-6))
             except UnavailableError as error:
+                self._revision = 0
+                self._lines().forget()
                 left = deadline - time.monotonic()
                 if not retry or not cancellation.pause(min(pause * random.uniform(0.5, 1), left)):
                     raise
@@ -145,6 +205,21 @@ class Channel:
                 raise Error("the client is closed") from None
             raise
 
+    def _next_note(self, line: Line, until: float, meanwhile: Callable[[], bool]) -> Note:
+        while True:
+            busy = meanwhile()
+            if note := line.receive(0 if busy else min(until, time.monotonic() + _LOOK_SECONDS)):
+                return note
+            if (left := until - time.monotonic()) <= 0:
+                raise self._silence()
+            if not busy:
+                self.status(left)
+
+    def _lines(self) -> Lines:
+        return self._lines_by_process.get(os.getpid()) or self._lines_by_process.setdefault(
+            os.getpid(), Lines()
+        )
+
     def _connection(self) -> grpc.Channel:
         if (process := os.getpid()) not in self._by_process and not self._closed:
             try:
@@ -163,7 +238,7 @@ class Channel:
             method: Any = kind(f"{_SERVICE}/{name}")
             call = forks.own(method(requests, timeout=timeout, metadata=self._security.metadata))
         call.add_done_callback(_note_ending)
-        cancellation.attach(call)
+        cancellation.attach(call.cancel)
         return call
 
     def _translate(self, status: str, details: str) -> Error:

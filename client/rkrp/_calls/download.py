@@ -1,5 +1,6 @@
 """Receiving a product into its array."""
 
+import mmap
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from rkrp_codes.partition import Array
 from rkrp_proto import dtypes
 from rkrp_proto.v1.matrix_pb2 import Matrix
 
+_CLAIMED_AT_ONCE_BYTES = 8 << 20
 _OVERLAP_WORK: Any = 1_000_000
 """Candidates to try. The exact test is NP-complete, though slices of one array need only a few."""
 
@@ -44,22 +46,30 @@ def destination(out: Array | None, shapes: Shapes, dtype: DType, operands: list[
 
 
 class Download:
-    """Fills a matrix of any layout from row-major chunks."""
+    """Fills a matrix of any layout from row-major chunks, or from `shared` bytes as they are written."""
 
-    def __init__(self, target: Array) -> None:
+    def __init__(self, target: Array, shared: Array | None = None) -> None:
         self.received_bytes = 0
-        self._target = target
+        self._target, self._shared = target, shared
         self._wire_dtype = target.dtype.newbyteorder("<")
         direct = target.flags.c_contiguous and target.dtype == self._wire_dtype
         self._bytes = target.reshape(-1).view(np.uint8) if direct else None
         self._partial_rows = bytearray()
-        self._rows_done = 0
+        self._rows_done = self._claimed_bytes = 0
         self._begun = False
 
     @property
     def complete(self) -> bool:
         """Whether every entry has come."""
         return self._begun and self.received_bytes == self._target.nbytes
+
+    def claim_pages(self) -> bool:
+        """While waiting, have the system map some more of a new array. Return whether there was any."""
+        if self._begun or self._bytes is None or self._claimed_bytes >= len(self._bytes):
+            return False
+        start, self._claimed_bytes = self._claimed_bytes, self._claimed_bytes + _CLAIMED_AT_ONCE_BYTES
+        self._bytes[start : self._claimed_bytes : mmap.PAGESIZE] = 0
+        return True
 
     def begin(self, header: Matrix) -> None:
         """Take the product's header, and any data in it."""
@@ -71,6 +81,12 @@ class Download:
             self.add(np.array(header.values, self._wire_dtype).view(np.uint8).data)
         elif data := header.data:
             self.add(memoryview(data))
+
+    def catch_up(self, written_bytes: int) -> None:
+        """Take what is new in shared memory."""
+        if self._shared is None or not self.received_bytes <= written_bytes <= self._target.nbytes:
+            raise Error("the master told of bytes that the product does not have")
+        self.add(self._shared[self.received_bytes : written_bytes].data)
 
     def add(self, chunk: memoryview) -> None:
         """Take the next bytes."""

@@ -1,57 +1,94 @@
 """One attempt at a job: the client's side of a Multiply call."""
 
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import replace
 
+from rkrp._calls import cancellation
 from rkrp._calls.channel import Channel
 from rkrp._calls.download import Download
-from rkrp._calls.upload import Upload
+from rkrp._calls.local import Line, LineLostError
+from rkrp._calls.request import Request
 from rkrp.report import Progress, Report
 from rkrp_codes.errors import Error
 from rkrp_codes.partition import Array
 from rkrp_proto.framing import parse
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_proto.v1.matrix_pb2 import Matrix
+from rkrp_proto.v1.notes_pb2 import Borrow
+from rkrp_runtime.sharing.lines import INLINE_BYTES
 
 _PROGRESS_SECONDS = 0.05
 
 
 class Exchange:
-    """Sends a job and fills `target` with its product. It can be run again."""
+    """Sends a job and fills `target`, which may be a `fresh` array, with its product. It can be run again."""
 
     def __init__(
         self,
         channel: Channel,
-        job: pb.Job,
-        upload: Upload,
+        request: Request,
         target: Array,
         on_progress: Callable[[Progress], None] | None,
+        *,
+        fresh: bool,
     ) -> None:
-        self._channel, self._job, self._upload, self._target = channel, job, upload, target
-        self._on_progress = on_progress
+        self._channel, self._request, self._upload, self._target = channel, request, request.upload, target
+        self._fresh, self._on_progress = fresh, on_progress
         self._progress: Progress | None = None
         self._heard = self._told = 0.0
 
     def run(self, seconds: float) -> Report:
         """Return the report once the whole product is in place."""
-        self._job.deadline_seconds = seconds
-        first = pb.MultiplyRequest(job=self._job)
-        requests = first.SerializeToString() if self._upload.inline else self._upload.messages(first)
-        download, report = Download(self._target), None
-        call = self._channel.stream("Multiply", requests, seconds)
-        try:
+        until, channel, upload = time.monotonic() + seconds, self._channel, self._upload
+        channel.require_scheme(self._request.code, seconds)
+        with contextlib.suppress(LineLostError), channel.local(until) as line:
+            if line and (report := self._run_locally(line, until)):
+                return report
+        first = pb.MultiplyRequest(job=self._job(upload.headers, until))
+        requests = first.SerializeToString() if upload.inline else upload.messages(first)
+        return self._receive(
+            channel.responses("Multiply", requests, first.job.deadline_seconds), Download(self._target)
+        )
+
+    def _run_locally(self, line: Line, until: float) -> Report | None:
+        upload, shared = self._upload, None
+        if (size := upload.region_bytes + self._target.nbytes) <= INLINE_BYTES:
+            job = self._job(upload.headers, until)
+        else:
+            region = line.borrow(
+                Borrow(size_bytes=size, hidden=not self._request.code.has_plain_tasks), until
+            )
+            if region is None or not (headers := upload.share(region, lambda: cancellation.wanted(until))):
+                return None
+            job, shared = self._job(headers, until), region[upload.region_bytes :]
+            job.product_offset, upload.sent_bytes = upload.region_bytes, upload.total_bytes
+        request = pb.MultiplyRequest(job=job).SerializeToString()
+        download = Download(self._target, shared)
+        # A caller's own array is left alone until there is a product.
+        meanwhile = download.claim_pages if self._fresh and shared is not None else lambda: False
+        responses = self._channel.local_responses(line, request, until, meanwhile, on_loan=shared is not None)
+        return self._receive(responses, download)
+
+    def _job(self, headers: list[Matrix], until: float) -> pb.Job:
+        job = self._request.job(headers)
+        job.deadline_seconds = max(until - time.monotonic(), 1e-6)
+        job.progress = job.progress_changes = self._on_progress is not None
+        return job
+
+    def _receive(self, responses: Generator[bytes, None, None], download: Download) -> Report:
+        self._progress, report = None, None
+        with contextlib.closing(responses):
             while True:
                 try:
-                    with self._channel.translating():
-                        wire = next(call, None)
+                    wire = next(responses, None)
                 except Error as error:
                     error.report = report
                     raise self._upload.error or error from None
                 if wire is None:
                     break
                 report = self._take(parse(wire, pb.MultiplyResponse), download) or report
-        finally:
-            call.cancel()
         if not (report and download.complete):
             raise Error("the master ended the call before it had sent the whole product")
         return report
@@ -61,12 +98,12 @@ class Exchange:
             download.add(part)
         elif part.HasField("product"):
             download.begin(part.product)
+        elif part.HasField("written_bytes"):
+            download.catch_up(part.written_bytes)
         elif part.HasField("progress"):
-            self._progress, self._heard, self._told = (
-                Progress.from_proto(part.progress),
-                time.monotonic(),
-                0.0,
-            )
+            earlier = self._progress.tasks if self._progress else ()
+            self._progress = Progress.from_proto(part.progress, earlier)
+            self._heard, self._told = time.monotonic(), 0.0
         elif part.HasField("report"):
             return Report.from_proto(part.report)
         self._tell(download)

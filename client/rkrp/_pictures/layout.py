@@ -71,7 +71,8 @@ class _Layout:
             return f"Failed after {time}. Tasks: {words.fates(report.tasks) or 'none sent'}."
         if not report.plan:
             return f"Done in {time}. No worker was needed."
-        blocks = f"{report.recovered_blocks} of {words.count(report.plan.results_needed, 'block')}"
+        needed = words.count(report.plan.results_needed, "tile" if report.plan.tiled else "block")
+        blocks = f"{report.recovered_blocks} of {needed}"
         return f"Done in {time}, with {blocks} decoded from parity. Tasks: {words.fates(report.tasks)}."
 
     def _phases(self) -> Iterator[Shape]:

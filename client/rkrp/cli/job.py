@@ -57,6 +57,33 @@ def run(
         terminal.print_rows(terminal.console(sys.stderr), [("product", str(output)), *report.summary()])
 
 
+def plan(
+    a: Operand,
+    b: Operand,
+    master: str | int,
+    security: dict[str, Any],
+    options: Options,
+    quiet: bool,
+    by_position: bool,
+) -> None:
+    """Print what `run` would do, and write no file."""
+    with LiveView("reading the files", quiet=quiet):
+        left, right = operands.read(a, b, by_position=by_position)
+    with (
+        LiveView("starting", quiet=quiet) as view,
+        _connected(master, security | {"retry": options["retry"]}, view) as client,
+    ):
+        found = client.plan(
+            left, right, code=options["code"], deadline=options["deadline"], tolerance=options["tolerance"]
+        )
+    rows = [("plan", str(found or "none: no worker is needed"))]
+    if found:
+        seconds, size = words.duration(found.expected_seconds), words.size(found.expected_bytes)
+        expected = f"{seconds} in the race, {size} with the workers"
+        rows += [("results", f"{found.results_needed:,}"), ("expected", expected)]
+    terminal.print_rows(terminal.console(sys.stdout), rows)
+
+
 @contextmanager
 def _connected(master: str | int, security: dict[str, Any], view: LiveView) -> Iterator[Client]:
     with ExitStack() as stack:

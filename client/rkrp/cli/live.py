@@ -81,7 +81,7 @@ def frame(progress: Progress, marks: Mapping[str, str], width: int, height: int,
     rows = [
         _transfer("upload", progress.uploaded_bytes, progress.upload_bytes),
         _race(progress),
-        *_workers(progress.tasks, marks, max(height - _OTHER_LINES, 1)),
+        *_workers(progress, marks, max(height - _OTHER_LINES, 1)),
         _transfer("download", progress.downloaded_bytes, progress.download_bytes),
     ]
     width = min(width, _WIDEST)
@@ -114,19 +114,23 @@ def _race(progress: Progress) -> _Row:
         return _phase("race", 0, 0, "")
     # A slice's spare results are no use to another slice.
     won = Counter(task.group for task in progress.tasks if task.fate == "won")
-    useful = sum(min(count, plan.m * plan.n) for count in won.values())
+    useful = sum(min(count, plan.results_needed // plan.slices) for count in won.values())
     return _phase("race", useful, plan.results_needed, f"{useful} of {plan.results_needed} results")
 
 
-def _workers(tasks: Sequence[TaskReport], marks: Mapping[str, str], most_rows: int) -> Iterator[_Row]:
-    workers = words.by_worker(tasks)
+def _workers(progress: Progress, marks: Mapping[str, str], most_rows: int) -> Iterator[_Row]:
+    """A bar is the upload of a worker's task or, with tiles, its results against the most that any has."""
+    workers = words.by_worker(tasks := progress.tasks)
+    won = Counter(task.worker for task in tasks if task.fate == "won")
+    most = max(won.values(), default=1) if progress.plan and progress.plan.tiled else None
     shown = set(workers)
     if len(workers) > most_rows:
         worst_first = sorted(workers, key=lambda name: -max(map(_interest, workers[name])))
         shown = set(worst_first[: most_rows - 1])
     for name, own in workers.items():
         if name in shown:
-            yield _worker(name, own, marks.get(name))
+            label, fraction, style, remark = _worker(name, own, marks.get(name))
+            yield label, won[name] / most if most else fraction, style, remark
     if hidden := len(workers) - len(shown):
         done = [task.fate != "running" for task in tasks if task.worker not in shown]
         yield Text(f"  {hidden} more", "dim"), sum(done) / len(done), "dim", Text("")

@@ -24,6 +24,7 @@ from rkrp_codes.errors import InvalidArgumentError
 @click.option("--transpose-b", is_flag=True, help="Use the transpose of B.")
 @click.option("--by-position", is_flag=True, help="Do not align the labels of two tables.")
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary.")
+@click.option("--plan", is_flag=True, help="Print how the job would be cut up, and do not run it.")
 @record_options
 @section(
     "Job",
@@ -39,12 +40,12 @@ from rkrp_codes.errors import InvalidArgumentError
     click.option("--no-retry", is_flag=True, help="Fail at once if the master is lost."),
 )
 @section(
-    "Code (the planner chooses m, n and parity if they are left out)",
+    "Code (with none of m, n and parity, the planner cuts small tiles)",
     click.option(
         "--scheme",
         type=click.Choice(SCHEMES),
         metavar="NAME",
-        help="systematic (the default), nonsystematic, orthopoly or polynomial.",
+        help="systematic (the default), nonsystematic, orthopoly, polynomial or replicated.",
     ),
     click.option("-m", "--m", type=int, metavar="N", help="Blocks that A's rows are cut into."),
     click.option("-n", "--n", type=int, metavar="N", help="Blocks that B's columns are cut into."),
@@ -77,24 +78,22 @@ def multiply(**values: Any) -> None:
     master = _master(values["master"], values["workers"], security)
 
     from rkrp.cli import job
+    from rkrp.client import Options
 
     with interruptible():
-        job.run(
-            Operand.take("a", values),
-            Operand.take("b", values),
-            values["output"],
-            Records(values["report"], values["timeline"]),
-            master,
-            security,
-            {
-                "code": code,
-                "deadline": values["deadline"],
-                "tolerance": values["tolerance"],
-                "retry": not values["no_retry"],
-            },
-            values["quiet"],
-            values["by_position"],
+        a, b = Operand.take("a", values), Operand.take("b", values)
+        options = Options(
+            code=code,
+            deadline=values["deadline"],
+            tolerance=values["tolerance"],
+            retry=not values["no_retry"],
         )
+        quiet, by_position = values["quiet"], values["by_position"]
+        if values["plan"]:
+            job.plan(a, b, master, security, options, quiet, by_position)
+        else:
+            records = Records(values["report"], values["timeline"])
+            job.run(a, b, values["output"], records, master, security, options, quiet, by_position)
 
 
 def _master(address: str | None, workers: int | None, security: dict[str, Any]) -> str | int:

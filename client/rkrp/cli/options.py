@@ -73,7 +73,7 @@ FILE = click.Path(dir_okay=False)
 
 def setting(flag: str, **attributes: Any) -> Callable[[F], F]:
     """An option that also reads the RKRP_* variable of its name."""
-    variable = "RKRP_" + flag.removeprefix("--").replace("-", "_").upper()
+    variable = "RKRP_" + flag.partition("/")[0].removeprefix("--").replace("-", "_").upper()
     return click.option(flag, envvar=variable, show_envvar=True, **attributes)
 
 

@@ -52,6 +52,11 @@ def _server_options(command: F) -> F:
         setting("--tls-cert", type=FILE, help="Serve TLS with this certificate (PEM)."),
         setting("--tls-key", type=FILE, help="The certificate's key."),
         setting("--tls-client-ca", type=FILE, help="Demand of callers a certificate from this authority."),
+        setting(
+            "--shared-memory/--no-shared-memory",
+            default=True,
+            help="Pass matrices through shared memory to this user's processes on this host.",
+        ),
         setting("--log-level", type=_LEVELS, default="info", help="The least that is logged."),
         setting("--log-json", is_flag=True, help="Log one JSON object a line."),
         click.option("--owned", is_flag=True, hidden=True),
@@ -63,7 +68,7 @@ def _server_options(command: F) -> F:
 @setting("--name", show_default="host name and port", help="What reports call this worker.")
 @setting("--threads", type=_COUNT, show_default="its share of cores", help="BLAS threads.")
 @setting("--shared-cores", is_flag=True, help="Let parity yield to other workers on the same cores.")
-@setting("--memory", type=SIZE, show_default="3/4 of its memory", help="For tasks and shares.")
+@setting("--memory", type=SIZE, show_default="3/4 of its memory", help="For tasks and blocks.")
 @setting("--max-tasks", type=_COUNT, default=defaults.WORKER_MAX_TASKS, help="Tasks at once.")
 @setting(
     "--max-queue", type=click.IntRange(min=0), default=defaults.WORKER_MAX_QUEUE, help="Tasks that may wait."
@@ -165,6 +170,7 @@ def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, d
         credentials.gather(None, settings.pop("token_file"), **files),
         settings.pop("drain_seconds"),
         on_listening=click.echo if owned else lambda _address: None,
+        shared_memory=settings.pop("shared_memory"),
     )
     memory = settings.pop("memory")
     return endpoint, settings | ({"memory_bytes": memory} if memory else {})

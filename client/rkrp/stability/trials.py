@@ -15,6 +15,7 @@ from rkrp_codes.encoding import encode
 from rkrp_codes.errors import AccuracyError
 from rkrp_codes.group import Checked, Group, Solution
 from rkrp_codes.partition import Array, length, spans
+from rkrp_codes.result import Result
 from rkrp_codes.scaling import Scaled, ldexp
 from rkrp_codes.schemes import coefficients, khatri_rao, refill_coefficients
 
@@ -61,7 +62,7 @@ class Job:
             solution = Solution(group, results)
 
         scaled = solution.decoder.decode(
-            [result.values[:1, :1] for result in results], range(len(self._truth))
+            [checked.result.values[:1, :1] for checked in results], range(len(self._truth))
         )
         exponents = np.add.outer(group.a.exponents[::BLOCK_SIDE], group.b.exponents[::BLOCK_SIDE])
         decoded = ldexp(np.ravel(scaled), exponents.ravel())
@@ -72,7 +73,7 @@ class Job:
         group, inner = self._group, slice(0, INNER)
         values = encode(group.a, p, inner) @ encode(group.b, q, inner).T
         if math.isinf(self._tolerance):  # the check changes no value, and only the guard reads its estimate
-            return Checked(p, q, values, noise=0.0)
+            return Checked(p, q, Result(values), noise=0.0)
         if (checked := group.check(p, q, values)) is None:
             raise AccuracyError(f"the check refused an honest result of {self._code}")
         return checked

@@ -1,6 +1,7 @@
 """Where a job's large arrays live: in memory while its allowance lasts, and then in mapped files."""
 
 import asyncio
+import math
 import mmap
 import os
 import tempfile
@@ -13,31 +14,36 @@ from rkrp_codes.partition import Array
 
 _OVERDRAFT_BYTES = 1 << 18
 """A mapping holds a file descriptor, which a small array is not worth."""
-_LARGEST_SHARED_FILE_BYTES = 256 << 20
+_LARGEST_SLAB_BYTES = 256 << 20
 _ALIGNMENT_BYTES = 64
 
 
 class Buffers:
-    """Hands out byte arrays. A spool file has no name, so it goes when its arrays do, even in a crash."""
+    """Hands out byte arrays. A spool file has no name, so it goes when its arrays do, even in a crash.
+
+    Arrays are cut from slabs that double in size. In memory those get huge pages, which are quicker to fill,
+    and on disk they keep thousands of results from using up the descriptors.
+    """
 
     def __init__(self, allowance_bytes: float, spool: Path | None = None) -> None:
         self._left_bytes = allowance_bytes
         self._spool = spool
-        self._spooled_bytes = 0
-        self._spare: Array | None = None
+        self._given_bytes = {False: 0, True: 0}
+        self._spare = dict.fromkeys((False, True), np.empty(0, np.uint8))
 
     async def allocate(self, size: int) -> tuple[Array, bool]:
         """Return `size` bytes, and whether they are on disk."""
-        if size <= self._left_bytes + _OVERDRAFT_BYTES:
-            self._left_bytes -= size
-            return np.empty(size, np.uint8), False
-        if (spare := self._spare) is None or len(spare) < size:
-            # Arrays share files that double in size, or thousands of results would use up the descriptors.
-            shared = min(self._spooled_bytes, _LARGEST_SHARED_FILE_BYTES)
-            spare = await asyncio.to_thread(self._spooled, shared if shared >= 8 * size else size)
-        self._spooled_bytes += size
-        self._spare = spare[size + -size % _ALIGNMENT_BYTES :]
-        return spare[:size], True
+        on_disk = size > self._left_bytes + _OVERDRAFT_BYTES
+        if len(spare := self._spare[on_disk]) < size:
+            slab = min(
+                self._given_bytes[on_disk], _LARGEST_SLAB_BYTES, math.inf if on_disk else self._left_bytes
+            )
+            slab = int(slab) if slab >= (8 if on_disk else 2) * size else size
+            spare = await asyncio.to_thread(self._spooled, slab) if on_disk else np.empty(slab, np.uint8)
+        self._left_bytes -= 0 if on_disk else size
+        self._given_bytes[on_disk] += size
+        self._spare[on_disk] = spare[size + -size % _ALIGNMENT_BYTES :]
+        return spare[:size], on_disk
 
     def _spooled(self, size: int) -> Array:
         try:

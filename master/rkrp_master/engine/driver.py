@@ -2,19 +2,20 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Coroutine
 from dataclasses import dataclass
 from typing import Any, Protocol, assert_never
 
-from rkrp_codes.assembly import summing_error
-from rkrp_codes.group import Checked, Solution
+from rkrp_codes.assembly import Solved, summing_error
+from rkrp_codes.group import Checked
 from rkrp_codes.operands import Operands
 from rkrp_master import race as r
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.explain import explain
 from rkrp_master.engine.groups import Groups
-from rkrp_master.engine.planner import Plan
+from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.record import JobRecord, TaskRecord
 from rkrp_master.engine.roster import Worker
 from rkrp_master.engine.transport import TaskError, Transport, Work
@@ -60,18 +61,20 @@ class Driver:
             self._race = r.Race(plan.shape, start, job.deadline, shares.homes(), _STORED_GRACE_SECONDS)
         else:
             self._race = r.Race(plan.shape, start, job.deadline)
+        self._tolerance = job.operands.tolerance - summing_error(plan.slices)
         self._loop = asyncio.get_running_loop()
         self._ended = asyncio.Event()
         self._faults: list[BaseException] = []
         self._alarm: asyncio.TimerHandle | None = None
         self._workers: dict[str, Worker] = {}
         self._running: dict[r.Task, asyncio.Task[None]] = {}
+        self._waiting: dict[r.Task, TaskRecord] = {}
         self._spares: dict[r.Task, Work] = {}
         self._spawned: set[asyncio.Task[None]] = set()
         self._results: dict[r.Task, Checked] = {}
-        self._solutions: dict[int, Solution] = {}
+        self._solutions: dict[int, Solved] = {}
 
-    async def run(self) -> list[Solution]:
+    async def run(self) -> list[Solved]:
         """Return each group's solution, or raise the reason why there is none."""
         try:
             with self._roster.watch(self._on_change):
@@ -97,6 +100,7 @@ class Driver:
             self._settle(task)
         for spawned in self._spawned:
             spawned.cancel()
+        self._waiting.clear()
         self._results.clear()
         self._solutions.clear()
         self._groups.close()
@@ -114,12 +118,15 @@ class Driver:
         self._workers[worker.id] = worker
         if worker.state != "live":
             return r.WorkerSilent(worker.id)
-        plan = self._plan
-        compute = plan.task_flops / self._roster.speed(worker, typical_speed)
-        at_once = min(plan.tasks, len(self._roster.workers))
+        plan, workers = self._plan, len(self._roster.workers)
+        at_once = min(plan.tasks, workers)
+        speed = self._roster.speed(worker, typical_speed)
+        if worker.shared_cores:
+            speed = min(speed, (worker.core_flops_per_second or speed) * worker.shared_cores / at_once)
         size = plan.task_bytes[1] if self._shares else sum(plan.task_bytes)
         transfer = at_once * size / self._roster.link.bytes_per_second
-        return r.WorkerJoined(worker.id, (compute + transfer + _QUEUEING_SECONDS) * (1 + worker.running))
+        seconds = plan.task_flops / speed + transfer + _QUEUEING_SECONDS
+        return r.WorkerJoined(worker.id, seconds * (1 + worker.running))
 
     def _tell(self, *events: r.Event) -> None:
         if self._ended.is_set():
@@ -130,9 +137,11 @@ class Driver:
                 self._settle(event.task)
         for order in orders:
             self._obey(order)
-        for task in [task for task in self._spares if not self._race.tallies[task.group].is_spare(task)]:
+        for task in [task for task in self._spares if not self._race.rules.is_spare(task)]:
             self._spares.pop(task).hurry()
-        self._job.record.changed.set()
+        record = self._job.record
+        record.tasks += map(self._waiting.pop, self._race.tasks[len(record.tasks) :])
+        record.changed.set()
         if self._alarm:
             self._alarm.cancel()
         self._alarm = self._loop.call_later(self._race.wake_at - time.monotonic(), self._tell)
@@ -142,14 +151,16 @@ class Driver:
             case r.Start(task):
                 worker = self._workers[task.worker]
                 worker.running += 1
-                worker.last_used = task.started
-                self._job.record.tasks.append(entry := TaskRecord(task, worker.name))
+                worker.last_used = time.monotonic()
+                entry = self._waiting[task] = TaskRecord(task, worker.name)
                 self._running[task] = self._spawn(self._compute(entry, worker))
             case r.Cancel(task):
                 self._running[task].cancel()
                 self._settle(task)
             case r.Decode(number, tasks):
                 self._spawn(self._decode(number, [self._results[task] for task in tasks]))
+            case r.Recover(number, group, tasks):
+                self._spawn(self._recover(number, group, [self._results[task] for task in tasks]))
             case r.Finish() | r.GiveUp():
                 self._ended.set()
             case _:
@@ -161,7 +172,7 @@ class Driver:
             worker = self._workers[task.worker]
             worker.running -= 1
             self._roster.count(worker, task.fate)
-            if task.error:
+            if task.error and task.fate != "withdrawn":
                 job_id = self._job.record.job_id
                 log(
                     f"task {task.fate}",
@@ -175,12 +186,16 @@ class Driver:
         task = entry.task
         share_id = self._shares.share_id(task.index) if self._shares and task.home else ""
         u, v = await self._groups.factors(task)
-        spare = self._race.tallies[task.group].is_spare(task)
-        entry.work = Work(self._job.record.job_id, u, v, self._job.buffers, share_id, spare)
+        spare = self._race.rules.is_spare(task)
+        job = self._job
+        entry.work = Work(
+            job.record.job_id, self._plan, u, v, job.buffers, worker.memory_bytes, share_id, spare
+        )
+        job.record.works.append(entry.work)
         if spare:
             self._spares[task] = entry.work
         try:
-            checked = await self._groups.check(task, await self._transport.compute(worker, entry.work))
+            checked = await self._groups.check(task, u, v, await self._transport.compute(worker, entry.work))
         except TaskError as error:
             failure, bad_share = r.TaskFailed(task, str(error)), error.status == "NOT_FOUND"
         else:
@@ -193,18 +208,26 @@ class Driver:
             self._shares.discard(task.index, worker.id)
         self._tell(failure)
 
+    async def _recover(self, number: int, group: int, results: list[Checked]) -> None:
+        estimate = await self._groups.recover(group, results, self._tolerance)
+        if not (accurate := estimate <= self._tolerance):
+            self._note_refusal(len(results), estimate)
+        self._tell(r.Recovered(number, accurate))
+
     async def _decode(self, number: int, results: list[Checked]) -> None:
         solution = await self._groups.solve(number, results)
-        operands, record = self._job.operands, self._job.record
-        estimate = solution.estimate + summing_error(self._plan.slices)
-        if estimate <= operands.tolerance or (operands.raw and not operands.exact):
+        if solution.estimate <= self._tolerance or self._tolerance == math.inf:  # which takes even NaN
             self._solutions[number] = solution
             self._tell(r.Decoded(number))
         else:
-            record.totals.error_estimate = estimate
-            record.totals.condition_number = solution.decoder.condition_number
-            log("results refused", job=record.job_id, results=len(results), estimate=estimate)
+            self._job.record.totals.condition_number = solution.condition_number
+            self._note_refusal(len(results), solution.estimate)
             self._tell(r.Refused(number, solution.weakest_block))
+
+    def _note_refusal(self, results: int, estimate: float) -> None:
+        record = self._job.record
+        record.totals.error_estimate = estimate + summing_error(self._plan.slices)
+        log("results refused", job=record.job_id, results=results, estimate=record.totals.error_estimate)
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         spawned = self._loop.create_task(coroutine)

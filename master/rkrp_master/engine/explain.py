@@ -15,9 +15,7 @@ _MOST_NAMES = 16
 def explain(order: GiveUp, race: Race, record: JobRecord, roster: Roster, operands: Operands) -> Error:
     """The error for a race that ended with this order."""
     assert record.plan
-    blocks = record.plan.m * record.plan.n
-    in_hand = sum(min(len(tally.in_hand), blocks) for tally in race.tallies)
-    results = f"{in_hand} of the {blocks * record.plan.slices} results needed"
+    results = "{} of the {} results needed".format(*race.rules.results)
     estimate = record.totals.error_estimate
     if operands.exact:
         shortfall = f"the error estimate is {estimate:.2g}, and exact integers need {operands.tolerance:.2g}"
@@ -51,7 +49,7 @@ def explain(order: GiveUp, race: Race, record: JobRecord, roster: Roster, operan
 
 
 def _workers(race: Race, record: JobRecord, roster: Roster) -> str:
-    undecoded = [entry for entry in record.tasks if not race.tallies[entry.task.group].decoded]
+    undecoded = [entry for entry in record.tasks if race.rules.awaits(entry.task)]
     failed = [entry for entry in record.tasks if entry.task.fate == "failed"]
     waited_for = race.outcome == GiveUp("deadline")
     listed = roster.workers.values()

@@ -1,22 +1,24 @@
 """A plan's coded groups, each prepared when the race first needs it."""
 
 import asyncio
+import itertools
 import time
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from rkrp_codes import schemes
-from rkrp_codes.encoding import Coded
+from rkrp_codes import mosaic, schemes
+from rkrp_codes.assembly import Solved
+from rkrp_codes.encoding import Coded, result_of
 from rkrp_codes.group import Checked, Group, Solution
 from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array, even_spans
 from rkrp_codes.scaling import Scaled
 from rkrp_codes.sketch import PROBES, Sketch
-from rkrp_master.engine.offload import abandon, offload, start
-from rkrp_master.engine.planner import Plan
+from rkrp_master.engine.offload import abandon, offload, outcome, start
+from rkrp_master.engine.plan import Plan
 from rkrp_master.race import Task
 
 T = TypeVar("T")
@@ -40,8 +42,9 @@ class Groups:
         self._sketch_of_a = sketch_of_a
         self._slices = even_spans(operands.shape[1], plan.slices)
         draw = _remembered if plan.tasks <= _MOST_TASKS_REMEMBERED else schemes.coefficients
-        self._p, self._q = draw(self._code)
-        self._scaling: dict[int, asyncio.Future[tuple[Scaled, Scaled]]] = {}
+        self._generator = None if plan.grid else draw(self._code)
+        self._recovered: dict[int, dict[mosaic.Cell, mosaic.Tile]] = {}
+        self._scaling: dict[int, list[asyncio.Future[Scaled]]] = {}
         self._checking: dict[int, asyncio.Future[Group]] = {}
         rows, _, columns = operands.shape
         self._entries_read = (columns if sketch_of_a else rows + columns) * plan.block[1]
@@ -49,38 +52,61 @@ class Groups:
     async def factors(self, task: Task) -> tuple[Coded, Coded]:
         """A task's U and V, which are one object if they are equal."""
         if task.group not in self._scaling:
-            self._scaling[task.group] = start(self._entries_read, self._scale, task.group)
+            self._scaling[task.group] = self._scale(self._slices[task.group])
             self._checking[task.group] = asyncio.ensure_future(self._prepare_check(task.group))
-        a, b = await asyncio.shield(self._scaling[task.group])
+        a, b = [await outcome(side) for side in self._scaling[task.group]]
         p, q = self._coefficients(task)
-        u = Coded(a, p)
-        return u, u if a is b and np.array_equal(p, q) else Coded(b, q)
+        # A stored matrix's shares are scaled, and a task must be the same with or without its share.
+        u = Coded(a, p, as_is=self._code.has_plain_tasks and not self._sketch_of_a)
+        return u, u if a is b and np.array_equal(p, q) else Coded(b, q, as_is=self._code.has_plain_tasks)
 
-    async def check(self, task: Task, values: Array) -> Checked | None:
-        """None if the result is wrong."""
-        group = await asyncio.shield(self._checking[task.group])
-        entries = values.size + len(values) * self._plan.m * self._plan.n + self._entries_read
-        return await offload(entries, self._timed, group.check, *self._coefficients(task), values)
+    async def check(self, task: Task, u: Coded, v: Coded, values: Array) -> Checked | None:
+        """Take over the result of U Vᵀ. None if it is wrong."""
+        group = await outcome(self._checking[task.group])
+        mixed = 1 if task.raw else self._plan.m * self._plan.n
+        entries, result = values.size + len(values) * mixed + self._entries_read, result_of(u, v, values)
+        return await offload(entries, self._timed, group.check, *self._coefficients(task), result)
 
-    async def solve(self, number: int, results: Sequence[Checked]) -> Solution:
-        """Factor a group's results."""
-        return await offload(
-            len(results) ** 3 + self._entries_read, _solve, self._checking[number].result(), results
+    async def recover(self, number: int, results: Sequence[Checked], tolerance: float) -> float:
+        """Solve for the tiles that only parity holds. Return their error, and keep them if it will do."""
+        group, symmetric = self._checking[number].result(), self._plan.symmetric
+        tiles = await offload(
+            self._entries_read, partial(mosaic.recover, group, results, symmetric=symmetric)
         )
+        if (estimate := max(tile.noise for tile in tiles.values())) <= tolerance:
+            self._recovered.setdefault(number, {}).update(tiles)
+        return estimate
+
+    async def solve(self, number: int, results: Sequence[Checked]) -> Solved:
+        """Factor a group's results, or piece its tiles together."""
+        group = self._checking[number].result()
+        if not self._plan.grid:
+            return await offload(len(results) ** 3 + self._entries_read, _solve, group, results)
+        recovered, symmetric = self._recovered.pop(number, {}), self._plan.symmetric
+        audited = self._entries_read if any(result.noise > group.tolerance / 2 for result in results) else 0
+        return await offload(audited, partial(mosaic.Mosaic, group, results, recovered, symmetric=symmetric))
 
     def close(self) -> None:
         """Drop the preparation that nobody waits for any more."""
-        futures: list[asyncio.Future[Any]] = [*self._scaling.values(), *self._checking.values()]
+        futures: list[asyncio.Future[Any]] = [
+            *itertools.chain(*self._scaling.values()),
+            *self._checking.values(),
+        ]
         for future in futures:
             abandon(future)
         self._scaling.clear()
         self._checking.clear()
+        self._recovered.clear()
 
-    def _scale(self, number: int) -> tuple[Scaled, Scaled]:
-        return self._operands.scaled_a(self._slices[number]), self._operands.scaled_b(self._slices[number])
+    def _scale(self, inner: slice) -> list[asyncio.Future[Scaled]]:
+        """Both factors at once, since no task can leave before."""
+        operands = self._operands
+        b = start(self._entries_read, operands.scaled_b, inner)
+        unread = 0 if self._sketch_of_a else self._entries_read
+        return [b if operands.symmetric else start(unread, operands.scaled_a, inner), b]
 
     async def _prepare_check(self, number: int) -> Group:
-        a, b = await self._scaling[number]
+        a, b = [await side for side in self._scaling[number]]
         await asyncio.sleep(0)  # small tasks leave first, and this is done while they are away
         m, n, tolerance = self._plan.m, self._plan.n, self._operands.tolerance
         entries = self._entries_read + PROBES * (b.rows * m if self._sketch_of_a else (a.rows + a.inner) * n)
@@ -93,12 +119,14 @@ class Groups:
         return result
 
     def _coefficients(self, task: Task) -> tuple[Array, Array]:
+        if not self._generator:
+            return schemes.tile_coefficients(self._code, task.index, task.mixes)
         if task.mixes:
             return schemes.refill_coefficients(self._code, task.index, *task.mixes)
-        return self._p[task.index], self._q[task.index]
+        return self._generator[0][task.index], self._generator[1][task.index]
 
 
 def _solve(group: Group, results: Sequence[Checked]) -> Solution:
     solution = Solution(group, results)
-    _ = solution.decoder.condition_number  # another factorisation, which must not fall to the event loop
+    _ = solution.condition_number  # another factorisation, which must not fall to the event loop
     return solution

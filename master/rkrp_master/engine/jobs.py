@@ -3,22 +3,22 @@
 import time
 from dataclasses import replace
 
-from rkrp_codes.assembly import Product
+from rkrp_codes.assembly import Product, Solved
 from rkrp_codes.code import Code
-from rkrp_codes.group import Solution
 from rkrp_codes.operands import Operands
 from rkrp_codes.sketch import Sketch
-from rkrp_master.engine import planner
+from rkrp_master.engine import fixed_codes, planner
 from rkrp_master.engine.driver import Driver, Job, Shares
 from rkrp_master.engine.groups import Groups
 from rkrp_master.engine.offload import offload
-from rkrp_master.engine.planner import Plan, Problem
+from rkrp_master.engine.plan import Plan, Problem
+from rkrp_master.engine.roster import Roster
 from rkrp_master.engine.transport import Transport
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_runtime import defaults
 from rkrp_runtime.logs import log
 
-__all__ = ["Job", "multiply", "multiply_stored"]
+__all__ = ["Job", "multiply", "multiply_stored", "plan_for", "plan_for_stored"]
 
 
 async def multiply(
@@ -30,7 +30,7 @@ async def multiply(
         return _product(job, [])
     if not transport.roster.available():
         await transport.roster.wait_for_any(min(NO_WORKERS_SECONDS, job.deadline - start))
-    plan = planner.plan(_problem(job.operands), code, transport.roster.resources(), max_tasks)
+    plan = plan_for(job.operands, code, transport.roster, max_tasks)
     return await _race(transport, job, plan, start)
 
 
@@ -40,8 +40,20 @@ async def multiply_stored(
     """Race on the workers that hold A's shares."""
     if 0 in job.operands.shape:
         return _product(job, [])
-    plan = replace(stored_plan, problem=_problem(job.operands))
+    plan = plan_for_stored(job.operands, stored_plan, transport.roster)
     return await _race(transport, job, plan, time.monotonic(), shares, sketch_of_a)
+
+
+def plan_for(operands: Operands, code: Code, roster: Roster, max_tasks: int) -> Plan:
+    """The plan for the pool as it is now."""
+    return planner.plan(_problem(operands), code, roster.resources(), max_tasks)
+
+
+def plan_for_stored(operands: Operands, stored_plan: Plan, roster: Roster) -> Plan:
+    """The same, for a product on A's shares."""
+    return fixed_codes.priced(
+        replace(stored_plan, problem=_problem(operands)), roster.resources(), stored=True
+    )
 
 
 async def _race(
@@ -55,10 +67,11 @@ async def _race(
     job.record.plan = plan
     job.record.totals.tolerance = 0.0 if job.operands.exact else job.operands.tolerance
     log("job planned", job=job.record.job_id, m=plan.m, n=plan.n, parity=plan.parity, slices=plan.slices)
-    groups = await offload(plan.tasks**3, Groups, job.operands, plan, sketch_of_a)
+    solving = plan.tasks if plan.grid else plan.tasks**3
+    groups = await offload(solving, Groups, job.operands, plan, sketch_of_a)
     solutions = await Driver(transport, job, plan, groups, start, shares).run()
     rows, inner, columns = job.operands.shape
-    entries = rows + columns * inner + (0 if shares else rows * inner) + plan.tasks**3
+    entries = rows + columns * inner + (0 if shares else rows * inner) + solving
     return await offload(entries, _product, job, solutions)
 
 
@@ -67,14 +80,15 @@ def _problem(operands: Operands) -> Problem:
         *operands.shape,
         single=operands.precision.itemsize == 4,
         complex=operands.working_dtype.kind == "c",
-        gram=operands.a is operands.b,
+        gram=operands.symmetric,
+        tolerance=operands.tolerance,
     )
 
 
-def _product(job: Job, solutions: list[Solution]) -> Product:
+def _product(job: Job, solutions: list[Solved]) -> Product:
     product = Product(job.operands, solutions)
     totals = job.record.totals
     totals.error_estimate = product.estimate
-    totals.recovered_blocks = sum(len(solution.decoder.missing) for solution in solutions)
-    totals.condition_number = max((solution.decoder.condition_number for solution in solutions), default=1.0)
+    totals.recovered_blocks = sum(solution.recovered for solution in solutions)
+    totals.condition_number = max((solution.condition_number for solution in solutions), default=1.0)
     return product

@@ -27,6 +27,11 @@ def start(entries: int, function: Callable[..., T], *arguments: object) -> async
     return done
 
 
+async def outcome(shared: asyncio.Future[T]) -> T:
+    """Wait for what others wait for too, so that being cancelled must not cancel it."""
+    return shared.result() if shared.done() else await asyncio.shield(shared)
+
+
 def abandon(future: asyncio.Future[Any]) -> None:
     """Cancel work, or if it has failed, keep asyncio from logging an error that nobody needs any more."""
     if not future.cancel() and not future.cancelled():

@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass
 from typing import Literal
 
-from rkrp_master.engine.planner import Plan
+from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.transport import Work
 from rkrp_master.race import Task
 from rkrp_proto.v1 import report_pb2 as pb
@@ -17,7 +17,7 @@ Phase = Literal["queue", "upload", "race", "download"]
 
 @dataclass
 class TaskRecord:
-    """A task that was started, and its traffic so far."""
+    """A task that was sent, and its traffic so far."""
 
     task: Task
     worker_name: str
@@ -28,6 +28,8 @@ class JobRecord:
     """Written by the service and the engine. Times are on the monotonic clock.
 
     Attributes:
+        tasks: Those that have begun, in order.
+        works: Those of every task that was sent, begun or not.
         changed: Set whenever there is something new to tell.
     """
 
@@ -37,9 +39,12 @@ class JobRecord:
         self.phase: Phase = "queue"
         self.plan: Plan | None = None
         self.tasks: list[TaskRecord] = []
+        self.works: list[Work] = []
         self.totals = pb.Report(job_id=self.job_id, condition_number=1.0)
         self.changed = asyncio.Event()
         self._phase_started = self.started
+        self._told = 0
+        self._told_running: list[int] = []
 
     def enter(self, phase: Phase) -> None:
         """Move on to the next phase."""
@@ -47,38 +52,44 @@ class JobRecord:
         self.phase = phase
         self.changed.set()
 
-    def progress(self) -> pb.Progress:
-        """Where the job stands."""
+    def progress(self, *, changes_only: bool = False) -> pb.Progress:
+        """Where the job stands, with all its tasks, or those that may have changed since the last time."""
+        positions = [*self._told_running, *range(self._told, len(self.tasks))]
+        self._told = len(self.tasks)
+        self._told_running = [at for at in positions if self.tasks[at].task.out]
         return pb.Progress(
             job_id=self.job_id,
             phase=f"PHASE_{self.phase.upper()}",
             elapsed_seconds=time.monotonic() - self.started,
-            plan=self._plan(),
-            tasks=self._tasks(),
+            plan=describe(self.plan),
+            tasks=self._tasks([self.tasks[at] for at in positions] if changes_only else self.tasks),
+            positions=positions if changes_only else None,
         )
 
     def report(self) -> pb.Report:
         """Everything so far."""
         self._clock_phase()
-        works = [entry.work for entry in self.tasks if entry.work]
         report = pb.Report(
-            plan=self._plan(),
-            tasks=self._tasks(),
-            bytes_to_workers=sum(work.sent_bytes for work in works),
-            bytes_from_workers=sum(work.received_bytes for work in works),
+            plan=describe(self.plan),
+            tasks=self._tasks(self.tasks),
+            bytes_to_workers=sum(work.sent_bytes for work in self.works),
+            bytes_from_workers=sum(work.received_bytes for work in self.works),
+            shared_bytes_with_workers=sum(work.shared_bytes for work in self.works),
         )
         report.MergeFrom(self.totals)
         return report
+
+    def forget_tasks(self) -> None:
+        """They hold the operands."""
+        self.tasks.clear()
+        self.works.clear()
 
     def _clock_phase(self) -> None:
         name, now = f"{self.phase}_seconds", time.monotonic()
         setattr(self.totals, name, getattr(self.totals, name) + now - self._phase_started)
         self._phase_started = now
 
-    def _plan(self) -> pb.Plan | None:
-        return pb.Plan(code=code_to_proto(self.plan.code), slices=self.plan.slices) if self.plan else None
-
-    def _tasks(self) -> list[pb.TaskReport]:
+    def _tasks(self, entries: list[TaskRecord]) -> list[pb.TaskReport]:
         now = time.monotonic()
         return [
             pb.TaskReport(
@@ -92,7 +103,21 @@ class JobRecord:
                 fate=f"FATE_{entry.task.fate.upper()}",
                 late=entry.task.late,
                 error=entry.task.error,
-                sent_fraction=entry.work.sent_bytes / entry.work.total_bytes if entry.work else 0.0,
+                sent_fraction=entry.work.sent_fraction if entry.work else 0.0,
             )
-            for entry in self.tasks
+            for entry in entries
         ]
+
+
+def describe(plan: Plan | None) -> pb.Plan | None:
+    """A plan as the schema has it."""
+    if not plan:
+        return None
+    return pb.Plan(
+        code=code_to_proto(plan.code),
+        slices=plan.slices,
+        tiled=bool(plan.grid),
+        symmetric=plan.symmetric,
+        expected_seconds=plan.expected_seconds,
+        expected_bytes=int(plan.expected_bytes),
+    )

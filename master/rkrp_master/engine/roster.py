@@ -11,10 +11,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
 
-from rkrp_master.engine.planner import (
+from rkrp_master.engine.plan import (
     DEFAULT_FLOPS_PER_SECOND,
     DEFAULT_LINK_BYTES_PER_SECOND,
     Resources,
+    Road,
     is_slow,
 )
 from rkrp_runtime.logs import log
@@ -23,6 +24,7 @@ State = Literal["live", "silent", "draining", "dead"]
 
 REST_SECONDS = 60.0
 _WRONG_RESULTS_TO_REST = 2
+_BUSY_FRACTION = 0.65
 
 
 @dataclass(eq=False)
@@ -31,6 +33,9 @@ class Worker:
 
     Attributes:
         flops_per_second: Zero if not known.
+        shared_cores: How many it shares with the others. Zero if its cores are its own.
+        core_flops_per_second: Its speed while it has a core. Zero if not known.
+        road: The best by which blocks can reach it.
         fates: How many of its tasks ended in each way.
     """
 
@@ -40,6 +45,9 @@ class Worker:
     state: State = "dead"
     memory_bytes: float = math.inf
     flops_per_second: float = 0.0
+    shared_cores: int = 0
+    core_flops_per_second: float = 0.0
+    road: Road = "carried"
     running: int = 0
     last_used: float = 0.0
     resting: bool = False
@@ -149,10 +157,20 @@ class Roster:
         """What there is to plan for. With nobody available, the silent are the best guess."""
         workers = self.available() or [worker for worker in self.workers.values() if worker.state == "silent"]
         typical = self.typical_speed()
+        roads = {worker.road for worker in workers}
+        cores = min((worker.shared_cores for worker in workers), default=0)
+        known = [worker.core_flops_per_second for worker in workers if worker.core_flops_per_second]
+        core_speed = statistics.median(known) if known else DEFAULT_FLOPS_PER_SECOND
+        # Shared cores are what holds the workers back only if their speeds add up to those cores'.
+        measured = [worker.flops_per_second for worker in workers if worker.flops_per_second]
+        if measured and statistics.fmean(measured) * len(workers) < _BUSY_FRACTION * cores * core_speed:
+            cores = 0
         return Resources(
             speeds=[self.speed(worker, typical) for worker in workers] or [typical],
             memory_bytes=min((worker.memory_bytes for worker in workers), default=math.inf),
             link_bytes_per_second=self.link.bytes_per_second,
+            road="shared" if roads == {"shared"} else "carried" if "carried" in roads else "kept",
+            core_speeds=[core_speed] * min(cores, len(workers)),
         )
 
     def _end_rest(self, worker: Worker) -> None:

@@ -10,11 +10,12 @@ from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array, spans
 from rkrp_codes.rounding import RUN_DEPTH
 from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Roster, Worker
 
 _PANEL_BYTES = 2 << 20
 _PANEL_FLOPS = 2e9
-"""A cancelled task stops only between panels, so thin factors must not make them too deep."""
+"""An older worker stops a cancelled task only between panels, so thin factors must not deepen them."""
 
 
 class TaskError(Exception):
@@ -31,20 +32,42 @@ class Work:
 
     Attributes:
         v: The very same object as `u` if the two are equal, and then it need not be sent.
+        room_bytes: The most that a task may need on its worker.
         share_id: If set, the worker has U already.
-        spare: Whether it is planned parity, which is needed only if another task falls behind.
+        spare: Whether it is insurance, which is needed only if another task falls behind.
+        due_bytes: What has to reach the worker for it, once that is known.
+        shared_bytes: How many of the bytes sent and received went through shared memory.
         on_needed: Set by a transport that wants to know when it stops being spare.
     """
 
     job_id: str
+    plan: Plan
     u: Coded
     v: Coded
     buffers: Buffers
+    room_bytes: float
     share_id: str = ""
     spare: bool = False
+    due_bytes: int | None = None
     sent_bytes: int = 0
     received_bytes: int = 0
+    shared_bytes: int = 0
     on_needed: Callable[[], None] | None = None
+
+    def expect(self, size: int) -> None:
+        """Note that this much more is to be sent."""
+        self.due_bytes = self.sent_bytes + size
+
+    def count_sent(self, size: int) -> None:
+        """Note that some of it has been."""
+        self.sent_bytes += size
+
+    @property
+    def sent_fraction(self) -> float:
+        """How much of its operands the worker has."""
+        if self.due_bytes is None:
+            return 0.0
+        return min(self.sent_bytes / self.due_bytes, 1.0) if self.due_bytes else 1.0
 
     def hurry(self) -> None:
         """Note that the task is needed after all."""
@@ -68,20 +91,21 @@ class Work:
         return np.result_type(self.u.dtype, self.v.dtype)
 
     @property
+    def result_bytes(self) -> int:
+        """Its size."""
+        return self.u.rows * self.v.rows * self.dtype.itemsize
+
+    @property
     def to_send(self) -> list[Coded]:
-        """The factors that have to travel."""
+        """The factors that have to reach the worker."""
         return [self.v] if self.share_id or self.u is self.v else [self.u, self.v]
 
-    @property
-    def total_bytes(self) -> int:
-        """Their size."""
-        return self.inner * _column_bytes(self.to_send)
-
-    @property
-    def panel_depth(self) -> int:
-        """The columns to send at a time."""
-        by_flops = _PANEL_FLOPS / (2 * self.u.rows * self.v.rows)
-        return panel_depth(self.to_send, int(by_flops))
+    def panel_depth(self, carried: list[Coded]) -> int:
+        """The columns of these factors to send at a time."""
+        if not carried:
+            return 0
+        fitting = (self.room_bytes - self.plan.task_memory_bytes) / 2 / _column_bytes(carried)
+        return panel_depth(carried, int(min(_PANEL_FLOPS / (2 * self.u.rows * self.v.rows), fitting)))
 
 
 def panel_depth(factors: list[Coded], most: int = 2**31) -> int:
@@ -108,4 +132,7 @@ class Transport(Protocol):
     def roster(self) -> Roster: ...
 
     async def compute(self, worker: Worker, work: Work) -> Array:
-        """Return the result, or raise `TaskError`. Cancelling must return at once, even if `worker` froze."""
+        """Return the result in memory that is the caller's alone, or raise `TaskError`.
+
+        Cancelling must return at once, even if `worker` froze.
+        """

@@ -1,1 +1,1 @@
-"""The gRPC transport: finding workers, watching their heartbeats, and carrying tasks to them."""
+"""The master's own workers: finding them, their heartbeats, and the roads that tasks take to them."""

@@ -10,10 +10,9 @@ import grpc
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
-from rkrp_master.engine.offload import offload
 from rkrp_master.engine.roster import LinkMeter
 from rkrp_master.engine.transport import TaskError, Work, panel_depth, pieces
-from rkrp_proto import dtypes
+from rkrp_master.pool import naming
 from rkrp_proto.framing import CHUNK_BYTES, frame, parse
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import worker_pb2 as pb
@@ -40,21 +39,24 @@ class Connection:
         if not self._calls:
             await self._channel.close()
 
-    async def heartbeat(self, seconds: float) -> pb.HeartbeatResponse:
-        """Ask who is there."""
+    async def heartbeat(self, seconds: float, *, invite: bool) -> pb.HeartbeatResponse:
+        """Ask who is there, and perhaps for an invitation to its local socket."""
+        request = pb.HeartbeatRequest(invite=invite).SerializeToString()
         method: Any = self._channel.unary_unary(f"{_SERVICE}/Heartbeat")
-        async with self._in_use(method(b"", timeout=seconds, metadata=self._metadata)) as call:
+        async with self._in_use(method(request, timeout=seconds, metadata=self._metadata)) as call:
             reply = parse(await call, pb.HeartbeatResponse)
         if isinstance(reply, memoryview) or not reply.id:
             raise TaskError("the answer is not an rkrp worker's")
         return reply
 
-    async def compute(self, worker_id: str, work: Work, link: LinkMeter) -> Array:
-        """Stream a task's panels and return its result."""
+    async def compute(
+        self, worker_id: str, client: str, work: Work, names: naming.Names, link: LinkMeter
+    ) -> Array:
+        """Stream the panels of the factors that have no names, and return its result."""
         hurrying: list[asyncio.Task[None]] = []
         work.on_needed = lambda: hurrying.append(asyncio.create_task(self._hurry(work.job_id)))
         try:
-            return await self._compute(worker_id, work, link)
+            return await self._compute(*naming.task_header(worker_id, client, work, names), work, link)
         finally:
             work.on_needed = None
             while hurrying:
@@ -67,41 +69,42 @@ class Connection:
             async with self._in_use(method(request, metadata=self._metadata)) as call:
                 await call
 
-    async def _compute(self, worker_id: str, work: Work, link: LinkMeter) -> Array:
-        task = pb.Task(
-            job_id=work.job_id,
-            worker_id=worker_id,
-            u=None if work.share_id else _factor(work.u),
-            v=None if work.v is work.u else _factor(work.v),
-            inner=work.inner,
-            panel_depth=work.panel_depth,
-            share_id=work.share_id,
-            spare=work.spare,
-        )
-        encoded = pieces(work.to_send, task.panel_depth, CHUNK_BYTES)
-        if work.total_bytes <= _ONE_MESSAGE_BYTES:
-            entries = sum(coded.factor.rows for coded in work.to_send) * work.inner
-            task.data = await offload(entries, b"".join, (piece.data for piece in encoded))
-            work.sent_bytes = work.total_bytes
+    async def _compute(self, task: pb.Task, carried: list[Coded], work: Work, link: LinkMeter) -> Array:
+        task.spare = work.spare
+        if sum(factor.size_bytes for factor in carried) <= _ONE_MESSAGE_BYTES:
+            await naming.fill_in(task, work, carried)
             method: Any = self._channel.unary_stream(f"{_SERVICE}/Compute")
             call = method(pb.ComputeRequest(task=task).SerializeToString(), metadata=self._metadata)
             async with self._in_use(call):
                 return await _receive(call, work, link)
-
-        def count(size: int) -> None:
-            work.sent_bytes += size
-
-        async with self._upload("Compute", pb.ComputeRequest(task=task), encoded, count) as call:
+        encoded = pieces(carried, task.panel_depth, CHUNK_BYTES)
+        async with self._upload("Compute", pb.ComputeRequest(task=task), encoded, work.count_sent) as call:
             return await _receive(call, work, link)
 
-    async def keep(self, worker_id: str, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
-        """Send a share and keep it there until cancelled. Raises `TaskError` when the worker drops it."""
-        depth = panel_depth([share])
+    async def keep(
+        self,
+        worker_id: str,
+        block_id: str,
+        block: Coded,
+        on_kept: Callable[[], None],
+        count: Callable[[int], None] | None = None,
+    ) -> None:
+        """Send a block and keep it there until cancelled. Raises `TaskError` when the worker drops it.
+
+        One that is a job's, whose bytes are to `count`, may be evicted.
+        """
         header = pb.Share(
-            id=share_id, worker_id=worker_id, u=_factor(share), inner=share.factor.inner, panel_depth=depth
+            id=block_id,
+            worker_id=worker_id,
+            u=naming.factor_header(block),
+            inner=block.factor.inner,
+            panel_depth=panel_depth([block]),
+            evictable=bool(count),
         )
-        encoded = pieces([share], depth, CHUNK_BYTES)
-        async with self._upload("Keep", pb.KeepRequest(share=header), encoded, lambda _size: None) as call:
+        encoded = pieces([block], header.panel_depth, CHUNK_BYTES)
+        async with self._upload(
+            "Keep", pb.KeepRequest(share=header), encoded, count or (lambda _size: None)
+        ) as call:
             if isinstance(await call.read(), bytes):
                 on_kept()
                 await call.read()
@@ -148,17 +151,13 @@ class Connection:
                 await self._channel.close()
 
 
-def _factor(coded: Coded) -> pb.Factor:
-    return pb.Factor(rows=coded.rows, dtype=dtypes.to_proto(coded.dtype), column_major=coded.column_major)
-
-
 def _next_chunk(encoded: Iterator[Array]) -> tuple[bytes, int] | None:
     piece = next(encoded, None)
     return None if piece is None else (frame(piece.data), len(piece))
 
 
 async def _receive(call: Any, work: Work, link: LinkMeter) -> Array:
-    size = work.shape[0] * work.shape[1] * work.dtype.itemsize
+    size = work.result_bytes
     wire = await call.read()
     result, spooled = await work.buffers.allocate(size)
     while isinstance(wire, bytes):

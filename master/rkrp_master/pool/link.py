@@ -10,9 +10,11 @@ import time
 from rkrp_master.engine.roster import Roster, Worker
 from rkrp_master.engine.transport import TaskError
 from rkrp_master.pool.connection import Connection
+from rkrp_master.pool.neighbour import Neighbour
 from rkrp_proto.v1.worker_pb2 import HeartbeatResponse
 from rkrp_runtime.logs import log, printable
 from rkrp_runtime.security import Security
+from rkrp_runtime.sharing import doors
 
 HEARTBEAT_SECONDS = 0.5
 SILENT_SECONDS = 2.0
@@ -29,13 +31,17 @@ class Link:
 
     Attributes:
         worker: Who answered here last. None if nobody has, or if that worker is reached at another address.
+        neighbour: The local socket to that worker, if it is on this host.
         problem: Why the last heartbeat failed. Empty if it did not.
         tried: Set once the first heartbeat has had its time.
     """
 
-    def __init__(self, address: str, server_name: str, security: Security, roster: Roster) -> None:
+    def __init__(
+        self, address: str, server_name: str, security: Security, roster: Roster, *, shared_memory: bool
+    ) -> None:
         self.address = address
         self.worker: Worker | None = None
+        self.neighbour: Neighbour | None = None
         self.problem = "no answer yet"
         self.tried = asyncio.Event()
         self._connect = functools.partial(Connection, address, server_name, security)
@@ -43,6 +49,8 @@ class Link:
         self._roster = roster
         self._answered = time.monotonic()
         self._unexplained = True
+        self._shared_memory = shared_memory
+        self._far_worker_id: str | None = None
         self._wake = asyncio.Event()
         self._watcher = asyncio.create_task(self._watch())
 
@@ -55,6 +63,7 @@ class Link:
     async def close(self) -> None:
         """Stop sending heartbeats."""
         self._watcher.cancel()
+        self._hang_up()
         await self.connection.retire()
 
     async def _watch(self) -> None:
@@ -63,7 +72,10 @@ class Link:
             asked = time.monotonic()
             overdue = asyncio.get_running_loop().call_later(SILENT_SECONDS, self._on_silence)
             try:
-                self._on_answer(await self.connection.heartbeat(_RECONNECT_SECONDS))
+                invite = self._shared_memory and not (self.neighbour or self._far_worker_id)
+                self._on_answer(
+                    await self.connection.heartbeat(_RECONNECT_SECONDS, invite=invite), invited=invite
+                )
             except TaskError as error:
                 self._on_failure(error, asked)
                 # After a network cut, an old connection is slow to notice the repair. A new one is not.
@@ -77,7 +89,7 @@ class Link:
                 async with asyncio.timeout(pause):
                     await self._wake.wait()
 
-    def _on_answer(self, reply: HeartbeatResponse) -> None:
+    def _on_answer(self, reply: HeartbeatResponse, *, invited: bool) -> None:
         self._answered, self.problem, self._unexplained = time.monotonic(), "", False
         if (previous := self._own()) and previous.id != reply.id:
             self.disown("another worker answers at its address")
@@ -87,8 +99,24 @@ class Link:
         self.worker = worker = known or Worker(reply.id, printable(reply.name, 80))
         worker.address = self.address
         worker.memory_bytes = reply.task_memory_bytes
-        worker.flops_per_second = reply.flops_per_second if 0 < reply.flops_per_second < math.inf else 0.0
+        worker.flops_per_second = _speed(reply.flops_per_second)
+        worker.core_flops_per_second = _speed(reply.core_flops_per_second)
+        worker.shared_cores = reply.shared_cores
+        if invited and (connection := doors.enter(reply.invitation)):
+            self.neighbour = Neighbour(connection, self._on_hang_up)
+        elif invited:
+            self._far_worker_id = reply.id
+        elif self._far_worker_id != reply.id:
+            self._far_worker_id = None
+        worker.road = "shared" if self.neighbour else "kept" if reply.takes_blocks else "carried"
         self._roster.set_state(worker, "draining" if reply.draining else "live")
+
+    def _hang_up(self) -> None:
+        if self.neighbour:
+            self.neighbour.line.close()
+
+    def _on_hang_up(self) -> None:
+        self.neighbour = None
 
     def _on_silence(self) -> None:
         self.problem = self.problem or "no answer"
@@ -102,12 +130,13 @@ class Link:
         ):
             self._unexplained = False
             log("worker unreachable", level=logging.WARNING, address=self.address, reason=error)
-        self.problem = str(error)
+        self.problem, self._far_worker_id = str(error), None
         if worker := self._own():
             # A dead process refuses at once. A frozen one accepts the connection and then says nothing.
             now = time.monotonic()
             if now - asked < SILENT_SECONDS or now - self._answered > DEAD_SECONDS:
                 self._roster.set_state(worker, "dead", self.problem)
+                self._hang_up()
 
     def _own(self) -> Worker | None:
         """The worker, unless another address has taken it over."""
@@ -120,3 +149,8 @@ class Link:
         if worker := self._own():
             self._roster.remove(worker, reason)
         self.worker = None
+        self._hang_up()
+
+
+def _speed(claimed: float) -> float:
+    return claimed if 0 < claimed < math.inf else 0.0

@@ -1,4 +1,4 @@
-"""The gRPC transport: finds workers by name, and carries tasks and shares to them."""
+"""Finding workers by name, and keeping a link to each."""
 
 import asyncio
 import concurrent.futures
@@ -8,10 +8,8 @@ import threading
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 
 from rkrp_codes.encoding import Coded
-from rkrp_codes.partition import Array
 from rkrp_master.engine.roster import Roster, Worker
-from rkrp_master.engine.transport import TaskError, Work
-from rkrp_master.pool.connection import Connection
+from rkrp_master.engine.transport import TaskError
 from rkrp_master.pool.link import SILENT_SECONDS, Link
 from rkrp_runtime import addresses
 from rkrp_runtime.security import Security
@@ -22,9 +20,9 @@ LOOKUP_SECONDS = 1.0
 class Pool:
     """The workers at a list of HOST:PORT, where a name stands for every address that it resolves to."""
 
-    def __init__(self, targets: Sequence[str], security: Security) -> None:
+    def __init__(self, targets: Sequence[str], security: Security, *, shared_memory: bool) -> None:
         self.roster = Roster()
-        self._security = security
+        self._security, self._shared_memory = security, shared_memory
         self._links: dict[str, Link] = {}
         self._found: dict[str, set[str]] = {target: set() for target in targets}
         self._lookup_errors: dict[str, str] = {}
@@ -59,23 +57,19 @@ class Pool:
                 lines.append(f"{target}: {reason}")
         return lines
 
-    async def compute(self, worker: Worker, work: Work) -> Array:
-        """Run one task."""
-        with self._connection(worker) as connection:
-            return await connection.compute(worker.id, work, self.roster.link)
-
     async def keep(self, worker: Worker, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
         """Keep a share on a worker until cancelled, or until `TaskError` says that it is gone."""
-        with self._connection(worker) as connection:
-            await connection.keep(worker.id, share_id, share, on_kept)
+        with self.link_to(worker) as link:
+            await link.connection.keep(worker.id, share_id, share, on_kept)
 
     @contextlib.contextmanager
-    def _connection(self, worker: Worker) -> Iterator[Connection]:
+    def link_to(self, worker: Worker) -> Iterator[Link]:
+        """For making calls. One that finds the worker out of reach casts doubt on it."""
         link = self._links.get(worker.address)
         if not link or link.worker is not worker:
             raise TaskError("the worker is no longer listed", "UNAVAILABLE")
         try:
-            yield link.connection
+            yield link
         except TaskError as error:
             if error.status == "UNAVAILABLE" and link.worker is worker:
                 # Later, so that the task's own error is the one that is reported.
@@ -91,7 +85,9 @@ class Pool:
                 self._found[target] = set()
                 self._lookup_errors[target] = f"the name does not resolve: {error}"
             for address in self._found[target] - self._links.keys():
-                self._links[address] = Link(address, host, self._security, self.roster)
+                self._links[address] = Link(
+                    address, host, self._security, self.roster, shared_memory=self._shared_memory
+                )
             looked_up.set()
             if addresses.is_numeric(host):
                 return

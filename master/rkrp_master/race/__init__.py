@@ -12,6 +12,8 @@ from rkrp_master.race.messages import (
     Finish,
     GiveUp,
     Order,
+    Recover,
+    Recovered,
     Refused,
     Start,
     TaskFailed,
@@ -20,7 +22,7 @@ from rkrp_master.race.messages import (
     WorkerLost,
     WorkerSilent,
 )
-from rkrp_master.race.tasks import Fate, Shape, Task
+from rkrp_master.race.tasks import Fate, Grid, Shape, Task
 
 __all__ = [
     "Cancel",
@@ -30,8 +32,11 @@ __all__ = [
     "Fate",
     "Finish",
     "GiveUp",
+    "Grid",
     "Order",
     "Race",
+    "Recover",
+    "Recovered",
     "Refused",
     "Shape",
     "Start",

@@ -59,7 +59,16 @@ class Refused:
     weakest_block: int | None
 
 
-Event = WorkerJoined | WorkerSilent | WorkerLost | TaskFinished | TaskFailed | Decoded | Refused
+@dataclass(frozen=True)
+class Recovered:
+    """Whether the tiles that this `Recover` asked for are within the tolerance."""
+
+    number: int
+    accurate: bool
+
+
+Verdict = Decoded | Refused | Recovered
+Event = WorkerJoined | WorkerSilent | WorkerLost | TaskFinished | TaskFailed | Verdict
 
 
 @dataclass(frozen=True)
@@ -85,6 +94,15 @@ class Decode:
 
 
 @dataclass(frozen=True)
+class Recover:
+    """Solve for the tiles that this parity holds and these plain results do not. Answer with `Recovered`."""
+
+    number: int
+    group: int
+    tasks: tuple[Task, ...]
+
+
+@dataclass(frozen=True)
 class Finish:
     """Every group has been decoded."""
 
@@ -99,4 +117,4 @@ class GiveUp:
     cause: Cause
 
 
-Order = Start | Cancel | Decode | Finish | GiveUp
+Order = Start | Cancel | Decode | Recover | Finish | GiveUp

@@ -1,8 +1,10 @@
 """When a task is late."""
 
-import bisect
+import statistics
+from collections import deque
 
 _CROWD = 8
+_REMEMBERED = 32
 _AGAINST_A_CROWD = 1.25
 _AGAINST_MANY = 1.5
 _AGAINST_FEW = 3.0
@@ -11,39 +13,55 @@ _KNOWN_SLOW = 2.0
 
 
 class Pace:
-    """Judges a task against those that have finished, and before any has, against what was expected.
+    """Judges a task against those that finished lately, and before any has, against what was expected.
 
     Args:
-        many: How many finished tasks make a median that can be trusted.
+        many: How many finished tasks make a median that a task must keep close to. With none, it never has
+            to: small tasks vary more, and the parity in their tail waits for no verdict.
         grace_seconds: Added to every limit, so that jitter in short tasks causes no refill.
+
+    Attributes:
+        typical_seconds: The median time of a task, or zero.
     """
 
-    def __init__(self, many: int, grace_seconds: float) -> None:
+    def __init__(self, many: int | None, grace_seconds: float) -> None:
+        self.count = 0
+        self.typical_seconds = 0.0
         self._many = many
         self._grace_seconds = grace_seconds
-        self._durations: list[float] = []
-        self._expectations: list[float] = []
+        self._typically_expected = 0.0
+        self._durations: deque[float] = deque(maxlen=_REMEMBERED)
+        self._expectations: deque[float] = deque(maxlen=_REMEMBERED)
 
     @property
     def known(self) -> bool:
         """Whether any task has finished."""
-        return bool(self._durations)
+        return self.count > 0
 
     def record(self, seconds: float, expected_seconds: float) -> None:
         """Count a finished task."""
-        bisect.insort(self._durations, seconds)
-        bisect.insort(self._expectations, expected_seconds)
+        self.count += 1
+        self._durations.append(seconds)
+        self._expectations.append(expected_seconds)
+        self.typical_seconds = statistics.median_high(self._durations)
+        self._typically_expected = statistics.median_high(self._expectations)
+
+    def is_slow(self, seconds: float) -> bool:
+        """Whether a task that takes this long had better be left to another worker."""
+        return seconds > _KNOWN_SLOW * self.typical_seconds
+
+    def trails(self, seconds: float) -> bool:
+        """Whether a task that was overtaken after this long was far behind, however short the tasks are."""
+        return self.known and seconds > _AGAINST_FEW * self.typical_seconds
 
     def allowance(self, expected_seconds: float) -> float:
         """How long a task may run before it is late, on a worker of which this much was expected."""
-        if not self._durations:
+        if not self.known:
             return _AGAINST_NONE * expected_seconds + 2 * self._grace_seconds
-        middle = len(self._durations) // 2
-        typical = self._durations[middle]
-        if expected_seconds > _KNOWN_SLOW * self._expectations[middle]:
-            return typical + self._grace_seconds  # a copy that starts now would finish first
-        count = len(self._durations)
-        factor = (
-            _AGAINST_A_CROWD if count >= _CROWD else _AGAINST_MANY if count >= self._many else _AGAINST_FEW
-        )
-        return factor * typical + self._grace_seconds
+        if self._many is None or self.count < self._many:
+            factor = _AGAINST_FEW
+        else:
+            factor = _AGAINST_A_CROWD if self.count >= _CROWD else _AGAINST_MANY
+        if self._many is not None and expected_seconds > _KNOWN_SLOW * self._typically_expected:
+            factor = 1.0  # a copy that starts now would finish first
+        return factor * self.typical_seconds + self._grace_seconds

@@ -1,12 +1,14 @@
-"""Decoding a product while it is sent, so that the master never holds it whole."""
+"""Decoding a product while it is sent, so that the master never holds a copy of its own."""
 
 import asyncio
+from collections import deque
 from typing import Any, Literal
 
 import numpy as np
 
 from rkrp_codes.assembly import Product
-from rkrp_master.engine.offload import abandon, offload
+from rkrp_codes.partition import Array, spans
+from rkrp_master.engine.offload import abandon, offload, start
 from rkrp_master.engine.record import JobRecord
 from rkrp_proto import dtypes
 from rkrp_proto.framing import INLINE_BYTES, frames
@@ -15,6 +17,9 @@ from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime.streams import Stream
 
 Form = Literal["values", "data", "streamed"]
+
+_STRIPS_AT_ONCE = 4
+_PARTS_AHEAD = 2
 
 
 async def send_product(stream: Stream[Any], product: Product, form: Form, record: JobRecord) -> None:
@@ -41,6 +46,28 @@ async def send_product(stream: Stream[Any], product: Product, form: Form, record
         abandon(decoding)
         del decoding  # its error's traceback holds this frame, which would keep the results alive
     record.totals.bytes_to_client = size
+
+
+async def share_product(
+    stream: Stream[Any], product: Product, target: Array, offset: int, record: JobRecord
+) -> None:
+    """Write the product to these bytes of the job's region, and tell the client of each part in turn."""
+    rows, columns = product.shape
+    header = Matrix(rows=rows, cols=columns, dtype=dtypes.to_proto(product.dtype), region_offset=offset)
+    await stream.write(MultiplyResponse(product=header))
+    matrix, strips = target.view(product.dtype).reshape(product.shape), list(product.strips())
+    parts = [strips[span] for span in spans(len(strips), _STRIPS_AT_ONCE)]
+    writing: deque[asyncio.Future[None]] = deque()
+    try:
+        for number, part in enumerate(parts):
+            for later in parts[number + len(writing) : number + _PARTS_AHEAD]:
+                writing.append(start(product.entries_read, product.write, matrix, later))
+            await writing.popleft()
+            await stream.write(MultiplyResponse(written_bytes=part[-1].stop * columns * matrix.itemsize))
+    finally:
+        while writing:
+            abandon(writing.pop())
+    record.totals.bytes_to_client = len(target)
 
 
 def _inline(header: Matrix, product: Product, form: Form) -> bytes:

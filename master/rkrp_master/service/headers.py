@@ -43,14 +43,16 @@ class Operand:
     message: Matrix
 
     @classmethod
-    def parse(cls, name: str, message: Matrix) -> "Operand":
-        """Check an operand that the client sends, inline or streamed."""
+    def parse(cls, name: str, message: Matrix, *, with_entries: bool = True) -> "Operand":
+        """Check an operand that the client sends, or only describes."""
         source = message.WhichOneof("source")
         if source in ("stored_id", "same_as_a"):
             raise InvalidArgumentError(f"{name} cannot be given by {source}")
         operand = cls(
             (message.rows, message.cols), dtypes.to_numpy(message.dtype), message.transposed, message
         )
+        if not with_entries:
+            return operand
         entries = message.rows * message.cols
         described = f"{name} is {message.rows} × {message.cols}"
         if message.values and source:
@@ -64,7 +66,11 @@ class Operand:
                 f"{described} {operand.dtype.name}, which is {operand.size_bytes:,} bytes, "
                 f"but its data has {len(message.data):,}"
             )
-        if source != "data" and not message.streamed and len(message.values) != entries:
+        if (
+            source not in ("data", "region_offset")
+            and not message.streamed
+            and len(message.values) != entries
+        ):
             raise InvalidArgumentError(f"{described}, but has {len(message.values)} values and not {entries}")
         return operand
 
@@ -83,9 +89,16 @@ class Operand:
         """What is to come in chunks."""
         return self.size_bytes if self.message.streamed else 0
 
-    async def receive(self, stream: Stream[Any], buffers: Buffers) -> Array:
+    @property
+    def shared_bytes(self) -> int:
+        """What is in the job's region."""
+        return self.size_bytes if self.message.HasField("region_offset") else 0
+
+    async def receive(self, stream: Stream[Any], buffers: Buffers, region: Array | None = None) -> Array:
         """Return the matrix as it was sent."""
-        if self.message.streamed:
+        if region is not None and self.shared_bytes:
+            data = region[self.message.region_offset :][: self.size_bytes]
+        elif self.message.streamed:
             data, spooled = await buffers.allocate(self.size_bytes)
             await stream.fill(data, may_block=spooled)
         elif self.message.values:
@@ -162,12 +175,17 @@ class Footprint:
             )
         return cls(sent_bytes + arrays, tables)
 
-    def claim(self, budget_bytes: int, limbs: int) -> tuple[int, int]:
-        """What to reserve of the budget, and how much of that arrays may take before they are spooled."""
-        arrays = self.array_bytes + min(2 * self.array_bytes, _STREAMING_BYTES)
-        if arrays + self.table_bytes > budget_bytes:
-            arrays = min(arrays, budget_bytes // _SPOOLING_FRACTION)
-        return min(arrays + limbs * self.table_bytes, budget_bytes), arrays
+    def claim(self, budget_bytes: int, limbs: int, shared_bytes: int = 0) -> tuple[int, int]:
+        """What to reserve of the budget, and how much of that arrays may take before they are spooled.
+
+        What is in shared memory has been paid for.
+        """
+        streaming = min(2 * self.array_bytes, _STREAMING_BYTES)
+        need = allowance = self.array_bytes - shared_bytes + streaming
+        if need + self.table_bytes > budget_bytes:
+            allowance = min(allowance, budget_bytes // _SPOOLING_FRACTION)
+            need = allowance + min(streaming, budget_bytes // 2)
+        return min(need + limbs * self.table_bytes, budget_bytes), allowance
 
 
 def stored_table_bytes(shape: tuple[int, int], dtype: DType, m: int) -> int:

@@ -3,11 +3,14 @@
 import contextlib
 import logging
 import time
+from collections.abc import Callable
 
 from rkrp_codes.errors import Error, UnavailableError
-from rkrp_master.engine.record import JobRecord
+from rkrp_master.engine.record import JobRecord, describe
 from rkrp_master.pool.membership import Pool
-from rkrp_master.service import status
+from rkrp_master.pool.stock import Stock
+from rkrp_master.service import guests, status
+from rkrp_master.service.job_header import JobHeader
 from rkrp_master.service.limits import Limits
 from rkrp_master.service.metrics import Metrics
 from rkrp_master.service.multiply_call import MultiplyCall
@@ -18,7 +21,10 @@ from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_runtime.admission import Admission
 from rkrp_runtime.logs import log
 from rkrp_runtime.serving import Context, Method
-from rkrp_runtime.streams import Stream
+from rkrp_runtime.streams import Call, Stream
+
+REVISION = 1
+"""The schema says what each has added."""
 
 
 class MasterService:
@@ -30,13 +36,18 @@ class MasterService:
         self._admission = Admission(limits.max_jobs, limits.memory_bytes, limits.max_queue)
         self._shelf = Shelf(limits.max_stored_bytes, limits.memory_bytes, limits.spool)
         self._tables = TableRoom(limits.max_table_bytes // 4)
+        self._stock = Stock(self._admission, limits.memory_bytes)
+        self.door = guests.door(self._stock, self._serve_job, limits.stall_seconds)
         self._draining = False
-        self.metrics = Metrics(pool.roster, self._admission, lambda: self._shelf.used_bytes)
+        self.metrics = Metrics(
+            pool.roster, self._admission, lambda: self._shelf.used_bytes, lambda: self._stock.held_bytes
+        )
 
     def methods(self) -> dict[str, Method]:
         """The handlers, by their names in the schema."""
         return {
             "Multiply": self._multiply,
+            "GetPlan": self._get_plan,
             "Store": self._store,
             "Release": self._release,
             "GetStatus": self._get_status,
@@ -50,14 +61,21 @@ class MasterService:
             stored.released.set()  # or their calls would keep the server from stopping cleanly
 
     async def _multiply(self, context: Context) -> None:
-        stream = Stream(context, pb.MultiplyRequest, self._limits.stall_seconds)
+        await self._serve_job(context, guests.Caller(context.peer()), context.time_remaining)
+
+    async def _serve_job(
+        self, call: Call, caller: guests.Caller, seconds_left: Callable[[], float | None] = lambda: None
+    ) -> None:
+        stream = Stream(call, pb.MultiplyRequest, self._limits.stall_seconds)
         job = (await stream.header("job")).job
         record = JobRecord()
         outcome, cause = "CANCELLED", "the client has gone"
         try:
             self._check_welcome()
-            call = MultiplyCall(stream, job, context.time_remaining(), record, self._limits, self._shelf)
-            await call.run(self._admission, self._pool)
+            header = JobHeader(job, self._limits, self._shelf)
+            await MultiplyCall(stream, header, caller, seconds_left(), record, self._limits).run(
+                self._admission, self._pool, self._stock
+            )
             outcome, cause = "OK", ""
         except (Error, Refusal) as error:
             outcome, cause = error.status, str(error)
@@ -76,7 +94,7 @@ class MasterService:
 
     def _close(self, record: JobRecord, outcome: str, cause: str) -> pb.MultiplyResponse:
         report, seconds = record.report(), time.monotonic() - record.started
-        record.tasks.clear()  # they hold the operands
+        record.forget_tasks()
         self.metrics.count(outcome, report, seconds)
         if outcome == "OK":
             recovered, estimate = report.recovered_blocks, report.error_estimate
@@ -84,6 +102,17 @@ class MasterService:
         else:
             log("job failed", level=logging.WARNING, job=record.job_id, status=outcome, cause=cause)
         return pb.MultiplyResponse(report=report)
+
+    async def _get_plan(self, context: Context) -> None:
+        stream = Stream(context, pb.GetPlanRequest, self._limits.stall_seconds)
+        request = await stream.header()
+        bits = [getattr(request, name) if request.HasField(name) else None for name in ("a_bits", "b_bits")]
+        try:
+            header = JobHeader(request.job, self._limits, self._shelf, with_entries=False)
+            plan = header.plan(self._pool.roster, *bits)
+        except Error as error:
+            raise Refusal(error.status, str(error)) from None
+        await stream.write(pb.GetPlanResponse(plan=describe(plan)))
 
     async def _store(self, context: Context) -> None:
         stream = Stream(context, pb.StoreRequest, self._limits.stall_seconds)
@@ -103,7 +132,7 @@ class MasterService:
 
     async def _get_status(self, context: Context) -> None:
         stream = Stream(context, pb.GetStatusRequest, self._limits.stall_seconds)
-        await stream.header()
+        request = await stream.header()
         await stream.write(
             pb.GetStatusResponse(
                 workers=[status.describe(worker) for worker in self._pool.roster.workers.values()],
@@ -112,6 +141,8 @@ class MasterService:
                 jobs_queued=self._admission.queued,
                 stored=[stored.describe() for stored in self._shelf.matrices.values()],
                 link_bytes_per_second=self._pool.roster.link.bytes_per_second,
+                revision=REVISION,
+                invitation=self.door.invite(context.peer()) if request.invite else None,
             )
         )
 

@@ -35,7 +35,13 @@ _SCRAPE_SECONDS = 10.0
 class Metrics:
     """One master's metrics, in a registry of their own."""
 
-    def __init__(self, roster: Roster, admission: Admission, stored_bytes: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        roster: Roster,
+        admission: Admission,
+        stored_bytes: Callable[[], float],
+        shared_bytes: Callable[[], float],
+    ) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         counter = partial(Counter, namespace="rkrp", registry=registry)
@@ -46,7 +52,7 @@ class Metrics:
         self._queued = histogram("queue_seconds", "Time that jobs waited for a turn.")
         self._tasks = counter("tasks", "Tasks that ended, by fate.", ["fate"])
         self._refills = counter("refills", "Tasks added during a race.")
-        self._stragglers = counter("stragglers", "Tasks that were late, or that a race ended without.")
+        self._stragglers = counter("stragglers", "Tasks that were late, or that a fixed code did without.")
         self._recovered = counter("recovered_blocks", "Blocks decoded from parity.")
         self._rejected = counter("rejected_results", "Results that failed the check.")
         self._bytes = counter("bytes", "Bytes of matrices moved for jobs, by hop.", ["hop"])
@@ -58,6 +64,7 @@ class Metrics:
         gauge("jobs_running", "Jobs that have their turn.").set_function(lambda: admission.running)
         gauge("jobs_queued", "Jobs that wait for one.").set_function(lambda: admission.queued)
         gauge("reserved_bytes", "Of the memory budget.").set_function(lambda: admission.used_bytes)
+        gauge("shared_bytes", "Of the memory budget, in shared memory.").set_function(shared_bytes)
         gauge("stored_bytes", "Of the budget for stored matrices.").set_function(stored_bytes)
         workers = gauge("workers", "Workers, by state.", ["state"])
         for state in WORKER_STATES:
@@ -76,7 +83,7 @@ class Metrics:
             self._tasks.labels(pb.Fate.Name(task.fate).removeprefix("FATE_").lower()).inc()
             self._refills.inc(task.refill)
             self._rejected.inc(task.fate == pb.FATE_REJECTED)
-            self._stragglers.inc(task.late or task.fate == pb.FATE_CANCELLED)
+            self._stragglers.inc(task.late or (task.fate == pb.FATE_CANCELLED and not report.plan.tiled))
 
 
 class Exporter(socketserver.ThreadingTCPServer):

@@ -4,24 +4,27 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator
-from dataclasses import replace
 
 from rkrp_codes.assembly import Product
-from rkrp_codes.code import Code
-from rkrp_codes.errors import DeadlineError, InvalidArgumentError, LimitError
-from rkrp_codes.operands import Factor, Operands, product_dtype, resolve_tolerance
-from rkrp_master.engine import jobs, planner
+from rkrp_codes.errors import DeadlineError, InvalidArgumentError
+from rkrp_codes.operands import Operands
+from rkrp_codes.partition import Array
+from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.offload import offload
 from rkrp_master.engine.record import JobRecord
+from rkrp_master.pool.courier import Courier
 from rkrp_master.pool.membership import Pool
-from rkrp_master.service.download import Form, send_product
-from rkrp_master.service.headers import Footprint, Operand, check_shapes, deadline_seconds
+from rkrp_master.pool.shared_road import SharedRoad
+from rkrp_master.pool.stock import Owner, Stock
+from rkrp_master.service.download import Form, send_product, share_product
+from rkrp_master.service.guests import Caller
+from rkrp_master.service.headers import deadline_seconds
+from rkrp_master.service.job_header import JobHeader
 from rkrp_master.service.limits import Limits
-from rkrp_master.store.stored import Shelf, Stored
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_runtime.admission import Admission
-from rkrp_runtime.code_messages import code_from_proto
 from rkrp_runtime.logs import log
 from rkrp_runtime.streams import Stream
 
@@ -35,107 +38,92 @@ class MultiplyCall:
     def __init__(
         self,
         stream: Stream[pb.MultiplyRequest],
-        job: pb.Job,
+        header: JobHeader,
+        caller: Caller,
         call_seconds: float | None,
         record: JobRecord,
         limits: Limits,
-        shelf: Shelf,
     ) -> None:
-        self._stream, self._record, self._limits = stream, record, limits
-        self._wants_progress = job.progress
+        self._stream, self._header, self._caller = stream, header, caller
+        self._record, self._limits = record, limits
+        job = header.job
         self._seconds = deadline_seconds(
             job.deadline_seconds if job.HasField("deadline_seconds") else None, call_seconds
         )
         self._deadline = record.started + self._seconds
-        for name in ("a", "b"):
-            if not job.HasField(name):
-                raise InvalidArgumentError(f"the job has no operand {name}")
-        self._code = code_from_proto(job.code)
-        planner.check_size(self._code, limits.max_tasks)
+        self._region = caller.loan.region.bytes if caller.loan else None
+        self._shared_product = header.product_in(self._region)
+        if caller.loan and not (caller.hidden or header.code.has_plain_tasks):
+            raise InvalidArgumentError(f"a job with the {header.code.scheme} scheme needs a hidden region")
+        log(
+            "job accepted",
+            job=record.job_id,
+            **dict(zip(("rows", "inner", "columns"), header.shape, strict=True)),
+        )
 
-        self._a: Operand | Stored
-        if job.a.HasField("stored_id"):
-            self._a = shelf.find(job.a.stored_id)
-            _check_stored(job, self._code)
-            self._code = self._a.plan.code
-            shape, dtype = self._a.factor.values.shape, self._a.factor.values.dtype
-        else:
-            self._a = Operand.parse("a", job.a)
-            shape, dtype = self._a.shape, self._a.dtype
-        self._same = job.b.same_as_a
-        if self._same and isinstance(self._a, Operand):
-            self._b = replace(self._a, transposed=job.b.transposed)
-        else:
-            self._b = Operand.parse("b", job.b)
-        self._sent = [x for x in ([self._a] if self._same else [self._a, self._b]) if isinstance(x, Operand)]
-
-        self._tolerance = job.tolerance if job.HasField("tolerance") else None
-        self._dtype = product_dtype(dtype, self._b.dtype)
-        resolve_tolerance(self._tolerance, self._dtype)
-        # Only the data can say how many limbs integers need, so room is kept for the usual most.
-        limbs = max(dtype.itemsize // 2, self._b.dtype.itemsize // 2, 1) if self._dtype.kind == "i" else 1
-        footprint = self._footprint(check_shapes(shape, self._b.shape))
-        self._need_bytes, self._allowance_bytes = footprint.claim(limits.memory_bytes, limbs)
-        log("job accepted", job=record.job_id, rows=shape[0], inner=shape[1], columns=self._b.shape[1])
-
-    async def run(self, admission: Admission, pool: Pool) -> None:
+    async def run(self, admission: Admission, pool: Pool, stock: Stock) -> None:
         """Wait for a turn, receive the operands, race, and send the product."""
-        record = self._record
-        buffers = Buffers(self._allowance_bytes, self._limits.spool)
+        record, header = self._record, self._header
+        shared_bytes = sum(operand.shared_bytes for operand in header.sent)
+        budget_bytes = self._limits.memory_bytes - stock.lent_bytes
+        need_bytes, allowance_bytes = header.footprint.claim(budget_bytes, header.most_limbs, shared_bytes)
+        buffers = Buffers(allowance_bytes, self._limits.spool)
         async with contextlib.AsyncExitStack() as turn:
             async with self._telling_progress():
                 async with self._before_deadline():
-                    await turn.enter_async_context(admission.turn(self._need_bytes))
+                    stock.make_room(need_bytes)
+                    await turn.enter_async_context(admission.turn(need_bytes))
                     record.enter("upload")
-                    a, b = await self._receive(buffers)
+                    arrays = await self._receive(buffers)
                     record.enter("race")
-                    operands = await self._operands(a, b)
-                product = await self._race(pool, jobs.Job(operands, self._deadline, buffers, record))
+                    operands = await self._operands(arrays)
+                product = await self._race(pool, stock, jobs.Job(operands, self._deadline, buffers, record))
                 record.enter("download")
             async with self._before_deadline():
-                await send_product(self._stream, product, self._form(), record)
+                if self._shared_product is None:
+                    await send_product(self._stream, product, self._form(), record)
+                else:
+                    await share_product(
+                        self._stream, product, self._shared_product, header.job.product_offset, record
+                    )
+        if self._caller.owner:
+            totals = record.totals
+            totals.shared_bytes_with_client = totals.bytes_from_client + totals.bytes_to_client
 
-    def _footprint(self, shape: tuple[int, int, int]) -> Footprint:
-        sent_bytes = sum(operand.size_bytes for operand in self._sent)
-        return Footprint.checked(shape, self._dtype, self._code, sent_bytes, self._limits)
-
-    async def _receive(self, buffers: Buffers) -> tuple[Factor, Factor]:
-        self._stream.expect(sum(operand.streamed_bytes for operand in self._sent))
-        arrays = [await operand.receive(self._stream, buffers) for operand in self._sent]
+    async def _receive(self, buffers: Buffers) -> list[Array]:
+        sent = self._header.sent
+        self._stream.expect(sum(operand.streamed_bytes for operand in sent))
+        arrays = [await operand.receive(self._stream, buffers, self._region) for operand in sent]
         await self._stream.finish()
-        self._record.totals.bytes_from_client = sum(operand.size_bytes for operand in self._sent)
-        b = Factor(arrays[-1] if self._b.transposed else arrays[-1].T)
-        if isinstance(self._a, Stored):
-            return self._a.factor, b
-        if self._same and self._a.transposed != self._b.transposed:
-            return b, b
-        return Factor(arrays[0].T if self._a.transposed else arrays[0]), b
+        self._record.totals.bytes_from_client = sum(operand.size_bytes for operand in sent)
+        return arrays
 
-    async def _operands(self, a: Factor, b: Factor) -> Operands:
-        stored = self._a if isinstance(self._a, Stored) else None
-        arguments = (a, b, self._tolerance, stored.precision if stored else None)
-        if self._dtype.kind in "bi":
-            operands = await asyncio.to_thread(Operands, *arguments)  # this reads them, to size their limbs
-            try:
-                self._footprint(operands.shape)
-            except LimitError as error:
-                limbs = "{} × {}".format(*operands.limbs)
-                raise LimitError(f"with its large integers cut into {limbs} limbs, {error}") from None
-        else:
-            operands = Operands(*arguments)
-        if stored and operands.precision != stored.precision:
-            await stored.encode(operands.precision)
+    async def _operands(self, arrays: list[Array]) -> Operands:
+        header = self._header
+        entries = sum(array.size for array in arrays) if header.dtype.kind in "bi" else 0
+        operands = await offload(entries, header.operands, *header.factors(arrays))
+        if header.stored and operands.precision != header.stored.precision:
+            await header.stored.encode(operands.precision)
         return operands
 
-    async def _race(self, pool: Pool, job: jobs.Job) -> Product:
-        if isinstance(self._a, Stored):
-            return await self._a.multiply(job, self._limits.max_tasks)
-        return await jobs.multiply(pool, job, self._code, self._limits.max_tasks)
+    async def _race(self, pool: Pool, stock: Stock, job: jobs.Job) -> Product:
+        header, caller, max_tasks = self._header, self._caller, self._limits.max_tasks
+        owner = caller.owner or Owner()
+        road = SharedRoad(stock, owner, None if caller.hidden else caller.loan, caller.name)
+        courier = Courier(pool, road, caller.name)
+        try:
+            if header.stored:
+                return await header.stored.multiply(courier, job, max_tasks)
+            return await jobs.multiply(courier, job, header.code, max_tasks)
+        finally:
+            courier.close()
+            if not caller.owner:
+                stock.dismiss(owner)
 
     def _form(self) -> Form:
-        if any(operand.message.streamed for operand in self._sent):
+        if any(operand.message.streamed for operand in self._header.sent):
             return "streamed"
-        return "data" if any(operand.message.HasField("data") for operand in self._sent) else "values"
+        return "data" if any(operand.message.HasField("data") for operand in self._header.sent) else "values"
 
     @contextlib.asynccontextmanager
     async def _before_deadline(self) -> AsyncIterator[None]:
@@ -157,7 +145,7 @@ class MultiplyCall:
     @contextlib.asynccontextmanager
     async def _telling_progress(self) -> AsyncIterator[None]:
         """Send progress meanwhile. A call takes one write at a time, so the last is awaited here."""
-        if not self._wants_progress:
+        if not self._header.job.progress:
             yield
             return
         done = asyncio.Event()
@@ -181,13 +169,14 @@ class MultiplyCall:
         while True:
             last = done.is_set()
             record.changed.clear()
+            progress = record.progress(changes_only=self._header.job.progress_changes)
             try:
-                await self._stream.write(pb.MultiplyResponse(progress=record.progress()))
+                await self._stream.write(pb.MultiplyResponse(progress=progress))
             except Refusal as refusal:
                 return refusal.status, str(refusal)
             if last:
                 return None
-            await _wait(done, len(record.tasks) / _TASKS_TOLD_PER_SECOND)
+            await _wait(done, len(progress.tasks) / _TASKS_TOLD_PER_SECOND)
             await _wait(record.changed, _PROGRESS_SECONDS * (10 if record.phase == "queue" else 1))
 
 
@@ -195,10 +184,3 @@ async def _wait(event: asyncio.Event, seconds: float) -> None:
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await event.wait()
-
-
-def _check_stored(job: pb.Job, code: Code) -> None:
-    if job.a.transposed:
-        raise InvalidArgumentError("a stored matrix cannot be transposed; store its transpose too")
-    if code != Code():
-        raise InvalidArgumentError("a stored matrix keeps the code that it was stored with; leave code out")

@@ -1,6 +1,7 @@
 """Running a master."""
 
 import asyncio
+import contextlib
 from collections.abc import Sequence
 
 from rkrp_master.pool.membership import Pool
@@ -16,7 +17,7 @@ async def serve(
     endpoint: Endpoint, workers: Sequence[str], limits: Limits, metrics: str | None = None
 ) -> None:
     """Serve until SIGTERM. `metrics` is a HOST:PORT for Prometheus to scrape."""
-    pool = Pool(workers, endpoint.security)
+    pool = Pool(workers, endpoint.security, shared_memory=endpoint.shared_memory)
     service = MasterService(pool, limits)
     server = Server(endpoint, "rkrp.v1.MasterService", service.methods())
     if metrics:
@@ -36,7 +37,8 @@ async def serve(
             await changed.wait()
 
     async with pool.running():
-        with pool.roster.watch(lambda _worker: changed.set()):
+        door = service.door.opened() if endpoint.shared_memory else contextlib.nullcontext()
+        with door, pool.roster.watch(lambda _worker: changed.set()):
             reporter = asyncio.create_task(report_health())
             await server.run(service.drain)
             reporter.cancel()

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 from rkrp_codes.errors import DeadlineError, InvalidArgumentError, LimitError, WorkersLostError
 from rkrp_codes.operands import Factor, working_precision
-from rkrp_master.engine import planner
+from rkrp_master.engine import fixed_codes
+from rkrp_master.engine.plan import Problem
 from rkrp_master.pool.membership import Pool
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_master.service.headers import Operand, deadline_seconds, stored_table_bytes
@@ -50,11 +51,13 @@ async def store(
     """Receive the matrix, place its shares, and keep them until it is released or the client hangs up."""
     seconds = deadline_seconds(header.deadline_seconds if header.HasField("deadline_seconds") else None, None)
     a = Operand.parse("a", header.a)
+    if header.a.HasField("region_offset"):
+        raise InvalidArgumentError("a matrix to store cannot be given by region_offset")
     code = code_from_proto(header.code)
     rows, columns = a.shape
     if not (rows and columns):
         raise InvalidArgumentError(f"a {rows} × {columns} matrix has no entries to store")
-    problem = planner.Problem(rows, columns, 1, single=working_precision(a.dtype).itemsize == 4)
+    problem = Problem(rows, columns, 1, single=working_precision(a.dtype).itemsize == 4)
 
     with shelf.reserve(rows * columns, a.dtype) as (stored_id, buffers), contextlib.ExitStack() as held:
         try:
@@ -62,7 +65,7 @@ async def store(
                 await pool.roster.wait_for_any(NO_WORKERS_SECONDS)
                 if not (workers := len(pool.roster.available())):
                     raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
-                plan = planner.plan_stored(problem, code, workers)
+                plan = fixed_codes.for_shares(problem, code, workers)
                 held.enter_context(tables.hold(stored_table_bytes(a.shape, a.dtype, plan.m)))
                 stream.expect(a.streamed_bytes)
                 values = await a.receive(stream, buffers)

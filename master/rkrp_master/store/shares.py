@@ -73,6 +73,7 @@ class ShareKeeper:
         """Have the workers drop their shares."""
         self._keeper.cancel()
         del self._keeper  # see `_drop`
+        self._shares = []  # a timer may hold this keeper for a while
         for index in list(self._placements):
             self._drop(index)
         self._changed.set()

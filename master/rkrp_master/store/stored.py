@@ -13,11 +13,12 @@ from rkrp_codes import schemes
 from rkrp_codes.assembly import Product
 from rkrp_codes.encoding import Coded
 from rkrp_codes.errors import LimitError, NotStoredError
-from rkrp_codes.operands import DType, Factor, working_precision
+from rkrp_codes.operands import DType, Factor, Operands, working_precision
 from rkrp_codes.sketch import Sketch
 from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
-from rkrp_master.engine.planner import Plan
+from rkrp_master.engine.plan import Plan
+from rkrp_master.engine.transport import Transport
 from rkrp_master.pool.membership import Pool
 from rkrp_master.store.shares import ShareKeeper
 from rkrp_proto import dtypes
@@ -79,13 +80,16 @@ class Stored:
                 if not self.released.is_set():
                     self._adopt(fresh)
 
-    async def multiply(self, job: jobs.Job, max_tasks: int) -> Product:
+    async def multiply(self, transport: Transport, job: jobs.Job, max_tasks: int) -> Product:
         """Multiply on the shares, or from the master's copy where they cannot serve."""
-        encoding, operands = self._encoding, job.operands
-        if not (encoding and operands.limbs[0] == 1 and operands.precision == encoding.precision):
-            return await jobs.multiply(self._pool, job, self.plan.code, max_tasks)
+        if not (encoding := self._encoding) or not self.serves(job.operands):
+            return await jobs.multiply(transport, job, self.plan.code, max_tasks)
         with encoding.in_use():
-            return await jobs.multiply_stored(self._pool, job, self.plan, encoding.keeper, encoding.sketch)
+            return await jobs.multiply_stored(transport, job, self.plan, encoding.keeper, encoding.sketch)
+
+    def serves(self, operands: Operands) -> bool:
+        """Whether the shares are fit for this product."""
+        return operands.limbs[0] == 1 and operands.precision == self.precision
 
     def describe(self) -> StoredMatrix:
         """For the client, and for the status."""

@@ -24,17 +24,17 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18rkrp_proto/v1/code.proto\x12\x07rkrp.v1\"\xc6\x01\n\x04\x43ode\x12\x1f\n\x06scheme\x18\x01 \x01(\x0e\x32\x0f.rkrp.v1.Scheme\x12\t\n\x01m\x18\x02 \x01(\r\x12\t\n\x01n\x18\x03 \x01(\r\x12\x13\n\x06parity\x18\x04 \x01(\rH\x00\x88\x01\x01\x12\x11\n\x04seed\x18\x05 \x01(\x04H\x01\x88\x01\x01\x12+\n\x0c\x63oefficients\x18\x06 \x01(\x0e\x32\x15.rkrp.v1.Coefficients\x12\x13\n\x06refill\x18\x07 \x01(\x08H\x02\x88\x01\x01\x42\t\n\x07_parityB\x07\n\x05_seedB\t\n\x07_refill*~\n\x06Scheme\x12\x16\n\x12SCHEME_UNSPECIFIED\x10\x00\x12\x15\n\x11SCHEME_SYSTEMATIC\x10\x01\x12\x18\n\x14SCHEME_NONSYSTEMATIC\x10\x02\x12\x14\n\x10SCHEME_ORTHOPOLY\x10\x03\x12\x15\n\x11SCHEME_POLYNOMIAL\x10\x04*_\n\x0c\x43oefficients\x12\x1c\n\x18\x43OEFFICIENTS_UNSPECIFIED\x10\x00\x12\x16\n\x12\x43OEFFICIENTS_TUNED\x10\x01\x12\x19\n\x15\x43OEFFICIENTS_GAUSSIAN\x10\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18rkrp_proto/v1/code.proto\x12\x07rkrp.v1\"\xc6\x01\n\x04\x43ode\x12\x1f\n\x06scheme\x18\x01 \x01(\x0e\x32\x0f.rkrp.v1.Scheme\x12\t\n\x01m\x18\x02 \x01(\r\x12\t\n\x01n\x18\x03 \x01(\r\x12\x13\n\x06parity\x18\x04 \x01(\rH\x00\x88\x01\x01\x12\x11\n\x04seed\x18\x05 \x01(\x04H\x01\x88\x01\x01\x12+\n\x0c\x63oefficients\x18\x06 \x01(\x0e\x32\x15.rkrp.v1.Coefficients\x12\x13\n\x06refill\x18\x07 \x01(\x08H\x02\x88\x01\x01\x42\t\n\x07_parityB\x07\n\x05_seedB\t\n\x07_refill*\x95\x01\n\x06Scheme\x12\x16\n\x12SCHEME_UNSPECIFIED\x10\x00\x12\x15\n\x11SCHEME_SYSTEMATIC\x10\x01\x12\x18\n\x14SCHEME_NONSYSTEMATIC\x10\x02\x12\x14\n\x10SCHEME_ORTHOPOLY\x10\x03\x12\x15\n\x11SCHEME_POLYNOMIAL\x10\x04\x12\x15\n\x11SCHEME_REPLICATED\x10\x05*_\n\x0c\x43oefficients\x12\x1c\n\x18\x43OEFFICIENTS_UNSPECIFIED\x10\x00\x12\x16\n\x12\x43OEFFICIENTS_TUNED\x10\x01\x12\x19\n\x15\x43OEFFICIENTS_GAUSSIAN\x10\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'rkrp_proto.v1.code_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_SCHEME']._serialized_start=238
-  _globals['_SCHEME']._serialized_end=364
-  _globals['_COEFFICIENTS']._serialized_start=366
-  _globals['_COEFFICIENTS']._serialized_end=461
+  _globals['_SCHEME']._serialized_start=239
+  _globals['_SCHEME']._serialized_end=388
+  _globals['_COEFFICIENTS']._serialized_start=390
+  _globals['_COEFFICIENTS']._serialized_end=485
   _globals['_CODE']._serialized_start=38
   _globals['_CODE']._serialized_end=236
 # @@protoc_insertion_point(module_scope)

@@ -12,6 +12,7 @@ class Scheme(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     SCHEME_NONSYSTEMATIC: _ClassVar[Scheme]
     SCHEME_ORTHOPOLY: _ClassVar[Scheme]
     SCHEME_POLYNOMIAL: _ClassVar[Scheme]
+    SCHEME_REPLICATED: _ClassVar[Scheme]
 
 class Coefficients(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -23,6 +24,7 @@ SCHEME_SYSTEMATIC: Scheme
 SCHEME_NONSYSTEMATIC: Scheme
 SCHEME_ORTHOPOLY: Scheme
 SCHEME_POLYNOMIAL: Scheme
+SCHEME_REPLICATED: Scheme
 COEFFICIENTS_UNSPECIFIED: Coefficients
 COEFFICIENTS_TUNED: Coefficients
 COEFFICIENTS_GAUSSIAN: Coefficients

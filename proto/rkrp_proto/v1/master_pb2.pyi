@@ -1,6 +1,7 @@
 from rkrp_proto.v1 import code_pb2 as _code_pb2
 from rkrp_proto.v1 import matrix_pb2 as _matrix_pb2
 from rkrp_proto.v1 import report_pb2 as _report_pb2
+from rkrp_proto.v1 import sharing_pb2 as _sharing_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
@@ -33,32 +34,54 @@ class MultiplyRequest(_message.Message):
     def __init__(self, job: _Optional[_Union[Job, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Job(_message.Message):
-    __slots__ = ("a", "b", "code", "deadline_seconds", "tolerance", "progress")
+    __slots__ = ("a", "b", "code", "deadline_seconds", "tolerance", "progress", "progress_changes", "product_offset")
     A_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     CODE_FIELD_NUMBER: _ClassVar[int]
     DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     TOLERANCE_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_CHANGES_FIELD_NUMBER: _ClassVar[int]
+    PRODUCT_OFFSET_FIELD_NUMBER: _ClassVar[int]
     a: _matrix_pb2.Matrix
     b: _matrix_pb2.Matrix
     code: _code_pb2.Code
     deadline_seconds: float
     tolerance: float
     progress: bool
-    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., tolerance: _Optional[float] = ..., progress: bool = ...) -> None: ...
+    progress_changes: bool
+    product_offset: int
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., tolerance: _Optional[float] = ..., progress: bool = ..., progress_changes: bool = ..., product_offset: _Optional[int] = ...) -> None: ...
+
+class GetPlanRequest(_message.Message):
+    __slots__ = ("job", "a_bits", "b_bits")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    A_BITS_FIELD_NUMBER: _ClassVar[int]
+    B_BITS_FIELD_NUMBER: _ClassVar[int]
+    job: Job
+    a_bits: int
+    b_bits: int
+    def __init__(self, job: _Optional[_Union[Job, _Mapping]] = ..., a_bits: _Optional[int] = ..., b_bits: _Optional[int] = ...) -> None: ...
+
+class GetPlanResponse(_message.Message):
+    __slots__ = ("plan",)
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    plan: _report_pb2.Plan
+    def __init__(self, plan: _Optional[_Union[_report_pb2.Plan, _Mapping]] = ...) -> None: ...
 
 class MultiplyResponse(_message.Message):
-    __slots__ = ("progress", "product", "chunk", "report")
+    __slots__ = ("progress", "product", "chunk", "written_bytes", "report")
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     PRODUCT_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
+    WRITTEN_BYTES_FIELD_NUMBER: _ClassVar[int]
     REPORT_FIELD_NUMBER: _ClassVar[int]
     progress: _report_pb2.Progress
     product: _matrix_pb2.Matrix
     chunk: bytes
+    written_bytes: int
     report: _report_pb2.Report
-    def __init__(self, progress: _Optional[_Union[_report_pb2.Progress, _Mapping]] = ..., product: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., chunk: _Optional[bytes] = ..., report: _Optional[_Union[_report_pb2.Report, _Mapping]] = ...) -> None: ...
+    def __init__(self, progress: _Optional[_Union[_report_pb2.Progress, _Mapping]] = ..., product: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., chunk: _Optional[bytes] = ..., written_bytes: _Optional[int] = ..., report: _Optional[_Union[_report_pb2.Report, _Mapping]] = ...) -> None: ...
 
 class StoreRequest(_message.Message):
     __slots__ = ("header", "chunk")
@@ -113,24 +136,30 @@ class ReleaseResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class GetStatusRequest(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("invite",)
+    INVITE_FIELD_NUMBER: _ClassVar[int]
+    invite: bool
+    def __init__(self, invite: bool = ...) -> None: ...
 
 class GetStatusResponse(_message.Message):
-    __slots__ = ("workers", "unreachable", "jobs_running", "jobs_queued", "stored", "link_bytes_per_second")
+    __slots__ = ("workers", "unreachable", "jobs_running", "jobs_queued", "stored", "link_bytes_per_second", "revision", "invitation")
     WORKERS_FIELD_NUMBER: _ClassVar[int]
     UNREACHABLE_FIELD_NUMBER: _ClassVar[int]
     JOBS_RUNNING_FIELD_NUMBER: _ClassVar[int]
     JOBS_QUEUED_FIELD_NUMBER: _ClassVar[int]
     STORED_FIELD_NUMBER: _ClassVar[int]
     LINK_BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    REVISION_FIELD_NUMBER: _ClassVar[int]
+    INVITATION_FIELD_NUMBER: _ClassVar[int]
     workers: _containers.RepeatedCompositeFieldContainer[WorkerStatus]
     unreachable: _containers.RepeatedScalarFieldContainer[str]
     jobs_running: int
     jobs_queued: int
     stored: _containers.RepeatedCompositeFieldContainer[StoredMatrix]
     link_bytes_per_second: float
-    def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., unreachable: _Optional[_Iterable[str]] = ..., jobs_running: _Optional[int] = ..., jobs_queued: _Optional[int] = ..., stored: _Optional[_Iterable[_Union[StoredMatrix, _Mapping]]] = ..., link_bytes_per_second: _Optional[float] = ...) -> None: ...
+    revision: int
+    invitation: _sharing_pb2.Invitation
+    def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., unreachable: _Optional[_Iterable[str]] = ..., jobs_running: _Optional[int] = ..., jobs_queued: _Optional[int] = ..., stored: _Optional[_Iterable[_Union[StoredMatrix, _Mapping]]] = ..., link_bytes_per_second: _Optional[float] = ..., revision: _Optional[int] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
     __slots__ = ("name", "id", "address", "state", "flops_per_second", "running", "won", "lost", "failed", "rejected")

@@ -40,6 +40,11 @@ class MasterServiceStub(object):
                 request_serializer=rkrp__proto_dot_v1_dot_master__pb2.MultiplyRequest.SerializeToString,
                 response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.MultiplyResponse.FromString,
                 _registered_method=True)
+        self.GetPlan = channel.unary_unary(
+                '/rkrp.v1.MasterService/GetPlan',
+                request_serializer=rkrp__proto_dot_v1_dot_master__pb2.GetPlanRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.GetPlanResponse.FromString,
+                _registered_method=True)
         self.Store = channel.stream_stream(
                 '/rkrp.v1.MasterService/Store',
                 request_serializer=rkrp__proto_dot_v1_dot_master__pb2.StoreRequest.SerializeToString,
@@ -65,6 +70,13 @@ class MasterServiceServicer(object):
         """Send a job, then the chunks of a, then those of b, then close your side. The responses are progress
         if asked for, the product, its chunks if it is streamed, and the report. Trust the product only once
         the call has ended with OK. The call changes nothing, so it is safe to retry.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetPlan(self, request, context):
+        """Says how a job would be cut up on the pool as it is now, and runs nothing.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -99,6 +111,11 @@ def add_MasterServiceServicer_to_server(servicer, server):
                     servicer.Multiply,
                     request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.MultiplyRequest.FromString,
                     response_serializer=rkrp__proto_dot_v1_dot_master__pb2.MultiplyResponse.SerializeToString,
+            ),
+            'GetPlan': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetPlan,
+                    request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.GetPlanRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_master__pb2.GetPlanResponse.SerializeToString,
             ),
             'Store': grpc.stream_stream_rpc_method_handler(
                     servicer.Store,
@@ -144,6 +161,33 @@ class MasterService(object):
             '/rkrp.v1.MasterService/Multiply',
             rkrp__proto_dot_v1_dot_master__pb2.MultiplyRequest.SerializeToString,
             rkrp__proto_dot_v1_dot_master__pb2.MultiplyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetPlan(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rkrp.v1.MasterService/GetPlan',
+            rkrp__proto_dot_v1_dot_master__pb2.GetPlanRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_master__pb2.GetPlanResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -40,7 +40,7 @@ DTYPE_UINT8: Dtype
 DTYPE_BOOL: Dtype
 
 class Matrix(_message.Message):
-    __slots__ = ("rows", "cols", "dtype", "transposed", "values", "data", "streamed", "stored_id", "same_as_a")
+    __slots__ = ("rows", "cols", "dtype", "transposed", "values", "data", "streamed", "stored_id", "same_as_a", "region_offset")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLS_FIELD_NUMBER: _ClassVar[int]
     DTYPE_FIELD_NUMBER: _ClassVar[int]
@@ -50,6 +50,7 @@ class Matrix(_message.Message):
     STREAMED_FIELD_NUMBER: _ClassVar[int]
     STORED_ID_FIELD_NUMBER: _ClassVar[int]
     SAME_AS_A_FIELD_NUMBER: _ClassVar[int]
+    REGION_OFFSET_FIELD_NUMBER: _ClassVar[int]
     rows: int
     cols: int
     dtype: Dtype
@@ -59,4 +60,5 @@ class Matrix(_message.Message):
     streamed: bool
     stored_id: str
     same_as_a: bool
-    def __init__(self, rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[Dtype, str]] = ..., transposed: bool = ..., values: _Optional[_Iterable[float]] = ..., data: _Optional[bytes] = ..., streamed: bool = ..., stored_id: _Optional[str] = ..., same_as_a: bool = ...) -> None: ...
+    region_offset: int
+    def __init__(self, rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[Dtype, str]] = ..., transposed: bool = ..., values: _Optional[_Iterable[float]] = ..., data: _Optional[bytes] = ..., streamed: bool = ..., stored_id: _Optional[str] = ..., same_as_a: bool = ..., region_offset: _Optional[int] = ...) -> None: ...

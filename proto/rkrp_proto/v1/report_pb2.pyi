@@ -36,7 +36,7 @@ PHASE_RACE: Phase
 PHASE_DOWNLOAD: Phase
 
 class Report(_message.Message):
-    __slots__ = ("job_id", "plan", "tasks", "recovered_blocks", "error_estimate", "condition_number", "tolerance", "queue_seconds", "upload_seconds", "race_seconds", "download_seconds", "check_seconds", "bytes_from_client", "bytes_to_workers", "bytes_from_workers", "bytes_to_client")
+    __slots__ = ("job_id", "plan", "tasks", "recovered_blocks", "error_estimate", "condition_number", "tolerance", "queue_seconds", "upload_seconds", "race_seconds", "download_seconds", "check_seconds", "bytes_from_client", "bytes_to_workers", "bytes_from_workers", "bytes_to_client", "shared_bytes_with_client", "shared_bytes_with_workers")
     JOB_ID_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     TASKS_FIELD_NUMBER: _ClassVar[int]
@@ -53,6 +53,8 @@ class Report(_message.Message):
     BYTES_TO_WORKERS_FIELD_NUMBER: _ClassVar[int]
     BYTES_FROM_WORKERS_FIELD_NUMBER: _ClassVar[int]
     BYTES_TO_CLIENT_FIELD_NUMBER: _ClassVar[int]
+    SHARED_BYTES_WITH_CLIENT_FIELD_NUMBER: _ClassVar[int]
+    SHARED_BYTES_WITH_WORKERS_FIELD_NUMBER: _ClassVar[int]
     job_id: str
     plan: Plan
     tasks: _containers.RepeatedCompositeFieldContainer[TaskReport]
@@ -69,15 +71,25 @@ class Report(_message.Message):
     bytes_to_workers: int
     bytes_from_workers: int
     bytes_to_client: int
-    def __init__(self, job_id: _Optional[str] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[TaskReport, _Mapping]]] = ..., recovered_blocks: _Optional[int] = ..., error_estimate: _Optional[float] = ..., condition_number: _Optional[float] = ..., tolerance: _Optional[float] = ..., queue_seconds: _Optional[float] = ..., upload_seconds: _Optional[float] = ..., race_seconds: _Optional[float] = ..., download_seconds: _Optional[float] = ..., check_seconds: _Optional[float] = ..., bytes_from_client: _Optional[int] = ..., bytes_to_workers: _Optional[int] = ..., bytes_from_workers: _Optional[int] = ..., bytes_to_client: _Optional[int] = ...) -> None: ...
+    shared_bytes_with_client: int
+    shared_bytes_with_workers: int
+    def __init__(self, job_id: _Optional[str] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[TaskReport, _Mapping]]] = ..., recovered_blocks: _Optional[int] = ..., error_estimate: _Optional[float] = ..., condition_number: _Optional[float] = ..., tolerance: _Optional[float] = ..., queue_seconds: _Optional[float] = ..., upload_seconds: _Optional[float] = ..., race_seconds: _Optional[float] = ..., download_seconds: _Optional[float] = ..., check_seconds: _Optional[float] = ..., bytes_from_client: _Optional[int] = ..., bytes_to_workers: _Optional[int] = ..., bytes_from_workers: _Optional[int] = ..., bytes_to_client: _Optional[int] = ..., shared_bytes_with_client: _Optional[int] = ..., shared_bytes_with_workers: _Optional[int] = ...) -> None: ...
 
 class Plan(_message.Message):
-    __slots__ = ("code", "slices")
+    __slots__ = ("code", "slices", "tiled", "symmetric", "expected_seconds", "expected_bytes")
     CODE_FIELD_NUMBER: _ClassVar[int]
     SLICES_FIELD_NUMBER: _ClassVar[int]
+    TILED_FIELD_NUMBER: _ClassVar[int]
+    SYMMETRIC_FIELD_NUMBER: _ClassVar[int]
+    EXPECTED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    EXPECTED_BYTES_FIELD_NUMBER: _ClassVar[int]
     code: _code_pb2.Code
     slices: int
-    def __init__(self, code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., slices: _Optional[int] = ...) -> None: ...
+    tiled: bool
+    symmetric: bool
+    expected_seconds: float
+    expected_bytes: int
+    def __init__(self, code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., slices: _Optional[int] = ..., tiled: bool = ..., symmetric: bool = ..., expected_seconds: _Optional[float] = ..., expected_bytes: _Optional[int] = ...) -> None: ...
 
 class TaskReport(_message.Message):
     __slots__ = ("group", "index", "raw", "refill", "worker", "started_seconds", "ended_seconds", "fate", "late", "error", "sent_fraction")
@@ -106,15 +118,17 @@ class TaskReport(_message.Message):
     def __init__(self, group: _Optional[int] = ..., index: _Optional[int] = ..., raw: bool = ..., refill: bool = ..., worker: _Optional[str] = ..., started_seconds: _Optional[float] = ..., ended_seconds: _Optional[float] = ..., fate: _Optional[_Union[Fate, str]] = ..., late: bool = ..., error: _Optional[str] = ..., sent_fraction: _Optional[float] = ...) -> None: ...
 
 class Progress(_message.Message):
-    __slots__ = ("job_id", "phase", "elapsed_seconds", "plan", "tasks")
+    __slots__ = ("job_id", "phase", "elapsed_seconds", "plan", "tasks", "positions")
     JOB_ID_FIELD_NUMBER: _ClassVar[int]
     PHASE_FIELD_NUMBER: _ClassVar[int]
     ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     TASKS_FIELD_NUMBER: _ClassVar[int]
+    POSITIONS_FIELD_NUMBER: _ClassVar[int]
     job_id: str
     phase: Phase
     elapsed_seconds: float
     plan: Plan
     tasks: _containers.RepeatedCompositeFieldContainer[TaskReport]
-    def __init__(self, job_id: _Optional[str] = ..., phase: _Optional[_Union[Phase, str]] = ..., elapsed_seconds: _Optional[float] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[TaskReport, _Mapping]]] = ...) -> None: ...
+    positions: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, job_id: _Optional[str] = ..., phase: _Optional[_Union[Phase, str]] = ..., elapsed_seconds: _Optional[float] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[TaskReport, _Mapping]]] = ..., positions: _Optional[_Iterable[int]] = ...) -> None: ...

@@ -23,37 +23,40 @@ _sym_db = _symbol_database.Default()
 
 
 from rkrp_proto.v1 import matrix_pb2 as rkrp__proto_dot_v1_dot_matrix__pb2
+from rkrp_proto.v1 import sharing_pb2 as rkrp__proto_dot_v1_dot_sharing__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arkrp_proto/v1/worker.proto\x12\x07rkrp.v1\x1a\x1arkrp_proto/v1/matrix.proto\"H\n\x0e\x43omputeRequest\x12\x1d\n\x04task\x18\x01 \x01(\x0b\x32\r.rkrp.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"\xb4\x01\n\x04Task\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\x1a\n\x01v\x18\x04 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x05 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x06 \x01(\r\x12\x10\n\x08share_id\x18\x07 \x01(\t\x12\x0c\n\x04\x64\x61ta\x18\x08 \x01(\x0c\x12\r\n\x05spare\x18\t \x01(\x08\"K\n\x06\x46\x61\x63tor\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12\x1d\n\x05\x64type\x18\x02 \x01(\x0e\x32\x0e.rkrp.v1.Dtype\x12\x14\n\x0c\x63olumn_major\x18\x03 \x01(\x08\" \n\x0f\x43omputeResponse\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"G\n\x0bKeepRequest\x12\x1f\n\x05share\x18\x01 \x01(\x0b\x32\x0e.rkrp.v1.ShareH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"f\n\x05Share\x12\n\n\x02id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x04 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x05 \x01(\r\"\x0e\n\x0cKeepResponse\"\x1e\n\x0cHurryRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x0f\n\rHurryResponse\"\x12\n\x10HeartbeatRequest\"\x98\x01\n\x11HeartbeatResponse\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x19\n\x11task_memory_bytes\x18\x03 \x01(\x04\x12\x18\n\x10\x66lops_per_second\x18\x04 \x01(\x01\x12\x10\n\x08\x64raining\x18\x05 \x01(\x08\x12\r\n\x05tasks\x18\x06 \x01(\r\x12\x13\n\x0bshare_bytes\x18\x07 \x01(\x04\x32\x86\x02\n\rWorkerService\x12@\n\x07\x43ompute\x12\x17.rkrp.v1.ComputeRequest\x1a\x18.rkrp.v1.ComputeResponse(\x01\x30\x01\x12\x37\n\x04Keep\x12\x14.rkrp.v1.KeepRequest\x1a\x15.rkrp.v1.KeepResponse(\x01\x30\x01\x12\x36\n\x05Hurry\x12\x15.rkrp.v1.HurryRequest\x1a\x16.rkrp.v1.HurryResponse\x12\x42\n\tHeartbeat\x12\x19.rkrp.v1.HeartbeatRequest\x1a\x1a.rkrp.v1.HeartbeatResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arkrp_proto/v1/worker.proto\x12\x07rkrp.v1\x1a\x1arkrp_proto/v1/matrix.proto\x1a\x1brkrp_proto/v1/sharing.proto\"H\n\x0e\x43omputeRequest\x12\x1d\n\x04task\x18\x01 \x01(\x0b\x32\r.rkrp.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"\xc4\x01\n\x04Task\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\x1a\n\x01v\x18\x04 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x05 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x06 \x01(\r\x12\x10\n\x08share_id\x18\x07 \x01(\t\x12\x0c\n\x04\x64\x61ta\x18\x08 \x01(\x0c\x12\r\n\x05spare\x18\t \x01(\x08\x12\x0e\n\x06\x63lient\x18\n \x01(\t\"i\n\x06\x46\x61\x63tor\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12\x1d\n\x05\x64type\x18\x02 \x01(\x0e\x32\x0e.rkrp.v1.Dtype\x12\x14\n\x0c\x63olumn_major\x18\x03 \x01(\x08\x12\x1c\n\x05terms\x18\x04 \x03(\x0b\x32\r.rkrp.v1.Term\"d\n\x04Term\x12\x12\n\x08\x62lock_id\x18\x01 \x01(\tH\x00\x12\x1f\n\x05place\x18\x02 \x01(\x0b\x32\x0e.rkrp.v1.PlaceH\x00\x12\x0c\n\x04rows\x18\x03 \x01(\r\x12\x0f\n\x07weights\x18\x04 \x01(\x0c\x42\x08\n\x06source\" \n\x0f\x43omputeResponse\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"G\n\x0bKeepRequest\x12\x1f\n\x05share\x18\x01 \x01(\x0b\x32\x0e.rkrp.v1.ShareH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"y\n\x05Share\x12\n\n\x02id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x04 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x05 \x01(\r\x12\x11\n\tevictable\x18\x06 \x01(\x08\"\x0e\n\x0cKeepResponse\"\x1e\n\x0cHurryRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x0f\n\rHurryResponse\"\"\n\x10HeartbeatRequest\x12\x0e\n\x06invite\x18\x01 \x01(\x08\"\x8c\x02\n\x11HeartbeatResponse\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x19\n\x11task_memory_bytes\x18\x03 \x01(\x04\x12\x18\n\x10\x66lops_per_second\x18\x04 \x01(\x01\x12\x10\n\x08\x64raining\x18\x05 \x01(\x08\x12\r\n\x05tasks\x18\x06 \x01(\r\x12\x13\n\x0bshare_bytes\x18\x07 \x01(\x04\x12\x14\n\x0ctakes_blocks\x18\x08 \x01(\x08\x12\x14\n\x0cshared_cores\x18\t \x01(\r\x12\x1d\n\x15\x63ore_flops_per_second\x18\n \x01(\x01\x12\'\n\ninvitation\x18\x0b \x01(\x0b\x32\x13.rkrp.v1.Invitation2\x86\x02\n\rWorkerService\x12@\n\x07\x43ompute\x12\x17.rkrp.v1.ComputeRequest\x1a\x18.rkrp.v1.ComputeResponse(\x01\x30\x01\x12\x37\n\x04Keep\x12\x14.rkrp.v1.KeepRequest\x1a\x15.rkrp.v1.KeepResponse(\x01\x30\x01\x12\x36\n\x05Hurry\x12\x15.rkrp.v1.HurryRequest\x1a\x16.rkrp.v1.HurryResponse\x12\x42\n\tHeartbeat\x12\x19.rkrp.v1.HeartbeatRequest\x1a\x1a.rkrp.v1.HeartbeatResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'rkrp_proto.v1.worker_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_COMPUTEREQUEST']._serialized_start=67
-  _globals['_COMPUTEREQUEST']._serialized_end=139
-  _globals['_TASK']._serialized_start=142
-  _globals['_TASK']._serialized_end=322
-  _globals['_FACTOR']._serialized_start=324
-  _globals['_FACTOR']._serialized_end=399
-  _globals['_COMPUTERESPONSE']._serialized_start=401
-  _globals['_COMPUTERESPONSE']._serialized_end=433
-  _globals['_KEEPREQUEST']._serialized_start=435
-  _globals['_KEEPREQUEST']._serialized_end=506
-  _globals['_SHARE']._serialized_start=508
-  _globals['_SHARE']._serialized_end=610
-  _globals['_KEEPRESPONSE']._serialized_start=612
-  _globals['_KEEPRESPONSE']._serialized_end=626
-  _globals['_HURRYREQUEST']._serialized_start=628
-  _globals['_HURRYREQUEST']._serialized_end=658
-  _globals['_HURRYRESPONSE']._serialized_start=660
-  _globals['_HURRYRESPONSE']._serialized_end=675
-  _globals['_HEARTBEATREQUEST']._serialized_start=677
-  _globals['_HEARTBEATREQUEST']._serialized_end=695
-  _globals['_HEARTBEATRESPONSE']._serialized_start=698
-  _globals['_HEARTBEATRESPONSE']._serialized_end=850
-  _globals['_WORKERSERVICE']._serialized_start=853
-  _globals['_WORKERSERVICE']._serialized_end=1115
+  _globals['_COMPUTEREQUEST']._serialized_start=96
+  _globals['_COMPUTEREQUEST']._serialized_end=168
+  _globals['_TASK']._serialized_start=171
+  _globals['_TASK']._serialized_end=367
+  _globals['_FACTOR']._serialized_start=369
+  _globals['_FACTOR']._serialized_end=474
+  _globals['_TERM']._serialized_start=476
+  _globals['_TERM']._serialized_end=576
+  _globals['_COMPUTERESPONSE']._serialized_start=578
+  _globals['_COMPUTERESPONSE']._serialized_end=610
+  _globals['_KEEPREQUEST']._serialized_start=612
+  _globals['_KEEPREQUEST']._serialized_end=683
+  _globals['_SHARE']._serialized_start=685
+  _globals['_SHARE']._serialized_end=806
+  _globals['_KEEPRESPONSE']._serialized_start=808
+  _globals['_KEEPRESPONSE']._serialized_end=822
+  _globals['_HURRYREQUEST']._serialized_start=824
+  _globals['_HURRYREQUEST']._serialized_end=854
+  _globals['_HURRYRESPONSE']._serialized_start=856
+  _globals['_HURRYRESPONSE']._serialized_end=871
+  _globals['_HEARTBEATREQUEST']._serialized_start=873
+  _globals['_HEARTBEATREQUEST']._serialized_end=907
+  _globals['_HEARTBEATRESPONSE']._serialized_start=910
+  _globals['_HEARTBEATRESPONSE']._serialized_end=1178
+  _globals['_WORKERSERVICE']._serialized_start=1181
+  _globals['_WORKERSERVICE']._serialized_end=1443
 # @@protoc_insertion_point(module_scope)

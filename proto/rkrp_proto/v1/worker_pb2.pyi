@@ -1,7 +1,9 @@
 from rkrp_proto.v1 import matrix_pb2 as _matrix_pb2
+from rkrp_proto.v1 import sharing_pb2 as _sharing_pb2
+from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from typing import ClassVar as _ClassVar, Mapping as _Mapping, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -14,7 +16,7 @@ class ComputeRequest(_message.Message):
     def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("job_id", "worker_id", "u", "v", "inner", "panel_depth", "share_id", "data", "spare")
+    __slots__ = ("job_id", "worker_id", "u", "v", "inner", "panel_depth", "share_id", "data", "spare", "client")
     JOB_ID_FIELD_NUMBER: _ClassVar[int]
     WORKER_ID_FIELD_NUMBER: _ClassVar[int]
     U_FIELD_NUMBER: _ClassVar[int]
@@ -24,6 +26,7 @@ class Task(_message.Message):
     SHARE_ID_FIELD_NUMBER: _ClassVar[int]
     DATA_FIELD_NUMBER: _ClassVar[int]
     SPARE_FIELD_NUMBER: _ClassVar[int]
+    CLIENT_FIELD_NUMBER: _ClassVar[int]
     job_id: str
     worker_id: str
     u: Factor
@@ -33,17 +36,32 @@ class Task(_message.Message):
     share_id: str
     data: bytes
     spare: bool
-    def __init__(self, job_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., v: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ..., share_id: _Optional[str] = ..., data: _Optional[bytes] = ..., spare: bool = ...) -> None: ...
+    client: str
+    def __init__(self, job_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., v: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ..., share_id: _Optional[str] = ..., data: _Optional[bytes] = ..., spare: bool = ..., client: _Optional[str] = ...) -> None: ...
 
 class Factor(_message.Message):
-    __slots__ = ("rows", "dtype", "column_major")
+    __slots__ = ("rows", "dtype", "column_major", "terms")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DTYPE_FIELD_NUMBER: _ClassVar[int]
     COLUMN_MAJOR_FIELD_NUMBER: _ClassVar[int]
+    TERMS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dtype: _matrix_pb2.Dtype
     column_major: bool
-    def __init__(self, rows: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., column_major: bool = ...) -> None: ...
+    terms: _containers.RepeatedCompositeFieldContainer[Term]
+    def __init__(self, rows: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., column_major: bool = ..., terms: _Optional[_Iterable[_Union[Term, _Mapping]]] = ...) -> None: ...
+
+class Term(_message.Message):
+    __slots__ = ("block_id", "place", "rows", "weights")
+    BLOCK_ID_FIELD_NUMBER: _ClassVar[int]
+    PLACE_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    block_id: str
+    place: _sharing_pb2.Place
+    rows: int
+    weights: bytes
+    def __init__(self, block_id: _Optional[str] = ..., place: _Optional[_Union[_sharing_pb2.Place, _Mapping]] = ..., rows: _Optional[int] = ..., weights: _Optional[bytes] = ...) -> None: ...
 
 class ComputeResponse(_message.Message):
     __slots__ = ("chunk",)
@@ -60,18 +78,20 @@ class KeepRequest(_message.Message):
     def __init__(self, share: _Optional[_Union[Share, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Share(_message.Message):
-    __slots__ = ("id", "worker_id", "u", "inner", "panel_depth")
+    __slots__ = ("id", "worker_id", "u", "inner", "panel_depth", "evictable")
     ID_FIELD_NUMBER: _ClassVar[int]
     WORKER_ID_FIELD_NUMBER: _ClassVar[int]
     U_FIELD_NUMBER: _ClassVar[int]
     INNER_FIELD_NUMBER: _ClassVar[int]
     PANEL_DEPTH_FIELD_NUMBER: _ClassVar[int]
+    EVICTABLE_FIELD_NUMBER: _ClassVar[int]
     id: str
     worker_id: str
     u: Factor
     inner: int
     panel_depth: int
-    def __init__(self, id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ...) -> None: ...
+    evictable: bool
+    def __init__(self, id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ..., evictable: bool = ...) -> None: ...
 
 class KeepResponse(_message.Message):
     __slots__ = ()
@@ -88,11 +108,13 @@ class HurryResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class HeartbeatRequest(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("invite",)
+    INVITE_FIELD_NUMBER: _ClassVar[int]
+    invite: bool
+    def __init__(self, invite: bool = ...) -> None: ...
 
 class HeartbeatResponse(_message.Message):
-    __slots__ = ("id", "name", "task_memory_bytes", "flops_per_second", "draining", "tasks", "share_bytes")
+    __slots__ = ("id", "name", "task_memory_bytes", "flops_per_second", "draining", "tasks", "share_bytes", "takes_blocks", "shared_cores", "core_flops_per_second", "invitation")
     ID_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     TASK_MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
@@ -100,6 +122,10 @@ class HeartbeatResponse(_message.Message):
     DRAINING_FIELD_NUMBER: _ClassVar[int]
     TASKS_FIELD_NUMBER: _ClassVar[int]
     SHARE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    TAKES_BLOCKS_FIELD_NUMBER: _ClassVar[int]
+    SHARED_CORES_FIELD_NUMBER: _ClassVar[int]
+    CORE_FLOPS_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    INVITATION_FIELD_NUMBER: _ClassVar[int]
     id: str
     name: str
     task_memory_bytes: int
@@ -107,4 +133,8 @@ class HeartbeatResponse(_message.Message):
     draining: bool
     tasks: int
     share_bytes: int
-    def __init__(self, id: _Optional[str] = ..., name: _Optional[str] = ..., task_memory_bytes: _Optional[int] = ..., flops_per_second: _Optional[float] = ..., draining: bool = ..., tasks: _Optional[int] = ..., share_bytes: _Optional[int] = ...) -> None: ...
+    takes_blocks: bool
+    shared_cores: int
+    core_flops_per_second: float
+    invitation: _sharing_pb2.Invitation
+    def __init__(self, id: _Optional[str] = ..., name: _Optional[str] = ..., task_memory_bytes: _Optional[int] = ..., flops_per_second: _Optional[float] = ..., draining: bool = ..., tasks: _Optional[int] = ..., share_bytes: _Optional[int] = ..., takes_blocks: bool = ..., shared_cores: _Optional[int] = ..., core_flops_per_second: _Optional[float] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ...) -> None: ...

@@ -70,8 +70,8 @@ class WorkerServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def Keep(self, request_iterator, context):
-        """Keeps a U for later tasks. Send the share, then its panels in chunks, then close your side. One
-        response comes, and the share is kept for as long as the call then stays open.
+        """Keeps a block for later tasks. Send the share, then its panels in chunks, then close your side. One
+        response comes, and the block is kept for as long as the call then stays open.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -2,6 +2,7 @@ import contextlib
 import io
 import os
 import pty
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,8 +14,10 @@ from tests.client.cli.reports import plan, task
 from tests.rig.promise import assert_product
 
 
-def draw(tasks, width=80, height=24, slices=1):
-    progress = rkrp.Progress("job", "race", 1.0, plan(slices=slices), tuple(tasks), 2000, 2000, 0, 1000)
+def draw(tasks, width=80, height=24, slices=1, **fields):
+    progress = rkrp.Progress(
+        "job", "race", 1.0, replace(plan(slices=slices), **fields), tuple(tasks), 2000, 2000, 0, 1000
+    )
     screen = Console(file=io.StringIO(), width=width, height=height, force_terminal=False)
     screen.print(frame(progress, {"w2": "killed"}, width, height, ascii_only=True))
     return [line.rstrip() for line in screen.file.getvalue().splitlines()]
@@ -41,6 +44,15 @@ def test_many_workers_fit_the_screen_and_trouble_stays_in_view():
     lines = draw([*(task(f"node-{number}") for number in range(200)), task("zed", fate="rejected")])
     assert len(lines) < 24
     assert "zed" in lines[-3] and "185 more" in lines[-2]
+
+
+def test_hundreds_of_tiles_take_one_row_for_each_worker():
+    tasks = [task(f"w{3 + min(number % 4, 1)}") for number in range(400)] + [task("w3", 2, 3, "running")]
+    assert draw(tasks, width=70, m=40, n=40, tiled=True, symmetric=True)[1:4] == [
+        "race         ############............. 400 of 820 results",
+        "  w3         ########................. raw    running after 100 won",
+        "  w4         ######################### raw    won after 299 won",
+    ]
 
 
 def test_spare_results_of_one_slice_do_not_count_for_another():

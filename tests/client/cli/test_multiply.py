@@ -41,6 +41,17 @@ def test_the_product_goes_to_stdout_and_the_rest_to_stderr(run, monkeypatch):
     assert all(line.isprintable() and line == line.strip() for line in lines)
 
 
+def test_plan_prints_the_plan_and_runs_nothing(run, a, b, client):
+    before = sum(worker.won for worker in client.status().workers)
+    lines = run(
+        "multiply a.npy b.npy -o c.npy --report r.json --plan -m 2 -n 3 --parity 1"
+    ).stdout.splitlines()
+    assert [line.split()[0] for line in lines] == ["plan", "results", "expected"]
+    assert lines[0].endswith("2 × 3 + 1 systematic")
+    assert not Path("c.npy").exists() and not Path("r.json").exists()
+    assert sum(worker.won for worker in client.status().workers) == before
+
+
 @pytest.mark.parametrize("name", ["c.npy", "c.mtx.gz", "c.mat", "c.csv"])
 def test_quiet_writes_a_file_and_says_nothing(run, a, b, name):
     assert run(f"multiply a.npy b.npy -o {name} --quiet").output == ""

@@ -3,6 +3,7 @@
 import itertools
 import os
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -23,6 +24,10 @@ def operands(rng):
 def fates(report, workers):
     names = {worker.name for worker in workers}
     return [task.fate for task in report.tasks if task.worker in names]
+
+
+def time_on_a_core(pid, thread):
+    return int(Path(f"/proc/{pid}/task/{thread}/schedstat").read_text().split()[0])
 
 
 def state(client, worker):
@@ -145,11 +150,14 @@ def test_on_shared_cores_parity_that_is_needed_stops_yielding(rng):
         cluster.misbehave(cluster.workers, hold=True)
         product = client.matmul(a, a.T, code=code, progress=once_in_flight(lose_the_raw_task, 2), deadline=30)
         assert_product(product, a, a.T)
-        threads = psutil.Process(spares[0].pid).threads()
-        assert {os.getpriority(os.PRIO_PROCESS, thread.id) for thread in threads} == {
-            os.nice(0),
-            min(os.nice(0) + 6, 19),
+        pid, base = spares[0].pid, os.nice(0)
+        nanoseconds = {
+            os.getpriority(os.PRIO_PROCESS, thread.id): time_on_a_core(pid, thread.id)
+            for thread in psutil.Process(pid).threads()
         }
+        needed, spare = min(base + 6, 19), min(base + 13, 19)
+        assert nanoseconds.keys() == {base, needed, spare}
+        assert nanoseconds[needed] >= nanoseconds[spare]
 
 
 def test_when_every_worker_is_wrong_there_is_no_product(left, operands):
@@ -176,6 +184,6 @@ def test_a_worker_that_is_always_slow_gets_less_work(rng):
 
         wait_until(known_to_be_slow)
         for _ in range(3):
-            product, report = client.multiply(a, a.T.copy())
+            product, report = client.multiply(a, a.T.copy(), code=rkrp.Code(parity=1))
             assert_product(product, a, a.T)
             assert not [task for task in report.tasks if task.worker == slow.name and not task.refill]

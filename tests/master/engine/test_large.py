@@ -23,12 +23,12 @@ def test_a_tall_table_is_sliced_and_crosses_about_once(cluster, client, rng, ord
 
 
 def test_slices_keep_integers_exact_and_nan_in_its_place(client, rng):
-    counts = rng.integers(-(2**21), 2**21, (600_000, 6))
+    counts = rng.integers(-(2**21), 2**21, (300_000, 40))
     product, report = client.multiply(counts.T, counts)
     assert report.plan.slices > 1
     np.testing.assert_array_equal(product, counts.T @ counts)
 
-    x = rng.random((600_000, 6))
+    x = rng.random((300_000, 40))
     x[5, 0], x[-5, 0], x[9, 2] = np.inf, -np.inf, np.inf
     product, report = client.multiply(x.T, x)
     assert report.plan.slices > 1

@@ -1,13 +1,19 @@
+from dataclasses import replace
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rkrp
 from rkrp_codes.code import SCHEMES
-from rkrp_master.engine.planner import Problem, Resources, plan, plan_stored
+from rkrp_master.engine.fixed_codes import for_shares
+from rkrp_master.engine.plan import Problem, Resources
+from rkrp_master.engine.planner import plan
 
 SQUARE = Problem(4096, 4096, 4096)
 TALL = Problem(200, 1_000_000, 200, gram=True)
+FIXED = {"coefficients": "gaussian"}
+"""Asks for a fixed code, and leaves its size to the planner."""
 
 
 def planned(problem, workers, memory=float("inf"), link=1e9, **code):
@@ -19,13 +25,46 @@ def counts(chosen):
     return sorted((chosen.m, chosen.n)), chosen.parity, chosen.slices
 
 
-def test_eight_workers_can_lose_any_two():
-    assert counts(planned(SQUARE, 8)) == ([2, 3], 2, 1)
+def test_a_fixed_code_on_eight_workers_can_lose_any_two():
+    assert counts(planned(SQUARE, 8, **FIXED)) == ([2, 3], 2, 1)
+
+
+@pytest.mark.parametrize("scheme", ["systematic", "replicated"])
+@pytest.mark.parametrize("workers", [2, 8, 64])
+def test_a_large_product_has_many_tiles_for_each_worker(scheme, workers):
+    chosen = plan(Problem(*[30_000] * 3), rkrp.Code(scheme), Resources([30e9] * workers, road="kept"))
+    assert 8 * workers <= chosen.tasks <= 16 * workers
+    assert chosen.keeps_blocks
+    assert chosen.grid.most_mixed == (1 if scheme == "replicated" else 8)
+
+
+@pytest.mark.parametrize(
+    "code", [{"m": 3}, {"n": 3}, {"parity": 2}, {"refill": False}, {"coefficients": "gaussian"}]
+)
+def test_setting_any_part_of_a_code_turns_tiles_off(code):
+    assert planned(SQUARE, 8, **code).grid is None
+
+
+def test_a_square_gram_product_has_only_its_upper_tiles():
+    chosen = planned(Problem(8192, 8192, 8192, gram=True), 8)
+    assert chosen.symmetric
+    assert chosen.tasks == chosen.m * (chosen.m + 1) // 2 > 1
+
+
+def test_parity_is_capped_where_it_takes_cores_from_the_tiles():
+    alone, sharing = (Resources([30e9] * 16, road="shared", core_speeds=cores) for cores in ((), [30e9] * 2))
+    assert [plan(SQUARE, rkrp.Code(), resources).parity for resources in (alone, sharing)] == [15, 2]
+
+
+def test_a_tight_tolerance_leaves_less_room_for_decoding():
+    mixed = [planned(replace(SQUARE, tolerance=t), 8).grid.most_mixed for t in (1e-12, 1e-13, 2e-14)]
+    assert mixed[0] > mixed[1] > mixed[2] == 1
 
 
 @pytest.mark.parametrize("workers", [3, 8, 100])
 def test_a_tiny_product_is_not_shredded(workers):
-    assert counts(planned(Problem(64, 64, 64), workers)) == ([1, 1], 1, 1)
+    assert counts(planned(Problem(64, 64, 64), workers, **FIXED)) == ([1, 1], 1, 1)
+    assert planned(Problem(64, 64, 64), workers).tasks == 1
 
 
 def test_a_tall_table_is_sliced_and_travels_about_once():
@@ -35,24 +74,28 @@ def test_a_tall_table_is_sliced_and_travels_about_once():
     assert chosen.slices * chosen.task_bytes[0] == pytest.approx(200 * 1_000_000 * 8, rel=0.01)
 
 
-def test_a_slow_link_makes_for_fewer_blocks():
-    fast, slow = planned(SQUARE, 64, link=1e11), planned(SQUARE, 64, link=1e7)
+@pytest.mark.parametrize("code", [{}, FIXED])
+def test_a_slow_link_makes_for_fewer_blocks(code):
+    large = Problem(8192, 8192, 8192)
+    fast, slow = planned(large, 64, link=1e11, **code), planned(large, 64, link=1e7, **code)
     assert fast.m * fast.n >= 49
     assert slow.m * slow.n == 1
 
 
 def test_a_worker_three_times_slower_is_planned_around():
-    assert planned(SQUARE, [30e9] * 7 + [10e9]).tasks <= 7
+    assert planned(SQUARE, [30e9] * 7 + [10e9], **FIXED).tasks <= 7
 
 
-def test_blocks_are_cut_to_fit_the_smallest_worker():
-    assert planned(SQUARE, 3).task_memory_bytes > 30e6 >= planned(SQUARE, 3, memory=30e6).task_memory_bytes
+@pytest.mark.parametrize("code", [{}, FIXED])
+def test_blocks_are_cut_to_fit_the_smallest_worker(code):
+    roomy, cramped = (planned(SQUARE, 3, memory, **code) for memory in (float("inf"), 10e6))
+    assert roomy.task_memory_bytes > 10e6 >= cramped.task_memory_bytes
     with pytest.raises(rkrp.LimitError, match="over 4,096 tasks"):
-        planned(SQUARE, 3, memory=1e5)
+        planned(SQUARE, 3, memory=1e5, **code)
 
 
 def test_single_precision_keeps_k_small():
-    chosen = planned(Problem(20_000, 20_000, 20_000, single=True), 64, link=1e11)
+    chosen = planned(Problem(20_000, 20_000, 20_000, single=True), 64, link=1e11, **FIXED)
     assert chosen.m * chosen.n <= 12
 
 
@@ -99,11 +142,11 @@ def test_a_plan_keeps_what_the_caller_set_and_has_parity_with_three_workers(prob
     ],
 )
 def test_a_stored_matrix_has_one_share_for_each_worker(workers, code, expected):
-    chosen = plan_stored(SQUARE, rkrp.Code(**code), workers)
+    chosen = for_shares(SQUARE, rkrp.Code(**code), workers)
     assert (chosen.m, chosen.parity, chosen.n) == (*expected, 1)
 
 
 @pytest.mark.parametrize("code", [{"m": 7, "parity": 2}, {"parity": 8}, {"m": 9}, {"n": 2}])
 def test_a_stored_code_that_does_not_fit_is_refused(code):
     with pytest.raises(rkrp.InvalidArgumentError, match=r"8 are live|n = 1"):
-        plan_stored(SQUARE, rkrp.Code(**code), 8)
+        for_shares(SQUARE, rkrp.Code(**code), 8)

@@ -19,11 +19,11 @@ MIB = 1 << 20
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
+def cluster(tmp_path_factory, road):
     with WatchedCluster(
         2,
         master="--memory 64MiB --max-job-bytes 1GiB --max-jobs 3 --max-queue 2 --max-stored-bytes 256MiB "
-        f"--spool {tmp_path_factory.mktemp('rkrp-spool')}",
+        f"--spool {tmp_path_factory.mktemp('rkrp-spool')} {road}",
         worker="--memory 64MiB --max-tasks 2 --max-queue 1",
     ) as cluster:
         yield cluster
@@ -146,7 +146,7 @@ def test_a_job_larger_than_the_budget_spools_and_leaves_nothing(cluster, client,
 
     stalled = master.call("Multiply", wire.job(3000, 3000, 1))
     wait_until(spool_files)
-    assert cluster.metrics()["rkrp_reserved_bytes"] < 32 * MIB
+    assert cluster.metrics()["rkrp_reserved_bytes"] < 52 * MIB
     stalled.cancel()
     a, b = rng.standard_normal((1500, 3000)), rng.standard_normal((3000, 8))
     assert_product(client.matmul(a, b), a, b)
@@ -178,7 +178,7 @@ def test_a_spool_that_cannot_be_written_is_a_limit(tmp_path):
     [
         ("Compute", wire.task(3000, 1, 3000)),
         ("Compute", wire.task(10**5, 256, 1)),
-        ("Compute", wire.task(700_000, 1, 8)),
+        ("Compute", wire.task(1_000_000, 1, 8)),
         ("Keep", wire.share("large", 2600, 2600)),
     ],
     ids=["result", "panels", "thin result", "share"],

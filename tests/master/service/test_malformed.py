@@ -49,7 +49,7 @@ def spoil(draw, message):
     if draw.random() < 0.1:
         message.ClearField(field.name)
     elif field.message_type:
-        spoil(draw, value)
+        spoil(draw, value.add() if hasattr(value, "add") else value)
     elif hasattr(value, "append"):
         value.append(draw.choice(EDGES["float"]))
     else:
@@ -76,7 +76,7 @@ def side(draw):
 def multiply(draw, stored_id):
     rows, inner, columns = side(draw), side(draw), side(draw)
     (a, a_bytes), (b, b_bytes) = matrix(draw, rows, inner), matrix(draw, inner, columns)
-    code = Code(scheme=draw.randrange(5), m=draw.randrange(4), n=draw.randrange(4))
+    code = Code(scheme=draw.randrange(6), m=draw.randrange(4), n=draw.randrange(4))
     kind = draw.random()
     if kind < 0.15:
         a, a_bytes, code, (b, b_bytes) = Matrix(stored_id=stored_id), b"", None, matrix(draw, 3, columns)
@@ -86,9 +86,14 @@ def multiply(draw, stored_id):
     return master_pb2.MultiplyRequest(job=job), a_bytes + b_bytes
 
 
+def plan(draw, stored_id):
+    request, _ = multiply(draw, stored_id)
+    return master_pb2.GetPlanRequest(job=request.job, a_bits=draw.choice([None, 0, 7, 64, 2**32 - 1])), b""
+
+
 def store(draw, _stored_id):
     a, data = matrix(draw, side(draw), side(draw))
-    header = master_pb2.StoreHeader(a=a, code=Code(scheme=draw.randrange(5)))
+    header = master_pb2.StoreHeader(a=a, code=Code(scheme=draw.randrange(6)))
     return master_pb2.StoreRequest(header=header), data
 
 
@@ -140,10 +145,11 @@ def sequence(draw, header, data):
 
 
 @pytest.mark.parametrize(
-    ("method", "make"), [("Multiply", multiply), ("Store", store), ("Compute", compute), ("Keep", keep)]
+    ("method", "make"),
+    [("Multiply", multiply), ("GetPlan", plan), ("Store", store), ("Compute", compute), ("Keep", keep)],
 )
 def test_any_sequence_ends_cleanly_and_leaves_nothing(cluster, client, method, make):
-    on_master = method in ("Multiply", "Store")
+    on_master = method in ("Multiply", "GetPlan", "Store")
     server = cluster.master if on_master else cluster.workers[0]
     before, statuses = resources(server.pid), Counter()
     with wire.Peer(server.address, cluster.token) as peer, client.store(np.eye(3)) as stored:
@@ -163,7 +169,9 @@ def test_any_sequence_ends_cleanly_and_leaves_nothing(cluster, client, method, m
     assert resources(server.pid)["fds"] <= before["fds"] + 4
 
 
-@pytest.mark.parametrize("method", ["Release", "GetStatus", "Heartbeat", "Hurry", "Multiply", "Compute"])
+@pytest.mark.parametrize(
+    "method", ["Release", "GetStatus", "GetPlan", "Heartbeat", "Hurry", "Multiply", "Compute"]
+)
 def test_noise_silence_and_oversized_messages_end_cleanly(cluster, client, method):
     server = cluster.workers[0] if method in ("Heartbeat", "Hurry", "Compute") else cluster.master
     draw = random.Random(0)

@@ -4,7 +4,9 @@ Before each task a worker reads the JSON file of its name in the directory FAULT
     "fail": true       refuse the task
     "hold": true       keep the task waiting until the file changes, while heartbeats go on
     "hold_spare": true keep it waiting for as long as the worker takes it to be spare
-    "add": x           add x to one entry of the result, where rows and columns have norm near one
+    "hold_plain": true keep its result waiting if its entries have at most eight bits, which parity's never do
+    "scribble": true   go on writing to the memory of every result, even once the task has ended
+    "add": x           add x to one entry of the result, as if its row and column had norm near one
     "slowdown": f      take f times as long over each panel
 """
 
@@ -15,36 +17,64 @@ import sys
 def install(path):
     import asyncio
     import json
+    import math
+    import threading
     import time
 
     from rkrp_runtime import machine
 
     machine.limit_blas_threads(1)
 
+    import numpy as np
+
     from rkrp_proto.refusal import Refusal
     from rkrp_worker.accumulator import Accumulator
-    from rkrp_worker.service import WorkerService
+    from rkrp_worker.tasks import Tasks
 
     def faults():
         return json.loads(path.read_text()) if path.exists() else {}
 
-    accumulate, add = WorkerService._accumulate, Accumulator.add
+    accumulate, add = Tasks._accumulate, Accumulator.add
+
+    def scribble(result):
+        while faults().get("scribble"):
+            result[::7] = 1e9
+            time.sleep(0.001)
 
     async def faulty_accumulate(self, stream, total, *rest):
-        while faults().get("hold") or (faults().get("hold_spare") and self._spare_jobs):
+        try:
+            await misbehave(self, stream, total, *rest)
+        finally:
+            if faults().get("scribble"):
+                threading.Thread(target=scribble, args=(total.result,), daemon=True).start()
+
+    async def misbehave(self, stream, total, *rest):
+        while faults().get("hold") or (faults().get("hold_spare") and self.computer.spare_jobs):
             await asyncio.sleep(0.01)
         if faults().get("fail"):
             raise Refusal("INTERNAL", "a fault for a test")
         await accumulate(self, stream, total, *rest)
+        while faults().get("hold_plain") and total.plain:
+            await asyncio.sleep(0.01)
         if (error := faults().get("add")) is not None:
-            total.result[len(total.result) // 2, -1] += error
+            total.result[len(total.result) // 2, -1] += (
+                error * scale(total.squares[0]) * scale(total.squares[1])
+            )
 
-    def slow_add(self, *runs):
+    def scale(squares):
+        """The power of two that the master divides a row by. Plain blocks come unscaled."""
+        return 2.0 ** round(math.log2(squares) / 2) if 0 < squares < math.inf else 1.0
+
+    @np.errstate(all="ignore")
+    def slow_add(self, u, v):
         started = time.monotonic()
-        add(self, *runs)
+        add(self, u, v)
+        self.plain = not any((np.frexp(run[0].real)[0] * 256 % 1).any() for run in (u, v))
+        squares = [(abs(row.astype(complex)) ** 2).sum() for row in (u[len(u) // 2], v[-1])]
+        self.squares = [a + b for a, b in zip(getattr(self, "squares", (0, 0)), squares, strict=True)]
         time.sleep((time.monotonic() - started) * (faults().get("slowdown", 1) - 1))
 
-    WorkerService._accumulate, Accumulator.add = faulty_accumulate, slow_add
+    Tasks._accumulate, Accumulator.add = faulty_accumulate, slow_add
 
 
 if "--name" in sys.orig_argv and "FAULTS" in os.environ:

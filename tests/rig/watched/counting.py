@@ -46,6 +46,7 @@ def heap_bytes():
 
 def count():
     """Meaningful only while automatic collection is off."""
+    gc.unfreeze()
     gc.set_debug(gc.DEBUG_SAVEALL)
     gc.collect()
     gc.set_debug(0)

@@ -2,7 +2,13 @@
 
 import os
 import runpy
+import sys
 from pathlib import Path
 
 if "CENSUS" in os.environ:
     runpy.run_path(str(Path(__file__).with_name("counting.py")))["answer_signals"](Path(os.environ["CENSUS"]))
+
+if "CENSUS" in os.environ and "master" in sys.orig_argv:
+    from rkrp_master.pool import stock
+
+    stock.IDLE_SECONDS = 0.5

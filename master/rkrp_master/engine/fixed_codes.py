@@ -1,0 +1,131 @@
+"""Filling in a fixed code: m, n, parity and the slices of the inner dimension, for one task on each worker.
+
+Finer blocks shorten each task and add traffic. Every candidate is priced as compute + traffic + a fixed cost
+for each task, and the cheapest that fits the workers' memory is taken.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from rkrp_codes.code import Code
+from rkrp_codes.errors import InvalidArgumentError
+from rkrp_codes.rounding import RUN_DEPTH
+from rkrp_master.engine.plan import HEDGE_SECONDS, LONGEST_HEDGE_SECONDS, Plan, Problem, Resources, is_slow
+
+TALL = 16
+"""How many times the product's longer side an inner dimension must be, to be worth cutting."""
+SHALLOWEST_SLICE = 4 * RUN_DEPTH
+
+
+def default_parity(workers: int) -> int:
+    """None for two workers, one for up to seven, and from then on two, or one for every eight."""
+    return 0 if workers < 3 else 1 if workers < 8 else max(2, workers // 8)
+
+
+def choose(problem: Problem, code: Code, resources: Resources, max_tasks: int) -> Plan:
+    """The cheapest code."""
+    speed, workers = resources.typical_speed, _workers(resources)
+    others = _candidates(problem, code, workers, max_tasks)
+    coarsest = next(others)
+    if _seconds(coarsest, resources, speed, workers) < 1.5 * resources.task_seconds * coarsest.tasks:
+        hedged = code.parity is None and code.refill and coarsest.m == coarsest.n == 1
+        return replace(coarsest, hedge_seconds=HEDGE_SECONDS if hedged else 0.0)
+    return min(
+        [coarsest, *(candidate for candidate in others if candidate.tasks <= max_tasks)],
+        key=lambda c: (c.task_memory_bytes > resources.memory_bytes, _seconds(c, resources, speed, workers)),
+    )
+
+
+def priced(plan: Plan, resources: Resources, *, stored: bool = False) -> Plan:
+    """With its expected seconds and bytes. If A is `stored`, it does not travel."""
+    rows, depth, _ = plan.block
+    each = sum(plan.task_bytes) - (rows * depth * plan.problem.entry_bytes if stored else 0)
+    seconds = _seconds(plan, resources, resources.typical_speed, _workers(resources), each)
+    sent = plan.slices * plan.m * plan.n if plan.hedge_seconds else plan.tasks
+    plan = replace(plan, expected_seconds=seconds, expected_bytes=each * sent)
+    cores = len(resources.core_speeds)
+    if stored and cores and plan.requested.parity is None:
+        # Each share is read at the speed of memory, which a lower priority does little to spare.
+        crowded = seconds * plan.m / cores
+        return replace(plan, hedge_seconds=min(HEDGE_SECONDS + crowded, LONGEST_HEDGE_SECONDS), cores=cores)
+    return plan
+
+
+def _workers(resources: Resources) -> int:
+    typical = resources.typical_speed
+    workers = sum(not is_slow(own, typical) for own in resources.speeds)
+    return max(workers, 3) if len(resources.speeds) >= 3 else workers
+
+
+def _seconds(plan: Plan, resources: Resources, speed: float, workers: int, task_bytes: int = 0) -> float:
+    waves, sent = 1, plan.tasks
+    if plan.tasks > workers:
+        # Parity waits behind the needed tasks, and only fills the last wave. A straggler adds a wave.
+        needed = plan.slices * plan.m * plan.n
+        waves, sent = math.ceil(needed / workers) + 1, min(plan.tasks, needed + workers // 2)
+    transfer = (task_bytes or sum(plan.task_bytes)) / resources.bytes_per_second
+    return waves * plan.task_flops / speed + sent * (transfer + resources.task_seconds)
+
+
+def for_shares(problem: Problem, code: Code, workers: int) -> Plan:
+    """Plan one share for each worker."""
+    if code.n not in (None, 1):
+        raise InvalidArgumentError(f"a stored matrix has n = 1, not {code.n}")
+    parity = code.parity
+    if parity is None and code.scheme == "replicated":
+        copied = code.m or max(min(workers // 2, problem.rows), 1)
+        parity = max(min(copied, workers - copied), 0)
+        code = replace(code, m=copied)
+    elif parity is None:
+        parity = max(min(default_parity(workers), workers - (code.m or 1)), 0)
+    m = code.m or max(min(workers - parity, problem.rows, _most_blocks(problem, code, stored=True)), 1)
+    if m + parity > workers:
+        raise InvalidArgumentError(
+            f"{m} + {parity} shares need a worker each, and {workers} "
+            f"{'is' if workers == 1 else 'are'} live; lower m or parity"
+        )
+    return Plan(problem, code, m, 1, parity)
+
+
+def _with_parity(blocks: int) -> int:
+    return blocks + default_parity(blocks + blocks // 7)
+
+
+def _most_blocks(problem: Problem, code: Code, *, stored: bool = False) -> int:
+    """The largest K that usually decodes within the default tolerance with no extra result."""
+    if code.scheme == "replicated":
+        return 64
+    if code.scheme == "systematic" and (code.refill or stored):
+        return 64 if stored or not problem.single else 12
+    return 12 if code.scheme in ("systematic", "nonsystematic") and not problem.single else 6
+
+
+def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> Iterator[Plan]:
+    most = _most_blocks(problem, code)
+    crew = _with_parity(most)
+    # With one block on a side, a nonsystematic task would show it to the worker as it is.
+    fewest = 2 if code.scheme == "nonsystematic" else 1
+    first_m, first_n = code.m or min(fewest, problem.rows), code.n or min(fewest, problem.columns)
+
+    def coded(m: int, n: int, slices: int, hands: int) -> Plan:
+        parity = code.parity
+        if parity is None:
+            # Copies of a single block are dear, and refill is there for a second loss.
+            wanted = min(default_parity(hands), 1) if m * n == 1 and code.refill else default_parity(hands)
+            parity = max(min(wanted, max_tasks - m * n), 0)
+        return Plan(problem, code, m, n, parity, slices)
+
+    may_slice = code.m is None and code.n is None and code.has_plain_tasks
+    most_slices = max(problem.inner // SHALLOWEST_SLICE, 1) if may_slice else 1
+    yield coded(first_m, first_n, 1, min(workers, max(crew, first_m * first_n)))
+    for slices in {1, *(min(max(g, 1), most_slices) for g in (workers // crew, -(-workers // crew)))}:
+        hands = min(workers // slices, crew)
+        blocks = min(hands - (default_parity(hands) if code.parity is None else code.parity), most)
+        for m in [code.m] if code.m else range(first_m, min(blocks, problem.rows) + 1):
+            for n in [code.n] if code.n else range(first_n, min(blocks // m, problem.columns) + 1):
+                if m * n <= blocks:
+                    yield coded(m, n, slices, min(hands, max(_with_parity(m * n), 8)))
+    if may_slice and problem.inner >= TALL * max(problem.rows, problem.columns):
+        for waves in (0.5, 1, 2, 4, 8):
+            yield coded(1, 1, max(min(int(waves * workers), most_slices), 1), workers)

@@ -1,0 +1,183 @@
+"""A plan, and what it is made from: the product's shape and the pool's resources."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from rkrp_codes.code import Code
+from rkrp_codes.partition import block_height
+from rkrp_codes.rounding import RUN_DEPTH
+from rkrp_master.race import Grid, Shape
+
+DEFAULT_FLOPS_PER_SECOND = 30e9
+DEFAULT_LINK_BYTES_PER_SECOND = 1e9
+HEDGE_SECONDS = 0.025
+"""Parity waits this long where sending it would cost a small job more than computing does."""
+LONGEST_HEDGE_SECONDS = 0.1
+
+Road = Literal["shared", "kept", "carried"]
+"""How blocks reach workers: in shared memory, once for each worker, or with every task."""
+
+_SHARED_BYTES_PER_SECOND = 8e9
+_TASK_SECONDS = {"shared": 1.5e-3, "kept": 2.5e-3, "carried": 2.5e-3}
+_THINNEST_BLOCK = 16
+"""A thinner product waits on memory, and takes as long as one this thick."""
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The pool.
+
+    Attributes:
+        speeds: Each available worker's flop/s.
+        memory_bytes: The least that any has.
+        road: The best that all can use.
+        core_speeds: If the workers share a few cores with the master, the flop/s of each.
+    """
+
+    speeds: Sequence[float]
+    memory_bytes: float = math.inf
+    link_bytes_per_second: float = DEFAULT_LINK_BYTES_PER_SECOND
+    road: Road = "carried"
+    core_speeds: Sequence[float] = ()
+
+    @property
+    def typical_speed(self) -> float:
+        """The median."""
+        return statistics.median(self.speeds)
+
+    @property
+    def bytes_per_second(self) -> float:
+        """Between the master and the workers."""
+        return _SHARED_BYTES_PER_SECOND if self.road == "shared" else self.link_bytes_per_second
+
+    @property
+    def task_seconds(self) -> float:
+        """What a task costs the master, however small it is."""
+        return _TASK_SECONDS[self.road]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A floating-point product of rows × inner by inner × columns. In a `gram` product, B is Aᵀ.
+
+    Attributes:
+        tolerance: None means the default for its precision.
+    """
+
+    rows: int
+    inner: int
+    columns: int
+    single: bool = False
+    complex: bool = False
+    gram: bool = False
+    tolerance: float | None = None
+
+    @property
+    def entry_bytes(self) -> int:
+        """The size of one entry."""
+        return (4 if self.single else 8) * (2 if self.complex else 1)
+
+    @property
+    def work_factor(self) -> float:
+        """What an operation costs, against one in real double precision."""
+        return (4 if self.complex else 1) / (2 if self.single else 1)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`slices` groups of m × n blocks, with the caller's other choices.
+
+    Attributes:
+        grid: Set if the blocks are tiles. If not, each group is a fixed code, with `parity` tasks more.
+        hedge_seconds: How long a fixed code's parity is held back.
+        cores: How many its workers share, where that is why.
+        keeps_blocks: Whether a worker that is sent a block should keep it for its next tiles.
+        expected_seconds: For the race, on a calm pool.
+        expected_bytes: To and from the workers.
+    """
+
+    problem: Problem
+    requested: Code
+    m: int
+    n: int
+    parity: int
+    slices: int = 1
+    hedge_seconds: float = 0.0
+    cores: int = 1
+    grid: Grid | None = None
+    keeps_blocks: bool = False
+    expected_seconds: float = 0.0
+    expected_bytes: float = 0.0
+
+    @property
+    def code(self) -> Code:
+        """The code with every field set."""
+        return replace(self.requested, m=self.m, n=self.n, parity=self.parity)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether only the tiles on and above the diagonal are computed."""
+        return bool(self.grid and self.grid.symmetric)
+
+    @property
+    def tasks(self) -> int:
+        """How many are planned."""
+        blocks = self.m * (self.m + 1) // 2 if self.symmetric else self.m * self.n
+        return self.slices * (blocks + (0 if self.grid else self.parity))
+
+    @property
+    def shape(self) -> Shape | Grid:
+        """The plan as the race sees it."""
+        scheme = self.requested.scheme
+        return self.grid or Shape(
+            self.m,
+            self.n,
+            self.parity,
+            groups=self.slices,
+            systematic=self.requested.has_plain_tasks,
+            copies=scheme == "replicated",
+            rateless=scheme in ("systematic", "nonsystematic"),
+            refill=self.requested.refill,
+            parity_delay_seconds=self.hedge_seconds,
+            cores=self.cores,
+        )
+
+    @property
+    def block(self) -> tuple[int, int, int]:
+        """The rows, inner dimension and columns of one task."""
+        problem = self.problem
+        depth = block_height(problem.inner, self.slices)
+        return block_height(problem.rows, self.m), depth, block_height(problem.columns, self.n)
+
+    @property
+    def task_flops(self) -> float:
+        """One task's work, in real double-precision operations or their equal."""
+        rows, depth, columns = self.block
+        return (
+            2.0
+            * max(rows, columns)
+            * depth
+            * max(min(rows, columns), _THINNEST_BLOCK)
+            * self.problem.work_factor
+        )
+
+    @property
+    def task_bytes(self) -> tuple[int, int]:
+        """What one task reads, and what it returns."""
+        rows, depth, columns = self.block
+        sent = rows if self.problem.gram and self.m == self.n == 1 else rows + columns
+        return sent * depth * self.problem.entry_bytes, rows * columns * self.problem.entry_bytes
+
+    @property
+    def task_memory_bytes(self) -> int:
+        """About what a worker holds: two result blocks, and two panels of each factor with room to widen."""
+        rows, depth, columns = self.block
+        return (2 * rows * columns + 3 * (rows + columns) * min(depth, RUN_DEPTH)) * self.problem.entry_bytes
+
+
+def is_slow(speed: float, typical: float) -> bool:
+    """Whether the others are better off planning without a worker."""
+    return speed < typical / 2

@@ -1,0 +1,150 @@
+"""Choosing the tiles of a product, and how its tail is insured.
+
+Small tiles shorten the tail, in which workers idle or wait for the slowest. Against that, BLAS repacks both
+factors for each tile, each costs the master a little, and more blocks have to reach each worker. Every grid
+is priced by all four, and the cheapest that fits the workers' memory is taken.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rkrp_codes.code import Code
+from rkrp_codes.partition import block_height
+from rkrp_codes.rounding import default_tolerance, longest_chain, unit_roundoff
+from rkrp_master.engine.fixed_codes import SHALLOWEST_SLICE, TALL
+from rkrp_master.engine.plan import HEDGE_SECONDS, LONGEST_HEDGE_SECONDS, Plan, Problem, Resources
+from rkrp_master.race import Grid
+
+_TILES_EACH = (1, 2, 3, 4, 6, 8, 12, 16)
+_PACKING = 30
+"""BLAS takes as long to repack an entry as to multiply it by this many."""
+_PASS_BYTES_PER_SECOND = 3e9
+"""For the master to scale and check an operand or a result."""
+_MOST_MIXED = 8
+_WORKERS_FOR_EACH_PARITY = 8
+"""Where parity takes cores or bandwidth from the tiles that it insures."""
+
+
+class _Price(NamedTuple):
+    seconds: float
+    moved_bytes: float
+    link_bound: bool
+    band: int
+    keeps_blocks: bool
+
+
+class Tiler:
+    """For one product on one pool."""
+
+    def __init__(self, problem: Problem, code: Code, resources: Resources) -> None:
+        self._problem, self._code, self._resources = problem, code, resources
+        self._workers = len(resources.speeds)
+        speeds = resources.core_speeds or resources.speeds
+        self._speed = speeds[0] if resources.core_speeds else resources.typical_speed
+        self._lanes = sum(speeds) / self._speed
+        self._may_mirror = problem.gram and code.m == code.n
+
+    def choose(self, max_tasks: int) -> Plan:
+        """The cheapest tiling."""
+        best, cheapest = (self._code.m or 1, self._code.n or 1, 1), (True, math.inf)
+        for count in self._counts():
+            if (False, count * self._task_seconds) > cheapest:
+                break
+            for m, n, slices in self._cuts(count):
+                if slices * m * n <= max_tasks:
+                    needs = Plan(self._problem, self._code, m, n, 0, slices).task_memory_bytes
+                    cost = (needs > self._resources.memory_bytes, self._price(m, n, slices).seconds)
+                    cheapest, best = min((cheapest, best), (cost, (m, n, slices)))
+        return self.plan(*best)
+
+    def plan(self, m: int, n: int, slices: int) -> Plan:
+        """With these tiles."""
+        price = self._price(m, n, slices)
+        dear = bool(self._resources.core_speeds) or price.link_bound
+        others = self._workers - 1
+        parity = min(max(self._workers // _WORKERS_FOR_EACH_PARITY, 1), others) if dear else others
+        delay = HEDGE_SECONDS + (min(2 * price.seconds, LONGEST_HEDGE_SECONDS) if dear else 0)
+        grid = Grid(m, n, parity, slices, self._mirrors(m, n), price.band, self._most_mixed(slices), delay)
+        plan = Plan(
+            self._problem, self._code, m, n, parity, slices, grid=grid, keeps_blocks=price.keeps_blocks
+        )
+        return replace(plan, expected_seconds=price.seconds, expected_bytes=price.moved_bytes)
+
+    @property
+    def _task_seconds(self) -> float:
+        return self._resources.task_seconds
+
+    def _mirrors(self, m: int, n: int) -> bool:
+        return self._may_mirror and m == n
+
+    def _counts(self) -> Iterator[int]:
+        count = 1
+        while count < self._workers:
+            yield count
+            count += max(count // 3, 1)
+        yield from (each * self._workers for each in _TILES_EACH)
+
+    def _cuts(self, count: int) -> set[tuple[int, int, int]]:
+        """Ways to have about this many tiles, and no more, that are nearly square."""
+        problem, code, cuts = self._problem, self._code, set()
+        tall = problem.inner >= TALL * max(problem.rows, problem.columns) and not (code.m or code.n)
+        most_slices = max(problem.inner // SHALLOWEST_SLICE, 1) if tall else 1
+        for slices in {1, *(min(max(count // each, 1), most_slices) for each in (1, 4, 16))}:
+            tiles = count // slices
+            if self._may_mirror:
+                side = code.m or min((math.isqrt(8 * tiles + 1) - 1) // 2, problem.rows)
+                cuts.add((side, side, slices))
+                continue
+            square = math.sqrt(tiles * problem.rows / problem.columns)
+            for guess in [tiles // code.n] if code.n else range(int(square * 0.8), int(square) + 2):
+                m = code.m or min(max(guess, 1), tiles, problem.rows)
+                cuts.add((m, code.n or min(max(tiles // m, 1), problem.columns), slices))
+                if guess > tiles:
+                    break
+        return cuts
+
+    def _price(self, m: int, n: int, slices: int) -> _Price:
+        problem, resources = self._problem, self._resources
+        rows, columns = block_height(problem.rows, m), block_height(problem.columns, n)
+        depth, mirrors = block_height(problem.inner, slices), self._mirrors(m, n)
+        in_group = m * (m + 1) // 2 if mirrors else m * n
+        tiles, line_bytes = slices * in_group, depth * problem.entry_bytes
+
+        flops = 2 * depth * (rows * columns + _PACKING * (rows + columns)) * problem.work_factor
+        tile_seconds = flops / self._speed * (m / (m + 1) if mirrors else 1)
+        # The tail is one tile's time on a calm pool, and more on an uneven one. Workers that share cores have
+        # a shorter one, since those that are left get more of them.
+        waves = max(tiles / self._lanes, 1) + (0.5 if resources.core_speeds else 1.5) * (tiles > 1)
+        compute = waves * tile_seconds
+
+        # A worker's patch is `band` block rows by as many block columns as it takes.
+        patch = min(max(tiles / self._workers, 1), in_group)
+        band = min(max(round(math.sqrt(patch * columns / rows)), math.ceil(patch / n)), m, math.ceil(patch))
+        one_task = (rows if mirrors and m == 1 else rows + columns) * line_bytes
+        one_patch = (band * rows + math.ceil(patch / band) * columns) * line_bytes
+        keeps = patch > 1 and one_patch + one_task <= resources.memory_bytes / 2
+        if resources.road == "carried" or not keeps:
+            sent = tiles * one_task * 1.0
+        else:  # and then it takes a tile or so from another's
+            sent = tiles / patch * one_patch + self._workers * one_task / 2
+        returned = tiles * rows * columns * problem.entry_bytes
+        transfer = (returned + (0 if resources.road == "shared" else sent)) / resources.bytes_per_second
+
+        operands = (
+            (problem.rows + (0 if problem.gram else problem.columns)) * problem.inner * problem.entry_bytes
+        )
+        master = tiles * self._task_seconds + (operands + returned) / _PASS_BYTES_PER_SECOND
+        return _Price(compute + transfer + master, sent + returned, transfer > compute / 2, band, keeps)
+
+    def _most_mixed(self, slices: int) -> int:
+        """Recovering one of k tiles amplifies their rounding about k times, as the tolerance must allow."""
+        if self._code.scheme == "replicated":
+            return 1
+        precision = np.float32 if self._problem.single else np.float64
+        noise = (4 + longest_chain(self._problem.inner // slices, 2) / 4) * unit_roundoff(precision)
+        room = (self._problem.tolerance or default_tolerance(precision)) / noise
+        return int(min(max(room / 4, 1), _MOST_MIXED))

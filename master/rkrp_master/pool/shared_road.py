@@ -1,0 +1,138 @@
+"""One job's blocks and results, through shared memory.
+
+A plain block of an operand that the client put in a region is read where it lies. Any other is written to a
+region once. A worker maps those read-only, and writes to a slot that no other worker has. The result is
+copied from there before anything looks at it, and a slot whose task did not end well is never used again.
+"""
+
+import asyncio
+from collections.abc import Callable, Hashable
+from typing import TypeVar
+
+import numpy as np
+
+from rkrp_codes.encoding import Coded
+from rkrp_codes.partition import Array
+from rkrp_master.engine.offload import abandon, offload
+from rkrp_master.engine.roster import Worker
+from rkrp_master.engine.transport import TaskError, Work
+from rkrp_master.pool import naming
+from rkrp_master.pool.neighbour import Neighbour
+from rkrp_master.pool.stock import Lot, Owner, Stock
+from rkrp_proto.v1.sharing_pb2 import Place
+from rkrp_proto.v1.worker_pb2 import Term
+from rkrp_runtime.sharing.lines import INLINE_BYTES
+
+T = TypeVar("T")
+_Placed = tuple[Lot, Array]
+
+
+class SharedRoad:
+    """`operands` is the client's region, if workers may see it."""
+
+    def __init__(self, stock: Stock, owner: Owner, operands: Lot | None, client: str) -> None:
+        self._stock, self._owner, self._operands, self._client = stock, owner, operands, client
+        self._written: dict[Hashable, asyncio.Future[_Placed | None]] = {}
+        self._seen: set[tuple[str, Hashable]] = set()
+
+    async def compute(self, worker: Worker, neighbour: Neighbour, work: Work) -> Array:
+        """Raises `TaskError` with RESOURCE_EXHAUSTED if there is no room."""
+        own: list[Lot] = []
+        release: Callable[[Lot], None] = self._stock.drop
+        try:
+            small = sum(factor.size_bytes for factor in work.to_send) <= INLINE_BYTES
+            names = {
+                factor: await self._name(factor, worker, neighbour, work, own)
+                for factor in work.to_send
+                if not small or self._in_place(factor)
+            }
+            header, carried = naming.task_header(worker.id, self._client, work, names)
+            await naming.fill_in(header, work, carried)
+            work.shared_bytes += sum(factor.size_bytes for factor in carried)
+            if work.result_bytes <= INLINE_BYTES:
+                source = np.frombuffer(await neighbour.run(header, work, None), np.uint8)
+            else:
+                own.append(
+                    slot := _found(
+                        await self._stock.lend(self._owner, ("slot", worker.id), work.result_bytes)
+                    )
+                )
+                slot.show(neighbour.line, writable=True)
+                await neighbour.run(header, work, Place(region=slot.region.id))
+                source = slot.region.bytes[: work.result_bytes]
+            release = self._stock.take_back
+            return await _copy(source, work)
+        finally:
+            for lot in own:
+                release(lot)
+
+    def close(self) -> None:
+        """For the end of the race."""
+        for writing in self._written.values():
+            if writing.done() and not writing.exception() and (placed := writing.result()):
+                self._stock.take_back(placed[0])
+            abandon(writing)
+        self._written.clear()
+
+    def _in_place(self, block: Coded) -> _Placed | None:
+        lot, view = self._operands, block.view
+        return (lot, view) if lot and view is not None and 0 <= _offset(lot, view) < lot.size_bytes else None
+
+    async def _name(
+        self, factor: Coded, worker: Worker, neighbour: Neighbour, work: Work, own: list[Lot]
+    ) -> list[Term]:
+        terms = []
+        for block, weights in naming.blocks_of(
+            factor, work, lambda b: b.key in self._written or bool(self._in_place(b))
+        ):
+            if placed := self._in_place(block):
+                lot, entries = placed
+            elif block.plain and work.plan.requested.has_plain_tasks and work.plan.m * work.plan.n > 1:
+                if block.key not in self._written:
+                    self._written[block.key] = asyncio.ensure_future(self._write(block, "blocks"))
+                lot, entries = _found(await asyncio.shield(self._written[block.key]))
+            else:
+                lot, entries = _found(await self._write(block, ("block", worker.id)))
+                own.append(lot)
+            lot.show(neighbour.line)
+            terms.append(term := naming.term(len(entries), weights))
+            term.place.region, term.place.offset = lot.region.id, _offset(lot, entries)
+            term.place.row_stride, term.place.column_stride = entries.strides
+            if (worker.id, block.key) not in self._seen:
+                self._seen.add((worker.id, block.key))
+                work.count_sent(entries.nbytes)
+                work.shared_bytes += entries.nbytes
+        return terms
+
+    async def _write(self, block: Coded, purpose: Hashable) -> _Placed | None:
+        if not (lot := await self._stock.lend(self._owner, purpose, block.size_bytes)):
+            return None
+        rows, inner = block.rows, block.factor.inner
+        flat = lot.region.bytes[: block.size_bytes].view(block.dtype)
+        entries = flat.reshape((rows, inner), order="F" if block.column_major else "C")
+        try:
+            await offload(entries.size * block.mixed, block.write, entries, slice(0, rows), slice(0, inner))
+        except BaseException:
+            self._stock.drop(lot)  # a thread may go on writing to it
+            raise
+        return lot, entries
+
+
+async def _copy(source: Array, work: Work) -> Array:
+    if len(source) != work.result_bytes:
+        raise TaskError("the result is malformed")
+    result, _ = await work.buffers.allocate(len(source))
+    await offload(len(source) // 8, np.copyto, result, source)
+    work.received_bytes += len(result)
+    work.shared_bytes += len(result)
+    return result.view(work.dtype).reshape(work.shape)
+
+
+def _offset(lot: Lot, entries: Array) -> int:
+    return int(entries.ctypes.data - lot.region.bytes.ctypes.data)
+
+
+def _found(lent: T | None) -> T:
+    if lent is None:
+        raise TaskError("there is no room for shared memory", "RESOURCE_EXHAUSTED")
+    return lent

@@ -1,0 +1,127 @@
+"""The master's regions of shared memory: who may reuse which, what they cost, and when they go.
+
+Filling a region again is ten times quicker than filling a new one. It is reused only by the client that it
+was made for, and for the same purpose, so that no process ever finds in it what it was not meant to see.
+"""
+
+import asyncio
+import logging
+import mmap
+import resource
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from rkrp_master.engine.offload import offload
+from rkrp_proto.v1.notes_pb2 import Note
+from rkrp_runtime.admission import Admission
+from rkrp_runtime.logs import log
+from rkrp_runtime.sharing.lines import Line
+from rkrp_runtime.sharing.regions import Region
+
+IDLE_SECONDS = 60.0
+_BUDGET_FRACTION = 0.5
+_DESCRIPTORS_FOR_EACH = 5
+"""A region takes two, and connections need the rest."""
+_MOST_REGIONS = 4096
+
+
+@dataclass(eq=False)
+class Owner:
+    """A client, or for one that has no local socket, a job."""
+
+    gone: bool = False
+
+
+@dataclass(eq=False)
+class Lot:
+    """A region, and who has mapped it."""
+
+    region: Region
+    owner: Owner
+    purpose: Hashable
+    viewers: set[Line] = field(default_factory=set)
+
+    @property
+    def size_bytes(self) -> int:
+        """Of the region."""
+        return len(self.region.bytes)
+
+    def show(self, line: Line, *, writable: bool = False) -> None:
+        """Have a peer map it, unless it has."""
+        if line not in self.viewers:
+            self.viewers.add(line)
+            line.show(self.region, writable=writable)
+
+
+class Stock:
+    """Lends lots from what jobs leave of the memory budget, and from no more than half of it."""
+
+    def __init__(self, admission: Admission, budget_bytes: int) -> None:
+        self.held_bytes = 0
+        self._admission = admission
+        self._most_bytes = budget_bytes * _BUDGET_FRACTION
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        self._places = min(descriptors // _DESCRIPTORS_FOR_EACH, _MOST_REGIONS)
+        self._idle: dict[Lot, asyncio.TimerHandle] = {}
+
+    @property
+    def lent_bytes(self) -> int:
+        """What could not be freed at once."""
+        return self.held_bytes - sum(lot.size_bytes for lot in self._idle)
+
+    async def lend(self, owner: Owner, purpose: Hashable, size: int) -> Lot | None:
+        """None if there is no room."""
+        size = max(size + -size % mmap.PAGESIZE, mmap.PAGESIZE)
+        suitable = [lot for lot in self._idle if lot.owner is owner and lot.purpose == purpose]
+        if fitting := [lot for lot in suitable if size <= lot.size_bytes <= 4 * size]:
+            self._idle.pop(lot := min(fitting, key=lambda lot: lot.size_bytes)).cancel()
+            return lot
+        if size > self._most_bytes:
+            return None
+        while not (
+            self._places and size <= min(self._admission.free_bytes, self._most_bytes - self.held_bytes)
+        ):
+            if not self._idle:
+                return None
+            self.drop(next(iter(self._idle)))
+        self._count(1, size)
+        try:
+            return Lot(await offload(size // 8, Region, size), owner, purpose)
+        except BaseException as error:
+            self._count(-1, -size)
+            if not isinstance(error, OSError):
+                raise
+            log("no room for shared memory", level=logging.WARNING, bytes=size, cause=error)
+            return None
+
+    def take_back(self, lot: Lot) -> None:
+        """For a lot that nobody will write to again."""
+        if lot.owner.gone or self._admission.free_bytes < 0:
+            self.drop(lot)
+        else:
+            self._idle[lot] = asyncio.get_running_loop().call_later(IDLE_SECONDS, self.drop, lot)
+
+    def drop(self, lot: Lot, *, wipe: bool = True) -> None:
+        """Never use it again. Do not `wipe` one whose contents a peer may yet trust."""
+        if timer := self._idle.pop(lot, None):
+            timer.cancel()
+        while lot.viewers:
+            lot.viewers.pop().send(Note(forget=lot.region.id))
+        self._count(-1, -lot.size_bytes)
+        asyncio.get_running_loop().run_in_executor(None, lambda: lot.region.close(wipe=wipe))
+
+    def make_room(self, need_bytes: int) -> None:
+        """Drop idle lots, the oldest first, until a job that needs this much would not wait for them."""
+        while self._idle and self._admission.free_bytes < need_bytes:
+            self.drop(next(iter(self._idle)))
+
+    def dismiss(self, owner: Owner) -> None:
+        """Keep nothing for it any more."""
+        owner.gone = True
+        for lot in [lot for lot in self._idle if lot.owner is owner]:
+            self.drop(lot)
+
+    def _count(self, regions: int, size: int) -> None:
+        self._places -= regions
+        self.held_bytes += size
+        self._admission.resize(-size)

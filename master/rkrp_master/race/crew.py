@@ -1,0 +1,197 @@
+"""The workers of one race: who has which task, who is late, and who may take another.
+
+A worker that failed a task, or was overtaken, is a last resort. Three failures bar it from the job.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from rkrp_master.race.messages import Cancel, Order, Start
+from rkrp_master.race.pace import Pace
+from rkrp_master.race.tasks import Fate, Task
+
+_FAILURES_TO_BAR = 3
+_TASKS_EACH = 2
+"""One runs, and the next is on its way."""
+_FINISHES_BETWEEN_LOOKS = 16
+
+
+@dataclass
+class Member:
+    """One worker.
+
+    Attributes:
+        tasks: The one that it runs, and then any that waits.
+        last_seconds: How long its last task took, or zero.
+        overtaken: Whether its last task was late, and was done without it.
+    """
+
+    expected_seconds: float
+    silent: bool = False
+    failures: int = 0
+    tasks: list[Task] = field(default_factory=list)
+    last_seconds: float = 0.0
+    overtaken: bool = False
+
+    @property
+    def suspect(self) -> bool:
+        """Whether it is a last resort."""
+        return self.overtaken or self.failures > 0
+
+    @property
+    def usable(self) -> bool:
+        """Whether it may be given a task."""
+        return not self.silent and self.failures < _FAILURES_TO_BAR
+
+    @property
+    def late(self) -> bool:
+        """Whether the task that it runs is."""
+        return bool(self.tasks) and self.tasks[0].late
+
+
+class Crew:
+    """What both kinds of plan act through.
+
+    Attributes:
+        orders: Those given since the time was last set.
+        tasks: Every task that has begun, in order.
+    """
+
+    def __init__(self, pace: Pace, now: float) -> None:
+        self.pace = pace
+        self.now = now
+        self.members: dict[str, Member] = {}
+        self.orders: list[Order] = []
+        self.tasks: list[Task] = []
+        self._with_room: dict[str, Member] = {}
+        self._alarm = self._next_look = math.inf
+
+    @property
+    def wake_at(self) -> float:
+        """When the mere passing of time could next change something."""
+        return min(self._alarm, self._next_look)
+
+    @property
+    def all_barred(self) -> bool:
+        """Whether there are workers, and each has failed too often."""
+        return bool(self.members) and all(m.failures >= _FAILURES_TO_BAR for m in self.members.values())
+
+    def set_time(self, now: float) -> None:
+        """Begin a round of events and orders."""
+        self.now, self.orders, self._alarm = now, [], math.inf
+
+    def waited(self, seconds: float) -> bool:
+        """Whether so long has passed since the first task began. If not, the race wakes then."""
+        due = self.tasks[0].started + seconds
+        if self.now < due:
+            self._alarm = min(self._alarm, due)
+        return self.now >= due
+
+    def hear(self, worker: str, expected_seconds: float | None) -> None:
+        """Note that a worker can take tasks or, with no expected time, that it is silent."""
+        if not (member := self.members.get(worker)):
+            member = self.members[worker] = self._with_room[worker] = Member(math.inf)
+        member.silent = expected_seconds is None
+        if expected_seconds is not None:
+            member.expected_seconds = expected_seconds
+        self._next_look = self.now
+
+    def lose(self, worker: str) -> list[Task]:
+        """Forget a worker, and return the tasks that went with it."""
+        tasks = self.members[worker].tasks[::-1] if worker in self.members else []
+        for task in tasks:
+            self.cancel(task, "failed", "the worker was lost")
+        self.members.pop(worker, None)
+        self._with_room.pop(worker, None)
+        self._next_look = self.now
+        return tasks
+
+    def takers(self, busy_with: int = 0) -> list[str]:
+        """The workers that have just so many tasks and should get the next, the fastest first."""
+        found = [
+            (worker, member)
+            for worker, member in self._with_room.items()
+            if len(member.tasks) == busy_with and member.usable and not member.late
+        ]
+        if any(m.suspect for _, m in found) and any(
+            m.usable and not m.suspect and not m.late for m in self.members.values()
+        ):
+            found = [(worker, member) for worker, member in found if not member.suspect]
+        return [worker for worker, _ in sorted(found, key=lambda entry: entry[1].expected_seconds)]
+
+    def start(self, task: Task, worker: str) -> None:
+        """Send a task to a worker."""
+        member = self.members[worker]
+        task.worker, task.fate = worker, "waiting"
+        member.tasks.append(task)
+        if len(member.tasks) == _TASKS_EACH:
+            del self._with_room[worker]
+        self.orders.append(Start(task))
+        self._begin(member.tasks[0])
+
+    def finish(self, task: Task) -> None:
+        """Count a result that passed the check."""
+        member = self.members[task.worker]
+        member.overtaken = False
+        task.late &= self.pace.known  # the first to finish trailed nobody
+        if task.fate == "running" and not (task.insurance and self.pace.known):
+            member.last_seconds = self.now - task.started
+            self.pace.record(member.last_seconds, member.expected_seconds)
+            if self.pace.count < _FINISHES_BETWEEN_LOOKS or not self.pace.count % _FINISHES_BETWEEN_LOOKS:
+                self._next_look = self.now
+        self._end(task, "won")
+
+    def fail(self, task: Task, fate: Fate, error: str) -> None:
+        """Count an error or a wrong result against its worker."""
+        self.members[task.worker].failures += 1
+        self._end(task, fate, error)
+
+    def cancel(self, task: Task, fate: Fate = "cancelled", error: str = "") -> None:
+        """Take a task from its worker, if one has it."""
+        if task.out:
+            self.orders.append(Cancel(task))
+            self._end(task, fate if task.fate == "running" else "withdrawn", error)
+
+    def pass_over(self, worker: str) -> list[Task]:
+        """Take every task from a worker that has been overtaken, and return them."""
+        member = self.members[worker]
+        member.overtaken, tasks = True, member.tasks[::-1]
+        for task in tasks:
+            self.cancel(task)
+        return tasks
+
+    def cancel_all(self) -> None:
+        """Take every task from its worker."""
+        for member in self.members.values():
+            for task in member.tasks[::-1]:
+                self.cancel(task)
+
+    def mark_late(self) -> None:
+        """Look at every running task, if the time has come or the pace has changed."""
+        if self.now >= self._next_look:
+            self._next_look = math.inf
+            for member in self.members.values():
+                if member.tasks:
+                    self._watch(member.tasks[0])
+
+    def _begin(self, task: Task) -> None:
+        if task.fate == "waiting":
+            task.fate, task.started = "running", self.now
+            self.tasks.append(task)
+            self._watch(task)
+
+    def _end(self, task: Task, fate: Fate, error: str = "") -> None:
+        if fate != "withdrawn":
+            self._begin(task)  # its answer may overtake that of the task before it
+        task.fate, task.ended, task.error = fate, self.now, error
+        member = self._with_room[task.worker] = self.members[task.worker]
+        member.tasks.remove(task)
+        if member.tasks:
+            self._begin(member.tasks[0])
+
+    def _watch(self, task: Task) -> None:
+        member = self.members[task.worker]
+        due = task.started + self.pace.allowance(member.expected_seconds)
+        task.late = member.silent or self.now >= due
+        if not task.late:
+            self._next_look = min(self._next_look, due)

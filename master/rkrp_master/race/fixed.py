@@ -1,0 +1,133 @@
+"""The rules for a fixed code, as in the paper.
+
+1. A worker runs one task at a time. The fastest idle workers go first, and take the tasks that are needed
+   before those that are parity.
+2. A group with enough results is judged by the decoder. Once it passes, its other tasks are cancelled.
+3. A group that cannot count on enough results, because tasks failed or are late, gets refills.
+"""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+
+from rkrp_master.race.crew import Crew
+from rkrp_master.race.messages import Cause, Decode, Decoded, Refused, Verdict
+from rkrp_master.race.tally import Tally
+from rkrp_master.race.tasks import Shape, Task
+
+
+class FixedCode:
+    """Hands out the planned tasks. For a stored matrix, only rows with a home in `homes` are planned."""
+
+    def __init__(self, shape: Shape, crew: Crew, homes: Mapping[int, str] | None) -> None:
+        self._shape, self._crew = shape, crew
+        self._undecoded = {number: Tally(number, shape) for number in range(shape.groups)}
+        self._judged = 0
+        self.cause: Cause | None = None
+        self._homebound: list[Task] = []
+        if homes is not None:
+            tally = self._undecoded[0]
+            self._homebound = [task for task in tally.pending if task.index in homes]
+            tally.pending = dict.fromkeys(self._homebound)
+            for task in self._homebound:
+                task.home = homes[task.index]
+            self._give_up_if_hopeless(tally)
+        planned = (task for tally in self._undecoded.values() for task in tally.pending if not task.home)
+        self._queue = OrderedDict.fromkeys(sorted(planned, key=lambda task: task.insurance))
+        self._touched: dict[int, None] = {}
+
+    @property
+    def done(self) -> bool:
+        return not self._undecoded
+
+    @property
+    def needs_workers(self) -> bool:
+        return len(self._undecoded) > self._judged
+
+    @property
+    def results(self) -> tuple[int, int]:
+        blocks, groups = self._shape.m * self._shape.n, self._shape.groups
+        lacking = sum(max(blocks - len(tally.in_hand), 0) for tally in self._undecoded.values())
+        return blocks * groups - lacking, blocks * groups
+
+    def is_spare(self, task: Task) -> bool:
+        return task.insurance and not self._undecoded[task.group].leans_on_parity
+
+    def awaits(self, task: Task) -> bool:
+        return task.group in self._undecoded
+
+    def on_end(self, task: Task) -> None:
+        tally = self._undecoded[task.group]
+        del tally.pending[task]
+        if task.fate == "won":
+            tally.in_hand.setdefault(tally.row(task), task)
+            self._touched[task.group] = None
+        else:
+            self._give_up_if_hopeless(tally)
+
+    def on_loss(self, worker: str) -> None:
+        for task in [task for task in self._homebound if task.home == worker]:
+            self._homebound.remove(task)
+            task.fate = "failed"
+            self.on_end(task)
+
+    def on_verdict(self, verdict: Verdict) -> None:
+        self._judged -= 1
+        match verdict:
+            case Decoded(group):
+                for task in self._undecoded.pop(group).pending:
+                    self._crew.cancel(task)
+                    self._queue.pop(task, None)
+                self._homebound.clear()
+            case Refused(group, weakest_block):
+                tally = self._undecoded[group]
+                tally.wanted, tally.judging = tally.judging + 1, 0
+                tally.refused, tally.weakest_block = True, weakest_block
+                self._touched[group] = None
+                self._give_up_if_hopeless(tally)
+
+    def judge(self) -> None:
+        for tally in filter(None, map(self._undecoded.get, self._touched)):
+            if not tally.judging and len(tally.in_hand) >= tally.wanted:
+                tally.judging = len(tally.in_hand)
+                self._judged += 1
+                self._crew.orders.append(Decode(tally.number, tuple(tally.in_hand.values())))
+        self._touched.clear()
+
+    def assign(self) -> None:
+        crew = self._crew
+        idle = dict.fromkeys(crew.takers())
+        for task in self._homebound[:] if self.needs_workers else ():
+            assert task.home
+            if task.home not in idle:
+                home = crew.members.get(task.home)
+                task.late = home is None or not home.usable or bool(home.tasks)
+            elif self._is_held_back(task):
+                task.late = False
+            else:
+                self._homebound.remove(task)
+                self._start(task, task.home, idle)
+        while idle and (queued := self._next_queued()):
+            del self._queue[queued]
+            self._start(queued, next(iter(idle)), idle)
+        for tally in self._undecoded.values() if idle and self._shape.refill else ():
+            for _ in range(0 if tally.judging else min(tally.shortfall, len(idle))):
+                self._start(tally.add_refill(), next(iter(idle)), idle)
+
+    def _next_queued(self) -> Task | None:
+        task = next((task for task in self._queue if not self._undecoded[task.group].judging), None)
+        return None if task and self._is_held_back(task) else task
+
+    def _is_held_back(self, task: Task) -> bool:
+        shape, crew = self._shape, self._crew
+        if not (shape.parity_delay_seconds and crew.tasks and self.is_spare(task)):
+            return False
+        running = sum(other.out for other in self._undecoded[task.group].pending)
+        return running >= shape.cores and not crew.waited(shape.parity_delay_seconds)
+
+    def _start(self, task: Task, worker: str, idle: dict[str, None]) -> None:
+        del idle[worker]
+        self._crew.start(task, worker)
+
+    def _give_up_if_hopeless(self, tally: Tally) -> None:
+        if not tally.judging and tally.hopeless:
+            self.cause = "accuracy" if tally.refused else "tasks lost"

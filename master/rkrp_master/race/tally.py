@@ -1,0 +1,87 @@
+"""One group of a fixed code: which results are in hand, which can be hoped for, and what to add.
+
+The race never sees a coefficient. It counts distinct rows of the generator, since any K of them are
+independent. A refill row mixes every block that was missing when it was made, and so every block that
+is missing later, which keeps that true. Whether K rows are independent enough is for the decoder to say.
+"""
+
+from collections.abc import Iterable
+
+from rkrp_master.race.tasks import Shape, Task
+
+
+class Tally:
+    """The state of one group, which starts with its planned tasks pending.
+
+    Attributes:
+        pending: The tasks that are queued or running, in order.
+        in_hand: The tasks that won, by row.
+        wanted: Distinct results needed: K, and after a refusal one more than were refused.
+        judging: How many results the decoder is judging, or zero.
+    """
+
+    def __init__(self, number: int, shape: Shape) -> None:
+        self.number = number
+        self._shape = shape
+        self._blocks = self.wanted = shape.m * shape.n
+        self._next_index = self._blocks + shape.parity
+        self.pending = dict.fromkeys(map(self._task, range(self._next_index)))
+        for task in self.pending:
+            task.insurance = task.index >= self._blocks
+        self.in_hand: dict[int, Task] = {}
+        self.judging = 0
+        self.refused = False
+        self.weakest_block: int | None = None
+
+    def row(self, task: Task) -> int:
+        """Copies of a block count as one row."""
+        return task.index % self._blocks if self._shape.copies else task.index
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether no result to be had could make this group decode."""
+        shape, blocks = self._shape, self._blocks
+        if self.refused and shape.systematic and self.weakest_block is None:
+            return True
+        if not shape.refill:
+            return self._lacking(self.pending) > 0
+        # Past twice K, more random rows hardly lower the error.
+        most = 2 * blocks + shape.parity + 4 if shape.rateless else blocks + shape.parity
+        return not shape.systematic and self.wanted > most
+
+    @property
+    def shortfall(self) -> int:
+        """How many more rows it needs than are in hand or can be counted on."""
+        return self._lacking(task for task in self.pending if not task.late)
+
+    @property
+    def leans_on_parity(self) -> bool:
+        """Whether it would fall short without its planned parity."""
+        return self._lacking(task for task in self.pending if not (task.late or task.insurance)) > 0
+
+    def add_refill(self) -> Task:
+        """Make the task that helps most."""
+        shape, blocks = self._shape, self._blocks
+        hoped_for = self.in_hand.keys() | {self.row(task) for task in self.pending if not task.late}
+        missing = [block for block in range(blocks) if not (shape.systematic and block in self.in_hand)]
+        if not shape.rateless:
+            task = self._task(min(set(range(blocks + shape.parity)) - hoped_for))
+        elif shape.systematic and (self.refused or len(missing) == 1):
+            copies = sorted(missing, key=lambda block: (block in hoped_for, block != self.weakest_block))
+            task = self._task(copies[0])
+        else:
+            task = self._task(self._next_index)
+            rows, columns = {block // shape.n for block in missing}, {block % shape.n for block in missing}
+            task.mixes = (tuple(sorted(rows)), tuple(sorted(columns)))
+            self._next_index += 1
+        task.refill = True
+        self.pending[task] = None
+        return task
+
+    def _lacking(self, tasks: Iterable[Task]) -> int:
+        more = {row for row in map(self.row, tasks) if row not in self.in_hand}
+        return self.wanted - len(self.in_hand) - len(more)
+
+    def _task(self, index: int) -> Task:
+        raw = self._shape.copies or (self._shape.systematic and index < self._blocks)
+        return Task(self.number, index, raw)

@@ -1,0 +1,240 @@
+"""The rules for many small tiles and a coded tail.
+
+1. While there are tiles to hand out, each worker runs one and has its next on the way.
+2. After that, an idle worker takes the first of these that there is:
+   a tile that has failed or is late, unless parity can be counted on for it;
+   a tile that waits behind another worker's;
+   parity over the tiles that are still running, if not too much of it runs already.
+3. A tile is final once its plain result has passed the check, or parity has given it within the tolerance.
+   Any other task for it is then cancelled.
+
+Until the tail, an event costs the same however many tiles there are. In it, at most two for each worker
+are outstanding.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from rkrp_master.race import covers
+from rkrp_master.race.covers import Cover
+from rkrp_master.race.crew import Crew
+from rkrp_master.race.messages import Cause, Decode, Decoded, Recover, Recovered, Refused, Verdict
+from rkrp_master.race.patches import Patches, Tile
+from rkrp_master.race.tasks import Grid, Task
+
+_LOST_CAUSE = 2.0
+"""A tile with this many typical tasks' time still to go."""
+_TILES_TRIED = 24
+"""For a place in a new cover."""
+
+
+class Tiling:
+    """Hands out the tiles of a grid."""
+
+    def __init__(self, grid: Grid, crew: Crew) -> None:
+        self._grid, self._crew = grid, crew
+        self._patches = Patches(grid)
+        self._tiles = self._lacking = self._patches.left
+        self._lacking_in = [self._patches.each_group] * grid.groups
+        self._undecoded = grid.groups
+        self._outstanding: dict[Tile, list[Task]] = {}
+        self._plain: dict[Tile, Task] = {}
+        self._won: list[list[Task]] = [[] for _ in range(grid.groups)]
+        self._cover_of: dict[Tile | Task, Cover] = {}
+        self._judged: dict[int, Cover] = {}
+        self._touched: dict[Cover, None] = {}
+        self._complete: list[int] = []
+        self._insuring: set[Task] = set()
+        self._numbers = itertools.count(grid.m * grid.n)
+        self.cause: Cause | None = None
+
+    @property
+    def done(self) -> bool:
+        return not self._undecoded
+
+    @property
+    def needs_workers(self) -> bool:
+        return self._lacking > sum(len(cover.missing) for cover in self._judged.values())
+
+    @property
+    def results(self) -> tuple[int, int]:
+        return self._tiles - self._lacking, self._tiles
+
+    def is_spare(self, task: Task) -> bool:
+        tiles = [(task.group, task.index)] if task.raw else self._cover_of[task].missing
+        return task.insurance and all(self._on_time(tile, besides=task) for tile in tiles)
+
+    def awaits(self, task: Task) -> bool:
+        return (task.group, task.index) in self._outstanding
+
+    def on_end(self, task: Task) -> None:
+        self._insuring.discard(task)
+        if task.fate == "won" and not task.raw:
+            self._touched[self._cover_of[task]] = None
+        elif task.fate == "won":
+            self._plain[task.group, task.index] = task
+            self._won[task.group].append(task)
+            self._settle((task.group, task.index))
+
+    def on_loss(self, worker: str) -> None:
+        """Its patch is there for the others to take."""
+
+    def on_verdict(self, verdict: Verdict) -> None:
+        match verdict:
+            case Decoded():
+                self._undecoded -= 1
+            case Refused():
+                self.cause = "accuracy"  # recovered tiles have passed already, so it is a plain one
+            case Recovered(number, accurate):
+                cover = self._judged.pop(number)
+                tiles, cover.judging = cover.judging, ()
+                cover.surplus += not accurate
+                self._touched[cover] = None
+                for tile in tiles if accurate else ():
+                    if tile in self._outstanding:
+                        self._settle(tile)
+
+    def judge(self) -> None:
+        for cover in self._touched:
+            in_hand = cover.in_hand
+            if cover.missing and not cover.judging and len(in_hand) >= len(cover.missing) + cover.surplus:
+                self._recover(cover, in_hand)
+        self._touched.clear()
+        self._crew.orders += [Decode(group, tuple(self._won[group])) for group in self._complete]
+        self._complete.clear()
+
+    def assign(self) -> None:
+        crew, patches = self._crew, self._patches
+        idle = crew.takers()
+        patches.deal(idle)
+        while idle and patches.left:
+            self._start(patches.take(idle[0]), idle.pop(0))
+        # The last tiles go to whoever is free first, so they are not promised to anyone.
+        for worker in crew.takers(busy_with=1) if patches.left > len(crew.members) else ():
+            if patches.left > len(crew.members):
+                self._start(patches.take(worker), worker)
+        if idle:
+            idle.sort(key=lambda worker: self._is_slow(worker))
+            for tile in itertools.islice(self._wanting(), len(idle)):
+                self._start(tile, idle.pop(0))
+        for worker in idle:
+            if self._is_slow(worker) or not self._insure(worker):
+                break
+
+    def _start(self, tile: Tile, worker: str, *, insurance: bool = False) -> Task:
+        earlier = self._outstanding.setdefault(tile, [])
+        again = not insurance and any(task.fate != "withdrawn" for task in earlier)
+        earlier.append(task := Task(*tile, raw=True, refill=again, insurance=insurance))
+        self._crew.start(task, worker)
+        return task
+
+    def _settle(self, tile: Tile) -> None:
+        for task in self._outstanding.pop(tile):
+            self._cancel(task)
+        if cover := self._cover_of.pop(tile, None):
+            cover.missing.remove(tile)
+            self._touched[cover] = None
+            for task in () if cover.missing else cover.parity:
+                self._cancel(task)
+        self._lacking -= 1
+        self._lacking_in[tile[0]] -= 1
+        if not self._lacking_in[tile[0]]:
+            self._complete.append(tile[0])
+
+    def _cancel(self, task: Task) -> None:
+        if task.fate == "running" and self._crew.pace.trails(self._crew.now - task.started):
+            task.late = True
+        if task.out and task.late:  # its worker may be frozen, so what waits there must not count as begun
+            self._insuring.difference_update(self._crew.pass_over(task.worker))
+        self._insuring.discard(task)
+        self._crew.cancel(task)
+
+    def _recover(self, cover: Cover, parity: list[Task]) -> None:
+        cover.judging = tuple(sorted(cover.missing))
+        group, number = cover.judging[0][0], next(self._numbers)
+        self._judged[number] = cover
+        held = {
+            self._plain[tile]: None
+            for task in parity
+            for tile, _ in covers.crossings(self._grid, group, task.mixes or ((), ()))
+            if tile not in cover.missing
+        }
+        self._crew.orders.append(Recover(number, group, (*held, *parity)))
+
+    def _on_time(self, tile: Tile, besides: Task | None = None) -> bool:
+        return any(task.out and not task.late and task is not besides for task in self._outstanding[tile])
+
+    def _is_slow(self, worker: str) -> bool:
+        return self._crew.pace.is_slow(self._crew.members[worker].last_seconds)
+
+    def _wanting(self) -> Iterator[Tile]:
+        """The tiles that need a worker now. One that waits elsewhere is withdrawn as it is yielded."""
+        allowed: dict[Cover, int] = {}
+        for tile in [tile for tile in self._outstanding if not self._on_time(tile)]:
+            if cover := self._cover_of.get(tile):
+                allowed[cover] = allowed.get(cover, cover.reach) - 1
+            if not cover or (allowed[cover] < 0 and not cover.judging):
+                yield tile
+        waiting = [tasks[-1] for tasks in self._outstanding.values() if tasks[-1].fate == "waiting"]
+        for task in sorted(waiting, key=lambda task: -self._due(self._crew.members[task.worker].tasks[0])):
+            self._crew.cancel(task)
+            yield task.group, task.index
+
+    def _due(self, task: Task) -> float:
+        """A guess at when a running task ends. One that is overdue may take as long again."""
+        crew = self._crew
+        usual = crew.members[task.worker].last_seconds or crew.pace.typical_seconds
+        age = crew.now - task.started
+        return crew.now + (usual - age if age < usual else age)
+
+    def _insure(self, worker: str) -> bool:
+        """Start parity where it is most likely to help, and return whether there was such a place."""
+        grid = self._grid
+        if len(self._insuring) >= grid.parity or not self._outstanding:
+            return False
+        if not self._crew.waited(grid.parity_delay_seconds) or not (cover := self._most_exposed()):
+            return False
+        tiles = [tile for tile in cover.missing if not self._is_doubled(tile)]
+        if len(cover.missing) == 1 or cover.surplus:
+            task = self._start(min(tiles), worker, insurance=True)
+        else:
+            mixed = covers.mixes(grid, cover.missing)
+            task = Task(tiles[0][0], next(self._numbers), raw=False, insurance=True, mixes=mixed)
+            cover.parity.append(task)
+            self._cover_of[task] = cover
+            self._crew.start(task, worker)
+        self._insuring.add(task)
+        return True
+
+    def _most_exposed(self) -> Cover | None:
+        """A new cover, if any tile has none, and otherwise the one with the most tiles beyond its reach."""
+
+        def is_loose(tile: Tile) -> bool:
+            return tile not in self._cover_of and tile in self._outstanding
+
+        def due(tile: Tile) -> float:
+            return min((self._due(t) for t in self._outstanding[tile] if t.out), default=self._crew.now)
+
+        loose = [tile for tile in self._outstanding if is_loose(tile) and not self._is_doubled(tile)]
+        if loose:
+            first, *others = sorted(loose, key=due, reverse=True)
+            typical = self._crew.pace.typical_seconds
+            if typical and due(first) > self._crew.now + _LOST_CAUSE * typical:
+                others = []  # there is no doubt which tile it is, so a plain copy is best
+            # The likely stragglers are kept apart, so that one parity result each can give them.
+            near = itertools.islice((tile for tile in reversed(others) if tile[0] == first[0]), _TILES_TRIED)
+            cover = Cover(covers.gather(self._grid, first, near, self._plain, is_loose))
+            self._cover_of.update(dict.fromkeys(cover.missing, cover))
+            return cover
+        exposed = {
+            cover: sum(not self._is_doubled(tile) for tile in cover.missing) - cover.reach
+            for cover in dict.fromkeys(filter(None, map(self._cover_of.get, self._outstanding)))
+            if not cover.judging
+        }
+        worst = max(exposed, key=exposed.__getitem__, default=None)
+        return worst if worst and exposed[worst] > 0 else None
+
+    def _is_doubled(self, tile: Tile) -> bool:
+        """Whether two workers are on time with it."""
+        tasks = self._outstanding[tile]
+        return len(tasks) > 1 and sum(task.out and not task.late for task in tasks) > 1

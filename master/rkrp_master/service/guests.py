@@ -1,0 +1,166 @@
+"""Clients on the master's own host, who send their jobs over the local socket.
+
+Each socket has one job at a time. For a large one the client first borrows a region and writes its operands
+there. The region is reused only if that job succeeded and the client has said that it is done with it.
+"""
+
+import asyncio
+import socket
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import NamedTuple
+
+from rkrp_master.pool.stock import Lot, Owner, Stock
+from rkrp_proto.v1 import notes_pb2 as pb
+from rkrp_runtime.serving import status_of
+from rkrp_runtime.sharing.doors import Door
+from rkrp_runtime.sharing.lines import INLINE_BYTES, Line
+from rkrp_runtime.streams import Call
+
+_MOST_GUESTS = 256
+
+
+class Caller(NamedTuple):
+    """Whose job it is.
+
+    Attributes:
+        name: The same for all of one client's jobs.
+        owner: Of the regions that are made for it. None for a gRPC call, whose regions go with it.
+        loan: The region with its operands.
+        hidden: Whether workers must not see that.
+    """
+
+    name: str
+    owner: Owner | None = None
+    loan: Lot | None = None
+    hidden: bool = False
+
+
+Multiply = Callable[[Call, Caller], Awaitable[None]]
+
+
+def door(stock: Stock, multiply: Multiply, stall_seconds: float) -> Door:
+    """Where clients come in."""
+    guests: set[_Guest] = set()
+
+    def welcome(connection: socket.socket, name: str) -> None:
+        if len(guests) == _MOST_GUESTS:
+            connection.close()
+        else:
+            guests.add(_Guest(connection, name, stock, multiply, stall_seconds, guests.discard))
+
+    return Door(welcome)
+
+
+class _Guest:
+    """It is hung up on if it speaks out of turn, or holds a loan for `stall_seconds` with no job running."""
+
+    def __init__(
+        self,
+        connection: socket.socket,
+        name: str,
+        stock: Stock,
+        multiply: Multiply,
+        stall_seconds: float,
+        on_parting: Callable[["_Guest"], None],
+    ) -> None:
+        self._stock, self._multiply, self._stall_seconds = stock, multiply, stall_seconds
+        self._on_parting = on_parting
+        self._owner = Owner()
+        self._caller = Caller(name, self._owner)
+        self._succeeded = False
+        self._work: asyncio.Task[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._line = Line(connection, self._hear, self._part)
+
+    def _hear(self, note: pb.Note) -> None:
+        kind, loan = note.WhichOneof("kind"), self._caller.loan
+        if self._busy or self._line.backlog_bytes > INLINE_BYTES:
+            self._line.close()
+        elif kind == "borrow" and not loan:
+            self._start(self._lend(note.borrow))
+        elif kind == "request" and not (loan and self._succeeded):
+            self._start(self._run(note.request))
+        elif kind == "returned" and loan and self._succeeded:
+            self._stock.take_back(loan)
+            self._caller = self._caller._replace(loan=None)
+            self._watch()
+        elif kind:
+            self._line.close()
+
+    async def _lend(self, borrow: pb.Borrow) -> None:
+        lot = await self._stock.lend(
+            self._owner, "hidden" if borrow.hidden else "operands", borrow.size_bytes
+        )
+        self._caller, self._succeeded = self._caller._replace(loan=lot, hidden=borrow.hidden), False
+        if lot:
+            lot.show(self._line, writable=True)
+        self._line.send(pb.Note(lent=lot.region.id if lot else 0))
+
+    async def _run(self, request: bytes) -> None:
+        call, outcome = _LocalCall(self._line, request), pb.Outcome()
+        try:
+            await self._multiply(call, self._caller)
+            self._succeeded = True
+        except Exception as error:
+            self._drop_loan()
+            outcome.status, outcome.details = status_of(error)
+        call.flush(pb.Note(outcome=outcome))
+
+    def _start(self, work: Coroutine[None, None, None]) -> None:
+        self._work = asyncio.create_task(work)
+        self._work.add_done_callback(self._after_work)
+        self._watch()
+
+    def _after_work(self, ended: asyncio.Task[None]) -> None:
+        self._work = None if self._work is ended else self._work
+        if not (self._line.open or self._busy):
+            self._drop_loan()
+        self._watch()
+
+    @property
+    def _busy(self) -> bool:
+        return bool(self._work and not self._work.done())
+
+    def _watch(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        idle = self._caller.loan and self._line.open and not self._busy
+        self._timer = (
+            asyncio.get_running_loop().call_later(self._stall_seconds, self._line.close) if idle else None
+        )
+
+    def _part(self) -> None:
+        self._watch()
+        self._stock.dismiss(self._owner)
+        self._on_parting(self)
+        if not (self._work and self._work.cancel()):
+            self._drop_loan()
+
+    def _drop_loan(self) -> None:
+        """A client that was told of success may still be reading the product."""
+        if loan := self._caller.loan:
+            self._stock.drop(loan, wipe=not self._succeeded)
+            self._caller = self._caller._replace(loan=None)
+
+
+class _LocalCall:
+    """Responses that are written together go together, so that the client is woken once."""
+
+    def __init__(self, line: Line, request: bytes) -> None:
+        self._line, self._unread = line, [request]
+        self._unsent: list[pb.Note] = []
+
+    async def read(self) -> bytes | None:
+        return self._unread.pop() if self._unread else None
+
+    async def write(self, message: bytes) -> None:
+        if not self._unsent:
+            asyncio.get_running_loop().call_soon(self.flush)
+        self._unsent.append(pb.Note(response=message))
+        if len(message) > INLINE_BYTES:
+            self.flush()
+        await self._line.flushed()
+
+    def flush(self, *last: pb.Note) -> None:
+        unsent, self._unsent = self._unsent, []
+        self._line.send(*unsent, *last)

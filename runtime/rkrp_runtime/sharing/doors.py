@@ -1,0 +1,118 @@
+"""Finding a peer on this host: a server's local socket, and the invitations to it.
+
+The socket is abstract, so it belongs to a network namespace. Other hosts and containers do not find it.
+"""
+
+import asyncio
+import contextlib
+import hashlib
+import logging
+import os
+import re
+import secrets
+import socket
+import struct
+from collections.abc import Callable, Iterator
+
+from rkrp_proto.v1.sharing_pb2 import Invitation
+from rkrp_runtime.logs import log
+from rkrp_runtime.sharing import regions
+
+_TICKET_BYTES = 32
+_MOST_TICKETS = 1024
+_MOST_AT_THE_DOOR = 64
+_PATIENCE_SECONDS = 5.0
+_CREDENTIALS = struct.Struct("iII")
+
+
+class Door:
+    """Hands `on_guest` each connection that is this user's and shows a ticket, and who was given that.
+
+    It is shut until `opened`.
+    """
+
+    def __init__(self, on_guest: Callable[[socket.socket, str], object]) -> None:
+        self._on_guest = on_guest
+        self._name = ""
+        self._tickets: dict[bytes, str] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        """Listen meanwhile, if the system allows it."""
+        with contextlib.ExitStack() as stack:
+            if regions.supported():
+                try:
+                    listener, name = stack.enter_context(socket.socket(socket.AF_UNIX)), secrets.token_hex(16)
+                    listener.bind(_address(name))
+                    listener.listen(socket.SOMAXCONN)
+                except OSError as error:
+                    log("no shared memory", level=logging.WARNING, cause=error)
+                else:
+                    listener.setblocking(False)
+                    self._name = name
+                    stack.callback(asyncio.create_task(self._accept(listener)).cancel)
+            yield
+
+    def invite(self, caller: str) -> Invitation | None:
+        """For a caller that gRPC has let in. None if the door is shut."""
+        if not self._name:
+            return None
+        if len(self._tickets) == _MOST_TICKETS:  # callers on other hosts never use theirs
+            del self._tickets[next(iter(self._tickets))]
+        ticket = secrets.token_bytes(_TICKET_BYTES)
+        self._tickets[_digest(ticket)] = caller
+        return Invitation(socket=self._name, ticket=ticket)
+
+    async def _accept(self, listener: socket.socket) -> None:
+        while True:
+            try:
+                guest, _ = await asyncio.get_running_loop().sock_accept(listener)
+            except OSError:  # out of descriptors
+                await asyncio.sleep(1)
+                continue
+            if _is_ours(guest) and len(self._tasks) < _MOST_AT_THE_DOOR:
+                self._tasks.add(task := asyncio.create_task(self._admit(guest)))
+                task.add_done_callback(self._tasks.discard)
+                await asyncio.sleep(0)  # a ticket that is there already frees its place
+            else:
+                guest.close()
+
+    async def _admit(self, guest: socket.socket) -> None:
+        ticket = b""
+        with contextlib.suppress(OSError):  # a timeout is one
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                ticket = await asyncio.get_running_loop().sock_recv(guest, _TICKET_BYTES)
+        if (digest := _digest(ticket)) in self._tickets:
+            self._on_guest(guest, self._tickets.pop(digest))
+        else:
+            guest.close()
+
+
+def enter(invitation: Invitation) -> socket.socket | None:
+    """Connect and show the ticket, without blocking. None unless the server is this user's, on this host."""
+    if not (regions.supported() and re.fullmatch("[0-9a-f]{32}", invitation.socket)):
+        return None
+    with contextlib.suppress(OSError), contextlib.ExitStack() as unless_entered:
+        connection = unless_entered.enter_context(socket.socket(socket.AF_UNIX))
+        connection.setblocking(False)
+        connection.connect(_address(invitation.socket))
+        if _is_ours(connection) and len(invitation.ticket) == _TICKET_BYTES:
+            connection.sendall(invitation.ticket, socket.MSG_NOSIGNAL)
+            unless_entered.pop_all()
+            return connection
+    return None
+
+
+def _address(name: str) -> str:
+    return f"\0rkrp-{name}"
+
+
+def _digest(ticket: bytes) -> bytes:
+    """Tickets are looked up by this, so that the time of a lookup says nothing of them."""
+    return hashlib.sha256(ticket).digest()
+
+
+def _is_ours(connection: socket.socket) -> bool:
+    raw = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    return bool(_CREDENTIALS.unpack(raw)[1] == os.geteuid())

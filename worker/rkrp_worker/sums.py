@@ -1,0 +1,98 @@
+"""A factor that a task names: a weighted sum of blocks that the worker keeps, or maps."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rkrp_proto.refusal import Refusal
+from rkrp_proto.v1 import worker_pb2 as pb
+from rkrp_proto.v1.sharing_pb2 import Place
+from rkrp_runtime.sharing.regions import Bytes
+from rkrp_worker.accumulator import RUN_DEPTH, runs
+from rkrp_worker.blas import Array
+from rkrp_worker.blocks import Block, Blocks
+from rkrp_worker.panels import Panels
+
+Regions = Mapping[int, Bytes]
+
+_SMALLEST_BUFFER = 16
+"""NumPy would otherwise copy a strided part, and its weights, before it multiplies them."""
+
+
+class Sum:
+    """It is added up a run at a time, and a lone plain block not at all.
+
+    Attributes:
+        blocks: Those of its terms that the worker keeps.
+    """
+
+    def __init__(self, shape: Panels, terms: Sequence[pb.Term], blocks: Blocks, regions: Regions) -> None:
+        self.rows, self.dtype, self._inner = shape.rows, shape.dtype, shape.inner
+        self.blocks: list[Block] = []
+        self._terms: list[tuple[Block | Array, Array | None]] = []
+        for term in terms:
+            if not 0 < term.rows <= self.rows:
+                raise Refusal("INVALID_ARGUMENT", f"a term has {term.rows} rows, and its factor {self.rows}")
+            self._terms.append((self._source(term, blocks, regions), self._weights(term)))
+        self._plain = len(terms) == 1 and terms[0].rows == self.rows and not terms[0].weights
+
+    @property
+    def need_bytes(self) -> int:
+        """Its cached blocks, and room to add a run up."""
+        cached = sum(block.panels.total_bytes for block in set(self.blocks) if block.evictable)
+        return cached + (
+            0 if self._plain else 2 * self.rows * min(self._inner, RUN_DEPTH) * self.dtype.itemsize
+        )
+
+    def runs(self, numbers: range) -> Iterator[Array]:
+        """The columns of some runs."""
+        if not self._plain:
+            return map(self._sum, numbers)
+        if isinstance(source := self._terms[0][0], Block):
+            return iter(source.runs[numbers.start : numbers.stop])
+        return iter(runs(source[:, numbers.start * RUN_DEPTH : numbers.stop * RUN_DEPTH]))
+
+    def _sum(self, number: int) -> Array:
+        columns = slice(number * RUN_DEPTH, (number + 1) * RUN_DEPTH)
+        parts = [
+            source.runs[number] if isinstance(source, Block) else source[:, columns]
+            for source, _ in self._terms
+        ]
+        total = np.zeros_like(parts[0], shape=(self.rows, parts[0].shape[1]))
+        weighted = np.empty_like(total)
+        with np.errstate(all="ignore"):
+            np.setbufsize(_SMALLEST_BUFFER)  # until the block ends
+            for part, (_, weights) in zip(parts, self._terms, strict=True):
+                rows = slice(0, len(part))
+                total[rows] += part if weights is None else np.multiply(part, weights, out=weighted[rows])
+        return total
+
+    def _source(self, term: pb.Term, blocks: Blocks, regions: Regions) -> Block | Array:
+        if term.HasField("place"):
+            strides = term.place.row_stride, term.place.column_stride
+            return matrix_at(term.place, (term.rows, self._inner), strides, self.dtype, regions)
+        self.blocks.append(block := blocks.find(term.block_id))
+        if (columns := block.panels.inner) != self._inner:
+            raise Refusal("INVALID_ARGUMENT", f"the share has {columns} columns, not {self._inner}")
+        if (block.panels.rows, block.panels.dtype) != (term.rows, self.dtype):
+            raise Refusal("INVALID_ARGUMENT", "a term does not have the rows and the type of its block")
+        return block
+
+    def _weights(self, term: pb.Term) -> Array | None:
+        real = np.finfo(self.dtype.char).dtype
+        if len(weights := term.weights) not in (0, term.rows * real.itemsize):
+            raise Refusal("INVALID_ARGUMENT", "a term needs a weight for each row, or none")
+        return np.frombuffer(weights, real.newbyteorder("<"))[:, None] if weights else None
+
+
+def matrix_at(
+    place: Place, shape: tuple[int, int], strides: tuple[int, int], dtype: np.dtype[Any], regions: Regions
+) -> Array:
+    """A view of shared memory. Raises `Refusal` unless all of it lies in a region that is mapped."""
+    if (region := regions.get(place.region)) is None:
+        raise Refusal("NOT_FOUND", "the worker has not mapped this region")
+    end = place.offset + (shape[0] - 1) * strides[0] + (shape[1] - 1) * strides[1] + dtype.itemsize
+    if max(end, *strides) > len(region) or any(n % dtype.itemsize for n in (place.offset, *strides)):
+        raise Refusal("INVALID_ARGUMENT", "a place is misaligned, or not all within its region")
+    return np.ndarray(shape, dtype, region, place.offset, strides)

@@ -1,0 +1,137 @@
+"""One task, from its header to its result, by whichever road it came."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from rkrp_proto.refusal import Refusal
+from rkrp_proto.v1 import worker_pb2 as pb
+from rkrp_proto.v1.sharing_pb2 import Place
+from rkrp_runtime.admission import Admission
+from rkrp_runtime.logs import log
+from rkrp_worker import accumulator
+from rkrp_worker.accumulator import RUN_DEPTH, Accumulator
+from rkrp_worker.blas import Array
+from rkrp_worker.blocks import Blocks
+from rkrp_worker.computer import Chore, Computer
+from rkrp_worker.limits import Limits
+from rkrp_worker.panels import Panels, Supply
+from rkrp_worker.sums import Regions, Sum, matrix_at
+
+Factor = Panels | Sum
+
+
+class Tasks:
+    """Computes tasks, within the worker's limits."""
+
+    def __init__(self, worker_id: str, limits: Limits, *, shared_cores: bool) -> None:
+        self.draining = False
+        self.admission = Admission(limits.max_tasks, limits.memory_bytes, limits.max_queue)
+        self.blocks = Blocks(limits.memory_bytes, self.admission)
+        self.computer = Computer(shared_cores=shared_cores)
+        self._worker_id, self._memory_bytes = worker_id, limits.memory_bytes
+
+    @property
+    def room_bytes(self) -> int:
+        """The most that one task may need."""
+        return self._memory_bytes - self.blocks.share_bytes
+
+    def check_welcome(self, worker_id: str) -> None:
+        """Raise `Refusal` unless work for a worker with this id is to be taken."""
+        if self.draining:
+            raise Refusal("UNAVAILABLE", "the worker is stopping")
+        if worker_id and worker_id != self._worker_id:
+            raise Refusal("UNAVAILABLE", "another worker has taken over this address")
+
+    @contextlib.asynccontextmanager
+    async def computed(
+        self, task: pb.Task, supply: Supply, regions: Regions, slot: Place | None = None
+    ) -> AsyncIterator[Array]:
+        """Give the result, which counts against the memory budget until it has been sent."""
+        with self._logged(task):
+            self.check_welcome(task.worker_id)
+            u, v = self._factors(task, regions)
+            factors = [u] if v is u else [u, v]
+            shape, dtype = (u.rows, v.rows), np.result_type(u.dtype, v.dtype)
+            need = accumulator.need_bytes(shape, task.inner, dtype) + sum(f.need_bytes for f in factors)
+            need += (
+                sum(f.rows for f in factors if f.dtype != dtype) * min(RUN_DEPTH, task.inner) * dtype.itemsize
+            )
+            if need > (room := self.room_bytes):
+                raise Refusal(
+                    "RESOURCE_EXHAUSTED",
+                    f"the task needs {need:,} bytes and the worker has {room:,} (--memory); use more blocks",
+                )
+            supply.expect(sum(f.total_bytes for f in factors if isinstance(f, Panels)), task.data)
+            async with self.admission.turn(need):
+                with self.blocks.using([b for f in factors if isinstance(f, Sum) for b in f.blocks]):
+                    result = _slot(slot, shape, dtype, regions) if slot else np.empty(shape, dtype)
+                    await self._accumulate(
+                        supply, Accumulator(result, task.inner, symmetric=v is u), factors, task
+                    )
+                    yield result
+
+    @contextlib.contextmanager
+    def _logged(self, task: pb.Task) -> Iterator[None]:
+        started, outcome = time.monotonic(), "cancelled"
+        self.computer.set_spare(task.job_id, spare=task.spare)
+        try:
+            yield
+            outcome = "done"
+        except Refusal as refusal:
+            outcome = "cancelled" if refusal.status == "CANCELLED" else str(refusal)
+            raise
+        finally:
+            if task.spare:
+                self.computer.set_spare(task.job_id, spare=False)
+            log("task ended", job=task.job_id[:64], outcome=outcome, seconds=time.monotonic() - started)
+
+    def _factors(self, task: pb.Task, regions: Regions) -> tuple[Factor, Factor]:
+        def parse(factor: pb.Factor) -> Factor:
+            shape = Panels.parse(factor, task.inner, task.inner if factor.terms else task.panel_depth)
+            return Sum(shape, factor.terms, self.blocks, regions) if factor.terms else shape
+
+        if task.share_id:
+            kept = self.blocks.find(task.share_id).panels
+            term = pb.Term(block_id=task.share_id, rows=kept.rows)
+            return Sum(replace(kept, inner=task.inner), [term], self.blocks, regions), parse(task.v)
+        u = parse(task.u)
+        return u, parse(task.v) if task.HasField("v") else u
+
+    async def _accumulate(
+        self, supply: Supply, total: Accumulator, factors: list[Factor], task: pb.Task
+    ) -> None:
+        """Multiply each panel while the next arrives in a second buffer. Named factors are one panel."""
+        sent = [factor for factor in factors if isinstance(factor, Panels)]
+        starts = sent[0].starts if sent else range(0, task.inner, task.inner)
+        buffers = [[np.empty(factor.panel_bytes, np.uint8) for factor in sent] for _ in starts[:2]]
+        chore = None
+        try:
+            for turn, start in enumerate(starts):
+                pairs = zip(sent, buffers[turn % 2], strict=True)
+                arrived = iter([await factor.read(supply, start, buffer) for factor, buffer in pairs])
+                depth = min(starts.step, task.inner - start)
+                numbers = range(start // RUN_DEPTH, -(-(start + depth) // RUN_DEPTH))
+                sides = [f.runs(numbers) if isinstance(f, Sum) else next(arrived) for f in factors]
+                if chore:
+                    await self.computer.finish(chore)
+                runs = ((each[0], each[-1]) for each in zip(*sides, strict=True))
+                self.computer.start(chore := Chore(total, runs, depth, task.client, task.job_id))
+            await supply.finish()
+            assert chore
+            await self.computer.finish(chore)
+        except BaseException:
+            if chore:
+                await asyncio.shield(self.computer.stop(chore))
+            raise
+
+
+def _slot(place: Place, shape: tuple[int, int], dtype: np.dtype[np.generic], regions: Regions) -> Array:
+    result = matrix_at(place, shape, (shape[1] * dtype.itemsize, dtype.itemsize), dtype, regions)
+    if not result.flags.writeable:
+        raise Refusal("INVALID_ARGUMENT", "the slot is in a region that is read-only")
+    return result
