@@ -52,12 +52,12 @@ stubs: .venv-protoc/installed
 COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate pyproject.toml
 lock: .venv/dev.installed
 	$(COMPILE) --all-extras --group dev -o requirements/bench.txt
-	$(COMPILE) -c requirements/bench.txt --extra plot --extra hdf5 --extra dask --group dev -o requirements/dev.txt
+	$(COMPILE) -c requirements/bench.txt --extra plot --extra hdf5 --extra dask --extra ray --group dev -o requirements/dev.txt
 	$(COMPILE) -c requirements/bench.txt -o requirements/base.txt
 	$(COMPILE) requirements/floors.in --resolution lowest-direct --extra plot --extra hdf5 --extra dask -o requirements/floors.txt
 
 clean:
-	rm -rf .venv .venv-floors .venv-protoc build dist
+	rm -rf .venv .venv-floors .venv-kubernetes .venv-protoc build dist
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rkrp needs Python 3.11+: set PYTHON")'

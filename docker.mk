@@ -1,5 +1,5 @@
-# The Compose stack. docs/deployment.md describes these targets.
-.PHONY: compose base-image up down chaos
+# The Compose stack and the Kubernetes manifests. docs/deployment.md describes these targets.
+.PHONY: compose base-image up down chaos kubernetes
 
 compose: | $(BIN)/python
 	@scripts/install_compose.sh $(BIN)/python
@@ -15,3 +15,10 @@ down: compose
 
 chaos: .venv/dev.installed
 	RKRP_TEST_REQUIRE_DOCKER=1 $(BIN)/pytest tests/chaos $(ARGS)
+
+kubernetes: .venv/dev.installed .venv-kubernetes/bin/kube-apiserver
+	$(BIN)/pytest tests/project/test_kubernetes.py $(ARGS)
+
+.venv-kubernetes/bin/kube-apiserver:
+	@command -v micromamba >/dev/null || { echo "This takes micromamba, to get Kubernetes from conda-forge" >&2; exit 1; }
+	micromamba create --quiet --yes --prefix ./.venv-kubernetes --channel conda-forge kubernetes-server kubernetes-client etcd

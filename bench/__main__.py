@@ -15,7 +15,7 @@ from bench.settings import Settings
 from bench.simulation import stragglers
 from bench.systems import SYSTEMS
 
-_SECTIONS = ("calm", "faults", "turns", "stored", "spool", "scale")
+_SECTIONS = ("calm", "faults", "turns", "hosts", "stored", "spool", "scale")
 _TRACE_NAME = "lambda_256x30_seconds.csv"
 
 
@@ -67,8 +67,10 @@ def main(
     writing = not (print_only or quick or systems or sizes)
     names = _listed(systems, "|".join(SYSTEMS), "--systems") or tuple(SYSTEMS)
     obstacles = {"release": release.obstacle()}
-    if "ray" in names and not isolation.prefix():
-        obstacles["ray"] = "this machine allows no network namespace with only loopback"
+    if not isolation.prefix():
+        obstacles["ray"] = obstacles["rkrp-ray"] = (
+            "this machine allows no network namespace with only loopback"
+        )
     settings = Settings(
         systems=tuple(name for name in names if not obstacles.get(name)),
         sizes=_listed(sizes, r"tall|[1-9][0-9]+", "--sizes"),

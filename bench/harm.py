@@ -1,16 +1,18 @@
-"""Faults that are put on a worker from outside, with signals, alike for every system."""
+"""Faults that are put on a worker from outside, alike for every system."""
 
 import contextlib
+import math
+import statistics
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import psutil
 
-from bench import usage
+from bench import network, page, usage
 from bench.host import Host, Sample
 
-Fault = Literal["killed", "frozen", "throttled"]
+Fault = Literal["killed", "frozen", "throttled", "cut off"]
 
 _POLL_SECONDS = 0.02
 _THROTTLE_PERIOD_SECONDS = 0.1
@@ -21,6 +23,32 @@ class Outcome:
     sample: Sample
     struck: bool
     over_cap: bool
+
+
+@dataclass
+class Record:
+    """One system's calm jobs, and each harmed one with the calm job of its round."""
+
+    calm: list[Sample] = field(default_factory=list)
+    harmed: dict[Fault, list[tuple[Outcome, Sample]]] = field(default_factory=dict)
+
+    def seconds(self, fault: Fault) -> list[float]:
+        """Infinite for a job that was over the cap."""
+        return [math.inf if o.over_cap else o.sample.seconds for o, _ in self.harmed.get(fault, [])]
+
+    def over_calm(self, fault: Fault) -> list[float]:
+        pairs = zip(self.seconds(fault), self.harmed[fault], strict=True)
+        return [seconds / calm.seconds for seconds, (_, calm) in pairs]
+
+    def cell(self, fault: Fault) -> str:
+        seconds = self.seconds(fault)
+        if not seconds:
+            return "not measured"
+        ended = [each for each in seconds if each < math.inf]
+        if len(ended) < len(seconds):
+            rest = f"; otherwise {page.spread(ended)}" if ended else ""
+            return f"**over the cap** in {len(seconds) - len(ended)} of {len(seconds)}{rest}"
+        return f"{page.spread(seconds)}; {statistics.median(self.over_calm(fault)):.2f}×; n = {len(seconds)}"
 
 
 def calm_job(host: Host) -> tuple[Sample, float]:
@@ -54,7 +82,7 @@ def harmed_job(host: Host, fault: Fault, after_cpu_seconds: float, cap_seconds: 
     if victim and fault == "throttled":
         # A scheduler that has learnt who is slow must not bring that to the next round.
         victim.kill()
-    if victim and fault != "frozen":
+    if victim and fault in ("killed", "throttled"):
         _wait_for_end(victim)
     return Outcome(sample, victim is not None, over_cap)
 
@@ -64,6 +92,11 @@ def _strike(host: Host, victim: psutil.Process, fault: Fault, cap: float) -> boo
     if fault == "killed":
         victim.kill()
         return host.answers_within(max(cap - time.monotonic(), 0))
+    if fault == "cut off":
+        network.set_link(victim.pid, up=False)
+        ended = host.answers_within(max(cap - time.monotonic(), 0))
+        network.set_link(victim.pid, up=True)
+        return ended
     while (left := cap - time.monotonic()) > 0:
         victim.suspend()
         ended = host.answers_within(left if fault == "frozen" else 0.9 * _THROTTLE_PERIOD_SECONDS)

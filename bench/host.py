@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ import psutil
 from bench import isolation, release, usage
 from bench.cases import Case
 from bench.settings import WORKERS
-from bench.systems import SYSTEMS
+from bench.systems import SYSTEMS, Entry
 from rkrp_runtime import machine
 
 GAP_SECONDS = 0.3
@@ -44,8 +44,7 @@ class Sample:
 
 
 class Host:
-    def __init__(self, name: str, *, one_thread: bool = False) -> None:
-        entry = SYSTEMS[name]
+    def __init__(self, name: str, entry: Entry, *, one_thread: bool = False) -> None:
         self.name, self.title, self.peer, self.failed = name, entry.title, entry.peer, False
         self._scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         self._log = Path(self._scratch.name) / "log"
@@ -101,6 +100,7 @@ class Host:
                 raise
             print(error, file=sys.stderr)
             self.failed = True
+            self._signal(signal.SIGKILL)  # for its memory
 
     def load(self, case: Case) -> None:
         self.ask("load", case.side, case.tall_rows)
@@ -150,17 +150,19 @@ class Host:
 
 
 @contextlib.contextmanager
-def started(name: str, *, one_thread: bool) -> Iterator[Host]:
-    with contextlib.closing(Host(name, one_thread=one_thread)) as host:
+def started(name: str, entry: Entry, *, one_thread: bool) -> Iterator[Host]:
+    with contextlib.closing(Host(name, entry, one_thread=one_thread)) as host:
         with host.awake():
             host.receive()
         yield host
 
 
 @contextlib.contextmanager
-def all_started(names: Sequence[str], *, one_thread: bool = False) -> Iterator[list[Host]]:
+def all_started(
+    names: Sequence[str], entries: Mapping[str, Entry] = SYSTEMS, *, one_thread: bool = False
+) -> Iterator[list[Host]]:
     with contextlib.ExitStack() as stack:
-        yield [stack.enter_context(started(name, one_thread=one_thread)) for name in names]
+        yield [stack.enter_context(started(name, entries[name], one_thread=one_thread)) for name in names]
 
 
 def dropouts(hosts: Sequence[Host]) -> list[str]:

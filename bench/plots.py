@@ -50,7 +50,7 @@ def scaling(path: Path, results: Mapping[str, Mapping[str, Mapping[int, Mapping[
             axes.grid(alpha=0.3)
         # Uncoded times have no bound, and would flatten the rest.
         top = max(v[0] for m in models.values() for e in m.values() for n, v in e.items() if n != "uncoded")
-        row[0].set(ylabel=f"{link}:\ntime over perfect balance", ylim=(1, 1.2 * top))
+        row[0].set(ylabel=f"{link}:\ntime over the bound", ylim=(1, 1.2 * top))
         row[0].yaxis.set_major_locator(LogLocator(subs=(1, 1.2, 1.5, 2, 3, 5) if top < 10 else (1, 3)))
         row[0].yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         row[0].yaxis.set_minor_formatter(NullFormatter())

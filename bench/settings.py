@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 WORKERS = 8
+HOST_MBITS = 200
 
 
 @dataclass(frozen=True)

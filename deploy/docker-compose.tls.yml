@@ -1,17 +1,16 @@
-# Mutual TLS on both hops:
+# Mutual TLS on every hop:
 #   scripts/make_certificates.sh
 #   docker compose -f docker-compose.yml -f deploy/docker-compose.tls.yml up
 
 x-tls: &tls
   RKRP_TLS_CERT: /run/secrets/cert.pem
   RKRP_TLS_KEY: /run/secrets/key.pem
+  RKRP_TLS_CA: /run/secrets/ca.pem
   RKRP_TLS_CLIENT_CA: /run/secrets/ca.pem
 
 services:
   master:
-    environment:
-      <<: *tls
-      RKRP_TLS_CA: /run/secrets/ca.pem
+    environment: *tls
     secrets:
       - {source: ca, target: ca.pem}
       - {source: master-cert, target: cert.pem}

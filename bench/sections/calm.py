@@ -19,6 +19,8 @@ _TINY, _SMALL, _MAIN, _LARGE, _TALL = Case(64), Case(1024), Case(4096), Case(819
 _TINY_ROUNDS, _TINY_JOBS = 5, 100
 _SPLITS = (Split(1, 2), Split(2, 4), Split(4, 8))
 _PEERS = ("ray", "dask-futures", "dask-array", "dask-from-array")
+_VARIANTS = ("replicated", "streams", "release", "dask-from-array", "rkrp-dask", "rkrp-ray")
+"""Left out of the largest cases, for which the machine could not hold every system's operands at once."""
 _MB = 1e6
 
 
@@ -41,7 +43,7 @@ def run(settings: Settings) -> str:
             if case == _TINY:
                 costs += _latency([host for host in hosts if host.name in ("rkrp", "release")], settings)
                 continue
-            left_out = ("replicated", "streams", "release") if case.side > _MAIN.side else ()
+            left_out = _VARIANTS if case.side > _MAIN.side or case.tall_rows else ()
             players = [host for host in hosts if host.name not in left_out]
             results[case] = _measure(players, case, _schedule(case, list(results), settings))
             if "rkrp" in results[case] and case == main:
@@ -132,6 +134,8 @@ def _speed_targets(results: dict[Case, Samples]) -> Iterator[Target]:
         (_MAIN, "rkrp", "numpy", 1.25),
         *((_MAIN, "rkrp", peer, 1) for peer in _PEERS),
         (_MAIN, "streams", "release", 1),
+        (_MAIN, "rkrp-dask", "dask-futures", 1.15),
+        (_MAIN, "rkrp-ray", "ray", 1.15),
         (_LARGE, "rkrp", "numpy", 1.15),
         *((_LARGE, "rkrp", peer, 1) for peer in _PEERS),
         (_TALL, "rkrp", "numpy", 2),

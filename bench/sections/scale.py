@@ -6,7 +6,8 @@ import sys
 from bench import page, plots
 from bench.page import Target
 from bench.settings import Settings
-from bench.simulation import stragglers, study
+from bench.simulation import costs, stragglers, study
+from bench.simulation.pool import MasterCosts
 from bench.simulation.stragglers import FEW_SLOW, Model
 
 Results = dict[str, dict[int, dict[str, study.Mean]]]
@@ -16,7 +17,7 @@ _JOBS = {8: 100, 16: 40, 32: 20, 64: 50, 128: 5, 256: 3, 1000: 2}
 _QUICK_JOBS = {8: 4, 64: 2}
 _TARGET_WORKERS = 64
 _GBIT = 1e9 / 8
-_LINKS = {"compute only": math.inf, "a 10 Gbit/s link": 10 * _GBIT}
+_FREE, _LINKED = "compute only", "10 Gbit/s links"
 _CROSSOVER_GBITS = (0.1, 1, 2.5, 10)
 _CROSSOVER_WORKERS = (8, 64)
 _SIDES = [round(2 ** (step / 4)) for step in range(4 * 8, 4 * 17 + 1)]
@@ -25,14 +26,23 @@ _SIDES = [round(2 ** (step / 4)) for step in range(4 * 8, 4 * 17 + 1)]
 def run(settings: Settings) -> str:
     models = stragglers.MODELS | ({"trace": stragglers.from_trace(settings.trace)} if settings.trace else {})
     jobs = {w: settings.rounds or count for w, count in (_QUICK_JOBS if settings.quick else _JOBS).items()}
-    results = {name: _simulate(models, jobs, link) for name, link in _LINKS.items()}
+    master = costs.measure(quick=settings.quick)
+    results = {
+        _FREE: _simulate(models, jobs, math.inf, MasterCosts()),
+        _LINKED: _simulate(models, {w: -(-count // 5) for w, count in jobs.items()}, 10 * _GBIT, master),
+    }
     counts = ", ".join(f"{count} at {workers:,}" for workers, count in jobs.items())
     source = f"The trace is `{settings.trace.name}`." if settings.trace else "No trace was given."
     parts = [
-        "**Simulated.** Mean time over that of perfect balance, and in brackets the extra tasks started. "
-        f"Jobs for each pool size: {counts}. {source}",
+        "**Simulated.** Mean time over the bound, and in brackets the extra tasks started. "
+        f"Jobs for each pool size, and a fifth as many with links: {counts}. {source} On {costs.CORES} cores the "
+        f"master was measured to need {master.byte_seconds * 1e9:.2f} s for a gigabyte and "
+        f"{master.task_seconds * 1e3:.1f} ms for a task.",
         page.targets(
-            targets({model: means[_TARGET_WORKERS] for model, means in results["compute only"].items()})
+            [
+                *targets({model: means[_TARGET_WORKERS] for model, means in results[_FREE].items()}),
+                *_linked_targets(results[_LINKED]),
+            ]
         ),
     ]
     for name, result in results.items():
@@ -42,7 +52,7 @@ def run(settings: Settings) -> str:
         parts.append(_table(f"simulated: {FEW_SLOW}, {name}", by_size))
     if settings.figures:
         plots.scaling(settings.figures / "scale.png", results)
-        parts.append(page.figure("scale.png", "Simulated time over perfect balance, against pool size"))
+        parts.append(page.figure("scale.png", "Simulated time over the bound, against pool size"))
     return "\n\n".join([*parts, *_crossover(settings)])
 
 
@@ -59,11 +69,24 @@ def targets(by_model: dict[str, dict[str, study.Mean]]) -> list[Target]:
     ]
 
 
-def _simulate(models: dict[str, Model], jobs: dict[int, int], link: float) -> Results:
+def _linked_targets(results: Results) -> list[Target]:
+    what = "simulated, {:,} workers, {}, the worst model: time of rkrp over the bound"
+    return [
+        Target(
+            what.format(w, _LINKED), [max(each[w][study.RKRP].over_balance for each in results.values())], 1.3
+        )
+        for w in results[FEW_SLOW]
+        if w >= _TARGET_WORKERS
+    ]
+
+
+def _simulate(models: dict[str, Model], jobs: dict[int, int], link: float, master: MasterCosts) -> Results:
     results: Results = {}
     for name, model in models.items():
         print(f"simulating {name}, link {link / _GBIT:g} Gbit/s", file=sys.stderr)
-        results[name] = {w: study.compare(study.draw(model, w, count, link)) for w, count in jobs.items()}
+        results[name] = {
+            w: study.compare(study.draw(model, w, count, link, master)) for w, count in jobs.items()
+        }
     return results
 
 

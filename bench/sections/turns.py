@@ -20,7 +20,7 @@ from bench.systems.blocks import Split
 _SHARES = {"equal": [1 / WORKERS] * WORKERS, "unequal": [0.10, 0.24, 0.04, 0.16, 0.08, 0.20, 0.06, 0.12]}
 _PERIOD_SECONDS = 0.2
 _SPLITS = (Split(2, 4), Split(4, 8), Split(8, 16))
-_LEFT_OUT = ("streams", "dask-array", "dask-from-array")
+_LEFT_OUT = ("streams", "dask-array", "dask-from-array", "rkrp-dask", "rkrp-ray")
 
 
 def run(settings: Settings) -> str:

@@ -12,15 +12,16 @@ from rkrp_master.engine.plan import Plan, Problem, Resources
 def plan(problem: Problem, code: Code, cluster: Cluster) -> Plan:
     """The planner knows the link and a sound worker's speed, but not who will straggle."""
     speeds = [cluster.flops_per_second] * len(cluster.slowdowns)
-    resources = Resources(speeds, link_bytes_per_second=cluster.link_bytes_per_second, road="kept")
+    resources = Resources(speeds, link_bytes_per_second=cluster.link_bytes_per_second, road="relayed")
     return planner.plan(problem, code, resources)
 
 
 def race(cluster: Cluster, plan: Plan) -> Outcome:
     """Until the results in hand decode. The decoder takes no time and refuses nothing."""
-    pool, machine = Pool(cluster, plan), r.Race(plan.shape, 0.0, math.inf)
+    pool, machine = Pool(cluster, plan), r.Race(plan.shape, 0.0, math.inf, None, plan.grace_seconds)
     workers = len(cluster.slowdowns)
-    transfer = min(plan.tasks, workers) * sum(plan.task_bytes) / cluster.link_bytes_per_second
+    moved = min(min(plan.tasks, workers) * sum(plan.task_bytes), plan.expected_bytes or math.inf)
+    transfer = moved / cluster.link_bytes_per_second
     expected = plan.task_flops / cluster.flops_per_second + transfer
     events: list[r.Event] = [r.WorkerJoined(str(worker), expected) for worker in range(workers)]
     while True:

@@ -1,22 +1,32 @@
-"""Simulated workers behind the master's one link.
+"""Simulated workers and their master, each behind a link of its own that carries its full speed each way.
 
-A worker receives for one task at a time, and computes one at a time. If the plan keeps blocks, a task is sent
-those that its worker lacks, and starts when they are there. If not, its operands stream out while it is
-computed. Then its result streams back. Each direction of the link is shared equally by the transfers on it.
+If the plan keeps blocks, a task is sent those that its worker lacks, by the service's own rules for relays,
+and the rest of a worker's patch is sent ahead. If not, its factors stream from the master. A worker computes
+one task at a time, while the blocks arrive, and then its result streams back. Whatever the master sends or
+receives also takes its CPU.
 """
 
-import heapq
-import itertools
 import math
+from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
+from bench.simulation.links import Clock, Flow, Link
+from rkrp_master.engine import forecast
 from rkrp_master.engine.plan import DEFAULT_FLOPS_PER_SECOND, Plan
+from rkrp_master.engine.relays import Copy, Relays
+from rkrp_master.pool.kept_road import AHEAD_AT_ONCE
 from rkrp_master.race import Task
+from rkrp_proto.framing import chunk_bytes
 
-_CALL_SECONDS = 1e-3
-"""What starting a task takes of the link, beyond its bytes."""
+
+class MasterCosts(NamedTuple):
+    """Seconds of its whole CPU. A block that it arranges for counts as a task."""
+
+    byte_seconds: float = 0.0
+    task_seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,7 @@ class Cluster:
     slowdowns: Sequence[float]
     link_bytes_per_second: float = math.inf
     flops_per_second: float = DEFAULT_FLOPS_PER_SECOND
+    master: MasterCosts = field(default_factory=MasterCosts)
 
 
 class Outcome(NamedTuple):
@@ -35,112 +46,128 @@ class Outcome(NamedTuple):
     extra_tasks: int
 
 
-class Link:
-    """One direction of the link. Sizes are in the seconds that a transfer would take alone."""
-
-    def __init__(self) -> None:
-        self._given = 0.0  # to any one transfer that had been here from the start
-        self._ends: dict[Task, float] = {}
-
-    def __contains__(self, task: Task) -> bool:
-        return task in self._ends
-
-    def add(self, task: Task, seconds: float) -> None:
-        self._ends[task] = self._given + seconds
-
-    def drop(self, task: Task) -> None:
-        self._ends.pop(task, None)
-
-    @property
-    def seconds_to_next(self) -> float:
-        return (min(self._ends.values()) - self._given) * len(self._ends) if self._ends else math.inf
-
-    def advance(self, seconds: float) -> list[Task]:
-        """Return the tasks whose transfers end."""
-        self._given += seconds / max(len(self._ends), 1)
-        ended = [task for task, end in self._ends.items() if end <= self._given + 1e-9]
-        for task in ended:
-            del self._ends[task]
-        return ended
-
-
-@dataclass
-class _Run:
-    sent: bool = False
-    due: float | None = None
-    blocks: Sequence[Hashable] = ()
+class _Host:
+    def __init__(self, clock: Clock, rate: float) -> None:
+        self.out, self.into, self.cpu = Link(clock, rate), Link(clock, rate), Link(clock, 1.0)
+        self.computing: dict[Task, Flow | None] = {}
 
 
 class Pool:
-    """Runs the tasks of one plan. A task's worker is named by its number."""
+    """Runs the tasks of one plan. A task's worker is named by its number.
+
+    Attributes:
+        sent_bytes: From the master.
+    """
 
     def __init__(self, cluster: Cluster, plan: Plan) -> None:
-        self.now = 0.0
-        self._plan, self._link = plan, cluster.link_bytes_per_second
+        self.sent_bytes = 0
+        self._clock, self._plan, self._cluster = Clock(), plan, cluster
         seconds = plan.task_flops / cluster.flops_per_second
         self._compute_seconds = {str(i): seconds * slowdown for i, slowdown in enumerate(cluster.slowdowns)}
-        self._queues: dict[str, dict[Task, _Run]] = {worker: {} for worker in self._compute_seconds}
-        self._held: dict[str, set[Hashable]] = {worker: set() for worker in self._compute_seconds}
-        self._out, self._back = Link(), Link()
-        self._serials = itertools.count()
-        self._computing: list[tuple[float, int, Task]] = []
+        self._master = _Host(self._clock, cluster.link_bytes_per_second)
+        self._hosts = {
+            name: _Host(self._clock, cluster.link_bytes_per_second) for name in self._compute_seconds
+        }
+        self._relays = Relays(lambda *_: True)
+        self._blocks: dict[tuple[str, Hashable], Flow] = {}
+        self._arriving = Counter[str]()
+        self._flows: dict[Task, list[Flow]] = {}
+        self._finished: list[Task] = []
+        self._ahead = forecast.names(plan, list(self._hosts)) if plan.keeps_blocks else {}
+        for worker in self._ahead:
+            self._send_ahead(worker)
+
+    @property
+    def now(self) -> float:
+        return self._clock.now
 
     def start(self, task: Task) -> None:
-        self._queues[task.worker][task] = _Run()
-        self._go_on(task.worker)
+        plan, host = self._plan, self._hosts[task.worker]
+        blocks, carried = [], 0
+        for side, mixed in enumerate(task.mixes or ((task.index // plan.n,), (task.index % plan.n,))):
+            if plan.keeps_blocks:
+                blocks += [self._block(task.worker, (task.group, side, index)) for index in mixed]
+            else:
+                carried += self._block_bytes(side)
+        sizes = self._from_master(host, carried, self._cluster.master.task_seconds)
+        self._flows[task] = [Flow(self._clock, sizes, partial(self._go_on, task), blocks)]
+        host.computing[task] = None
+        self._compute(host)
 
     def cancel(self, task: Task) -> None:
-        self._queues[task.worker].pop(task, None)
-        self._out.drop(task)
-        self._back.drop(task)
-        self._go_on(task.worker)
+        for flow in self._flows.pop(task, ()):
+            flow.cancel()
+        self._hosts[task.worker].computing.pop(task, None)
+        self._compute(self._hosts[task.worker])
 
     def wait(self, until: float = math.inf) -> list[Task]:
         """Pass the time until results arrive, and return their tasks: none if `until` comes first."""
-        while self.now < until:
-            computed = self._computing[0][0] if self._computing else math.inf
-            alarm = min(max(computed, self.now), until)
-            step = min(alarm - self.now, self._out.seconds_to_next, self._back.seconds_to_next)
-            if step == math.inf:
+        while self.now < until and not self._finished:
+            if min(self._clock.next_due, until) == math.inf:
                 raise RuntimeError("the scheduler waits for a result that can never come")
-            self.now = alarm if step == alarm - self.now else self.now + step
-            finished = self._back.advance(step)
-            for task in self._out.advance(step):
-                run = self._queues[task.worker][task]
-                run.sent = True
-                self._held[task.worker].update(run.blocks)
-                self._go_on(task.worker)
-            while self._computing and self._computing[0][0] <= self.now:
-                *_, task = heapq.heappop(self._computing)
-                if self._queues[task.worker].pop(task, None):  # and not one that was cancelled
-                    self._back.add(task, self._plan.task_bytes[1] / self._link)
-                    self._go_on(task.worker)
-            if finished:
-                return finished
-        return []
+            self._clock.advance(until)
+        finished, self._finished = self._finished, []
+        return finished
 
-    def _go_on(self, worker: str) -> None:
-        queue = self._queues[worker]
-        unsent = next((task for task, run in queue.items() if not run.sent), None)
-        if unsent and unsent not in self._out:
-            size, queue[unsent].blocks = self._lacking(unsent)
-            self._out.add(unsent, size / self._link + (_CALL_SECONDS if self._link < math.inf else 0.0))
-        for task, run in itertools.islice(queue.items(), 1):
-            if run.due is None and (run.sent or not self._plan.keeps_blocks):
-                run.due = self.now + self._compute_seconds[worker]
-            if run.due is not None and run.sent:
-                heapq.heappush(self._computing, (run.due, next(self._serials), task))
+    def _compute(self, host: _Host) -> None:
+        task, flow = next(iter(host.computing.items()), (None, None))
+        if task and not flow:
+            seconds = self._compute_seconds[task.worker]
+            flow = host.computing[task] = Flow(self._clock, (), partial(self._computed, task), (), seconds)
+            self._flows[task].append(flow)
 
-    def _lacking(self, task: Task) -> tuple[int, list[Hashable]]:
-        """The bytes to send, and the blocks that they are. A worker mixes parity if it lacks at most one."""
-        plan = self._plan
-        if not plan.keeps_blocks:
-            return plan.task_bytes[0], []
-        rows, depth, columns = plan.block
-        size, blocks = 0, list[Hashable]()
-        mixed = task.mixes or ((task.index // plan.n,), (task.index % plan.n,))
-        for side, height in enumerate((rows, columns)):
-            lacking = {(task.group, side, index) for index in mixed[side]} - self._held[task.worker]
-            size += height * depth * plan.problem.entry_bytes if lacking else 0
-            blocks += lacking if len(lacking) == 1 else ()
-        return size, blocks
+    def _computed(self, task: Task) -> None:
+        del (host := self._hosts[task.worker]).computing[task]
+        self._compute(host)
+        self._go_on(task)
+
+    def _go_on(self, task: Task) -> None:
+        flows, size, master = self._flows[task], self._plan.task_bytes[1], self._master
+        if len(flows) == 2 and all(flow.ended for flow in flows):
+            cpu_seconds = size * self._cluster.master.byte_seconds
+            sizes = [(self._hosts[task.worker].out, size), (master.into, size), (master.cpu, cpu_seconds)]
+            flows.append(Flow(self._clock, sizes, partial(self._finished_with, task)))
+
+    def _finished_with(self, task: Task) -> None:
+        del self._flows[task]
+        self._finished.append(task)
+
+    def _block(self, worker: str, name: forecast.BlockName) -> Flow:
+        if (worker, name) not in self._blocks:
+            copy, host = Copy(name, worker, self._block_bytes(name[1])), self._hosts[worker]
+            size, call_seconds = copy.size_bytes, self._cluster.master.task_seconds
+            following, lag = [], 0.0
+            if source := self._relays.route(copy, self.now):
+                sizes = [
+                    (self._hosts[source.worker].out, size),
+                    (host.into, size),
+                    (self._master.cpu, call_seconds),
+                ]
+                following = [self._blocks[source.worker, name]]
+                lag = min(chunk_bytes(size), size) / self._cluster.link_bytes_per_second
+            else:
+                sizes = self._from_master(host, size, call_seconds)
+            self._blocks[worker, name] = Flow(
+                self._clock, sizes, partial(self._arrived, copy), following, lag
+            )
+            self._arriving[worker] += 1
+        return self._blocks[worker, name]
+
+    def _arrived(self, copy: Copy) -> None:
+        copy.received_bytes = copy.size_bytes
+        self._relays.finish(copy, self.now)
+        self._arriving[copy.worker] -= 1
+        self._send_ahead(copy.worker)
+
+    def _send_ahead(self, worker: str) -> None:
+        while self._ahead.get(worker) and self._arriving[worker] < AHEAD_AT_ONCE:
+            self._block(worker, self._ahead[worker].pop(0))
+
+    def _from_master(self, host: _Host, size: int, call_seconds: float) -> list[tuple[Link, float]]:
+        self.sent_bytes += size
+        cpu_seconds = call_seconds + size * self._cluster.master.byte_seconds
+        return [(self._master.out, size), (host.into, size), (self._master.cpu, cpu_seconds)]
+
+    def _block_bytes(self, side: int) -> int:
+        rows, depth, columns = self._plan.block
+        return (columns if side else rows) * depth * self._plan.problem.entry_bytes

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench.simulation import coded, uncoded
-from bench.simulation.pool import Cluster, Outcome
+from bench.simulation.pool import Cluster, MasterCosts, Outcome
 from bench.simulation.stragglers import Model
 from rkrp_codes.code import Code
 from rkrp_master.engine.plan import Plan, Problem
@@ -16,6 +16,7 @@ from rkrp_master.engine.plan import Plan, Problem
 UNCODED, LARGE_TASKS = "uncoded", "speculation, one task each"
 SPECULATION, EAGER, REPLICATED, RKRP = "speculation", "eager copies", "replicated", "rkrp"
 SCHEDULERS = (UNCODED, LARGE_TASKS, SPECULATION, EAGER, REPLICATED, RKRP)
+_FREE = MasterCosts()
 
 
 class Mean(NamedTuple):
@@ -31,16 +32,28 @@ def problem_for(workers: int) -> Problem:
     return Problem(side, side, side)
 
 
-def draw(model: Model, workers: int, jobs: int, link_bytes_per_second: float = math.inf) -> list[Cluster]:
+def draw(
+    model: Model,
+    workers: int,
+    jobs: int,
+    link_bytes_per_second: float = math.inf,
+    master: MasterCosts = _FREE,
+) -> list[Cluster]:
     rng = np.random.default_rng(workers)
-    return [Cluster(model(rng, workers).tolist(), link_bytes_per_second) for _ in range(jobs)]
+    return [Cluster(model(rng, workers).tolist(), link_bytes_per_second, master=master) for _ in range(jobs)]
+
+
+def bound(cluster: Cluster, problem: Problem) -> float:
+    """The larger of perfect balance and the time to move A, B and C over the master's link, one by one."""
+    moved = problem.operand_bytes + problem.rows * problem.columns * problem.entry_bytes
+    return max(uncoded.balanced(cluster, problem), moved / cluster.link_bytes_per_second)
 
 
 def compare(clusters: Sequence[Cluster]) -> dict[str, Mean]:
-    """Each scheduler's time over that of perfect balance. All but one have the planner's tiles."""
+    """Each scheduler's time over the bound. All but one have the planner's tiles."""
     workers = len(clusters[0].slowdowns)
     problem = problem_for(workers)
-    bounds = np.array([uncoded.balanced(cluster, problem) for cluster in clusters])
+    bounds = np.array([bound(cluster, problem) for cluster in clusters])
 
     def mean(outcomes: list[Outcome]) -> Mean:
         seconds, extra_tasks = zip(*outcomes, strict=True)

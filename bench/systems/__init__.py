@@ -20,7 +20,7 @@ class Entry:
 
     @property
     def peer(self) -> bool:
-        return self.package != "numpy"
+        return not self.title.startswith(("NumPy", "rkrp"))
 
 
 SYSTEMS = {
@@ -33,4 +33,10 @@ SYSTEMS = {
     "dask-from-array": Entry("dask.array, from_array", "on_dask:DaskFromArray", "distributed"),
     "dask-futures": Entry("Dask futures", "on_dask:DaskFutures", "distributed"),
     "ray": Entry("Ray", "on_ray:Ray", "ray"),
+    "rkrp-dask": Entry("rkrp.dask", "on_dask:RkrpOnDask", "distributed"),
+    "rkrp-ray": Entry("rkrp.ray", "on_ray:RkrpOnRay", "ray"),
+}
+ON_HOSTS = {
+    "rkrp": Entry("rkrp", "on_hosts:RkrpOnHosts"),
+    "dask-futures": Entry("Dask futures", "on_hosts:DaskOnHosts", "distributed"),
 }

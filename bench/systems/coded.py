@@ -11,6 +11,7 @@ class Rkrp(System):
 
     def __init__(self) -> None:
         self._cluster = rkrp.LocalCluster(workers=WORKERS)
+        self._master_pid = self._cluster.master.pid
         self._client = rkrp.Client(self._cluster.address)
         self._client.wait_for_workers(WORKERS)
 
@@ -35,7 +36,7 @@ class Rkrp(System):
         return {
             "plan": str(plan),
             "check_seconds": self._report.check_seconds,
-            "master_pid": self._cluster.master.pid,
+            "master_pid": self._master_pid,
         }
 
 

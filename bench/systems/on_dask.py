@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 
+import rkrp
 from bench.cases import Matrix
 from bench.settings import WORKERS
 from bench.systems import blocks
@@ -110,3 +111,15 @@ class DaskFromArray(_Dask):
         left = da.from_array(a, chunks=(-(-len(a) // self.split.rows), -1), name=False)
         right = da.from_array(b, chunks=(-1, -(-b.shape[1] // self.split.columns)), name=False)
         return np.asarray((left @ right).compute())
+
+
+class RkrpOnDask(_Dask):
+    _workers_need = "rkrp_worker.accumulator"
+
+    def _attempt(self, a: Matrix, b: Matrix) -> Matrix:
+        product: Matrix
+        product, self._report = rkrp.dask.multiply(self._client, a, b)
+        return product
+
+    def details(self) -> dict[str, object]:
+        return {"plan": str(self._report.plan)}

@@ -4,11 +4,13 @@ import contextlib
 import logging
 import socket
 import time
+from importlib import import_module
 
 import numpy as np
 import psutil
 import ray
 
+import rkrp
 from bench.cases import Matrix
 from bench.settings import WORKERS
 from bench.systems import blocks
@@ -21,7 +23,8 @@ def _product(a: Matrix, b: Matrix, column: int, columns: int) -> Matrix:
 
 
 @ray.remote
-def _occupy() -> None:
+def _occupy(module: str) -> None:
+    import_module(module)
     time.sleep(1.0)
 
 
@@ -29,6 +32,8 @@ _gram = ray.remote(blocks.gram)
 
 
 class Ray(System):
+    _workers_need = "numpy"
+
     def __init__(self) -> None:
         if [name for _, name in socket.if_nameindex()] != ["lo"]:
             raise RuntimeError(
@@ -63,4 +68,16 @@ class Ray(System):
     def heal(self) -> None:
         # Ray starts a worker only when tasks wait for one.
         while len(self.worker_pids()) < WORKERS:
-            ray.get([_occupy.remote() for _ in range(WORKERS)])
+            ray.get([_occupy.remote(self._workers_need) for _ in range(WORKERS)])
+
+
+class RkrpOnRay(Ray):
+    _workers_need = "rkrp_worker.accumulator"
+
+    def multiply(self, a: Matrix, b: Matrix) -> Matrix:
+        product: Matrix
+        product, self._report = rkrp.ray.multiply(a, b)
+        return product
+
+    def details(self) -> dict[str, object]:
+        return {"plan": str(self._report.plan)}

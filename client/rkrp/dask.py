@@ -1,44 +1,42 @@
 """The same race, codes and checks, on the workers of a Dask cluster. It needs `pip install "rkrp[dask]"`."""
 
 import asyncio
-import concurrent.futures
 import contextlib
 import inspect
 import math
-import threading
 import time
+import weakref
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from rkrp._operands import inputs, labels
-from rkrp.report import Report, Result
-from rkrp_codes.assembly import Product
+from rkrp import _embedded
+from rkrp._embedded import POLL_SECONDS
+from rkrp.report import Result
 from rkrp_codes.code import Code
-from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, UnavailableError
-from rkrp_codes.operands import Factor, Operands
+from rkrp_codes.encoding import Coded
+from rkrp_codes.errors import InvalidArgumentError, UnavailableError
 from rkrp_codes.partition import Array
-from rkrp_master.engine import jobs
-from rkrp_master.engine.buffers import Buffers
-from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.roster import Roster, Worker
 from rkrp_master.engine.transport import TaskError, Work
+from rkrp_runtime import addresses, machine
 from rkrp_worker import accumulator
 
 try:
-    import dask
     import distributed
     from distributed.scheduler import heartbeat_interval
+    from distributed.worker import get_data_from_worker
 except ImportError as error:
     raise ImportError('rkrp.dask needs Dask: pip install "rkrp[dask]"', name=error.name) from error
 
 __all__ = ["matmul", "multiply"]
 
-_POLL_SECONDS = 0.25
 _MISSED_HEARTBEATS = 4
 _MEMORY_FRACTION = 4
 """A Dask worker holds a task's factors whole, and has other work."""
-_SUBMITTING = threading.Lock()
+_CONNECT_SECONDS = 1.0
+_DIRECT: weakref.WeakKeyDictionary[distributed.Client, bool] = weakref.WeakKeyDictionary()
+"""Whether a client can reach the workers, and not only the scheduler."""
 
 
 def matmul(
@@ -75,135 +73,162 @@ def multiply(
             "this would block the Dask client's own event loop; "
             "use await asyncio.to_thread(rkrp.dask.matmul, client, a, b)"
         )
-    a, b = labels.computed(a), labels.computed(b)
-    left, right = inputs.as_array("a", a), inputs.as_array("b", b)
-    shapes = inputs.Shapes.of(left.shape, right.shape)
-    left, right = labels.aligned(left, right, labels.row_order(labels.columns_of(a), labels.rows_of(b)))
-    code, seconds = inputs.checked_code(code), inputs.checked_deadline(deadline)
-    record = JobRecord()
-    record.enter("race")
-    operands = Operands(*_factors(left, right), inputs.checked_tolerance(tolerance))
-    job = jobs.Job(operands, record.started + seconds, Buffers(math.inf), record)
-    try:
-        product = _run_on_loop_of(client, job, code)
-        record.enter("download")
-        matrix = np.empty(product.shape, product.dtype)
-        product.write(matrix, product.strips())
-    except Error as error:
-        error.report = Report.from_proto(record.report()) if record.plan else None
-        raise
-    return Result(shapes.finish(matrix), Report.from_proto(record.report()))
-
-
-def _factors(a: Array, b: Array) -> tuple[Factor, Factor]:
-    a, b = (x.astype(x.dtype.newbyteorder("="), copy=False) for x in (inputs.as_left(a), inputs.as_right(b)))
-    left = Factor(a)
-    return left, left if inputs.same_entries(a, b.T) else Factor(b.T)
-
-
-def _run_on_loop_of(client: distributed.Client, job: jobs.Job, code: Code) -> Product:
-    """That loop has a thread of its own, so it does not matter whether the caller's thread runs one."""
-    _check_open(client)
+    (transport := _DaskTransport(client)).check_open()
     loop = client.loop.asyncio_loop  # type: ignore[union-attr,unused-ignore]
-    # In a list that is emptied, or its error would hold this frame, and so the operands, in a cycle.
-    racing = [asyncio.run_coroutine_threadsafe(_race(client, job, code), loop)]
-    try:
-        # Closing the client stops its loop, and then nothing would ever end the wait.
-        while not concurrent.futures.wait(racing, _POLL_SECONDS).done:
-            _check_open(client)
-        return racing[0].result()
-    except Exception:
-        _check_open(client)  # a closing client fails every task, and the workers are not to blame
-        raise
-    finally:
-        with contextlib.suppress(RuntimeError):  # the loop is closed
-            racing.pop().cancel()
+    return _embedded.multiply(transport, loop, a, b, code, deadline, tolerance)
 
 
-def _check_open(client: distributed.Client) -> None:
-    if client.status in ("closing", "closed"):
-        raise UnavailableError("the Dask client is closed") from None
+@dataclass
+class _Scattered:
+    """A block on a worker, or on its way there. A scatter cannot be called off, so it is never cancelled."""
 
-
-async def _race(client: distributed.Client, job: jobs.Job, code: Code) -> Product:
-    transport = _DaskTransport(client)
-    try:
-        await asyncio.wait_for(transport.survey(), job.deadline - time.monotonic())
-    except TimeoutError:
-        raise DeadlineError("the deadline passed with no word from the Dask scheduler") from None
-    except OSError as error:
-        raise UnavailableError(f"cannot reach the Dask scheduler: {error}") from None
-    following = asyncio.create_task(transport.follow())
-    try:
-        return await jobs.multiply(transport, job, code)
-    finally:
-        following.cancel()
+    holder: Worker
+    future: asyncio.Task[Any]
+    started: float = field(default_factory=time.monotonic)
 
 
 class _DaskTransport:
-    """Pins each task to the worker that the race chose."""
+    """Pins each task to the worker that the race chose. Dask moves the blocks that it names among workers."""
+
+    scheduler = "the Dask scheduler"
 
     def __init__(self, client: distributed.Client) -> None:
         self.roster = Roster()
         self._client = client
+        self._blocks: dict[Hashable, list[_Scattered]] = {}
+        self._longest_scatter_seconds = 0.0
+        self._summons: object = None
         # Newer schedulers list only a few workers unless asked, and older ones do not know the question.
         asks = "n_workers" in inspect.signature(distributed.Scheduler.identity).parameters
         self._everyone = {"n_workers": -1} if asks else {}
 
+    def check_open(self) -> None:
+        if self._client.status in ("closing", "closed"):
+            raise UnavailableError("the Dask client is closed") from None
+
+    def close(self) -> None:
+        self._blocks.clear()
+        self._summons = None
+
     async def survey(self) -> None:
-        """Bring the roster up to date with the scheduler's."""
         listed = (await self._scheduler().identity(**self._everyone))["workers"]
+        if listed and self._client not in _DIRECT:
+            _DIRECT[self._client] = await self._reaches_any(list(listed)[:3])
         for address in self.roster.workers.keys() - listed.keys():
             self.roster.remove(self.roster.workers[address], "it left the Dask cluster")
         # The scheduler's clock is not ours, so a worker is judged against the one heard from last.
         latest = max((info["last_seen"] for info in listed.values()), default=0.0)
         overdue = latest - _MISSED_HEARTBEATS * heartbeat_interval(len(listed))
+        cores = (
+            machine.cores()
+            if all(addresses.is_own(info["host"]) for info in listed.values())
+            else len(listed)
+        )
         for address, info in listed.items():
             worker = self.roster.workers.get(address) or Worker(address, str(info["name"]), address)
             worker.memory_bytes = (info["memory_limit"] or math.inf) / _MEMORY_FRACTION
+            worker.road, worker.shared_cores = "relayed", cores if cores < len(listed) else 0
             answers = info["last_seen"] >= overdue and info.get("status", "running") == "running"
             self.roster.set_state(worker, "live" if answers else "silent")
 
-    async def follow(self) -> None:
-        """Survey until cancelled."""
-        while True:
-            await asyncio.sleep(_POLL_SECONDS)
-            with contextlib.suppress(OSError):
-                await self.survey()
+    async def summon(self) -> None:
+        """An adaptive cluster grows only for a task. Once it has asked for a worker, that may take long."""
+        self._summons = self._client.submit(_embedded.nothing, pure=False)
+        await self.roster.wait_for_any(_CONNECT_SECONDS * 5)
+        while getattr(self._client.cluster, "plan", None) and not self.roster.workers:
+            await self.roster.wait_for_any(POLL_SECONDS)
 
     async def compute(self, worker: Worker, work: Work) -> Array:
-        """Run one task."""
-        future = await asyncio.to_thread(self._submit, worker, work)
+        if work.spare and worker.shared_cores:  # it could be neither given a lower priority nor stopped
+            work.on_needed = (needed := asyncio.Event()).set
+            await needed.wait()
         try:
-            result = await self._fetch(future)
+            # A task that stands in for another must not wait on the same holder.
+            for alone in (True,) if work.again or not work.plan.keeps_blocks else (False, True):
+                factors = await asyncio.gather(*(self._place(f, worker, work, alone) for f in work.to_send))
+                work.expect(0)
+                future = self._client.submit(accumulator.multiply, *factors, workers=[worker.id], pure=False)
+                try:
+                    if await self._ends(future, [] if alone else factors, worker):
+                        return _embedded.checked_result(await self._fetch(future, worker), work)
+                finally:
+                    future.release()
+        except TaskError:
+            raise
         except Exception as error:
             raise TaskError(f"{type(error).__name__}: {error}") from None
-        finally:
-            future.release()
-        if not (isinstance(result, np.ndarray) and (result.shape, result.dtype) == (work.shape, work.dtype)):
-            raise TaskError("the result is malformed")
-        work.received_bytes = result.nbytes
-        return result if result.flags.writeable and result.flags.c_contiguous else result.copy()
+        raise TaskError("its blocks were lost")
 
-    def _submit(self, worker: Worker, work: Work) -> "distributed.Future[Array]":
-        """The factors travel inside the task, since a scatter to a frozen worker cannot be called off."""
-        factors = [coded.whole() for coded in work.to_send]
-        work.expect(size := sum(factor.nbytes for factor in factors))
-        work.count_sent(size)
-        # Dask would advise a scatter. Its settings are global, hence the lock.
-        with _SUBMITTING, dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
-            return self._client.submit(accumulator.multiply, *factors, workers=[worker.address], pure=False)
+    async def _place(self, block: Coded, worker: Worker, work: Work, alone: bool) -> object:
+        """What a task should be given for this factor."""
+        if block.size_bytes <= _embedded.INLINE_BYTES:
+            work.count_sent(block.size_bytes)
+            return block.whole()
+        copies = self._blocks.setdefault(block.key, []) if work.plan.keeps_blocks and block.plain else []
+        while True:
+            usable = (c for c in reversed(copies) if c.holder is worker or (not alone and self._is_sound(c)))
+            if not (copy := next(usable, None)):
+                copies.append(copy := _Scattered(worker, asyncio.create_task(self._scatter(block, worker))))
+                copy.future.add_done_callback(lambda done: done.cancelled() or done.exception())
+                work.count_sent(block.size_bytes)
+            await asyncio.wait([copy.future], timeout=POLL_SECONDS)
+            if copy.future.done() and (copy.holder is worker or not copy.future.exception()):
+                return copy.future.result()
 
-    async def _fetch(self, future: "distributed.Future[Array]") -> object:
-        with self._client.as_current():
-            await distributed.wait(future)
+    def _is_sound(self, copy: _Scattered) -> bool:
+        if copy.future.done():
+            return copy.holder.state == "live" and not copy.future.exception()
+        patience = 3 * (self._longest_scatter_seconds or math.inf) + POLL_SECONDS
+        return copy.holder.state == "live" and time.monotonic() < copy.started + patience
+
+    async def _scatter(self, block: Coded, worker: Worker) -> object:
+        started, direct = time.monotonic(), _DIRECT.get(self._client, False)
+        entries = await asyncio.to_thread(block.whole)
+        (future,) = await self._client.scatter(
+            [entries], [worker.id], direct=direct, hash=False, asynchronous=True
+        )
+        self._longest_scatter_seconds = max(self._longest_scatter_seconds, time.monotonic() - started)
+        return future
+
+    async def _ends(self, future: Any, factors: list[Any], worker: Worker) -> bool:
+        """Wait for it. False if a block that the worker lacks is lost, or is on a silent worker."""
+        keys = [factor.key for factor in factors if isinstance(factor, distributed.Future)]
+        while not future.done():
+            with (
+                contextlib.suppress(TimeoutError, distributed.client.FuturesCancelledError),
+                self._client.as_current(),
+            ):
+                await distributed.wait(future, POLL_SECONDS)
+            silent = {other.id for other in self.roster.workers.values() if other.state != "live"}
+            if keys and silent and not future.done():
+                holders = (await self._scheduler().who_has(keys=keys)).values()
+                if any(worker.id not in each and silent.intersection(each) for each in holders):
+                    return False
+        return not future.cancelled()
+
+    async def _fetch(self, future: Any, worker: Worker) -> object:
+        """`Client.gather` batches its callers' keys, so one frozen worker would hold up all their results."""
         if future.status == "error":
             raise await future.exception()
-        # `Client.gather` batches its callers' keys, so one frozen worker would hold up all their results.
-        reply = await self._scheduler().gather(keys=[future.key])
-        if reply["status"] != "OK":
+        reply: Any
+        if _DIRECT.get(self._client):
+            reply = await get_data_from_worker(self._client.rpc, [future.key], worker.id)
+        else:
+            reply = await self._scheduler().gather(keys=[future.key])
+        if future.key not in reply.get("data", ()):
             raise ConnectionError("the worker was lost with its result")
         return reply["data"][future.key]
+
+    async def _reaches_any(self, workers: list[str]) -> bool:
+        if self._client.direct_to_workers is not None:
+            return bool(self._client.direct_to_workers)
+        asking = [asyncio.create_task(self._client.rpc(address).identity()) for address in workers]
+        answered, _ = await asyncio.wait(
+            asking, timeout=_CONNECT_SECONDS, return_when=asyncio.FIRST_COMPLETED
+        )
+        for question in asking:
+            question.cancel()
+        return sum(not question.exception() for question in answered) > 0
 
     def _scheduler(self) -> Any:
         if self._client.scheduler is None:

@@ -124,6 +124,7 @@ class Report:
         check_seconds: CPU time that the master spent checking results.
         shared_bytes_with_client: How many of the bytes from and to the client went through shared memory.
         shared_bytes_with_workers: The same for the workers. The rest went through gRPC.
+        bytes_between_workers: Of blocks that workers passed on, which `bytes_to_workers` leaves out.
     """
 
     job_id: str
@@ -144,6 +145,7 @@ class Report:
     bytes_to_client: int
     shared_bytes_with_client: int = 0
     shared_bytes_with_workers: int = 0
+    bytes_between_workers: int = 0
 
     @classmethod
     def from_proto(cls, message: pb.Report) -> "Report":
@@ -217,7 +219,10 @@ class Report:
         with_workers = _traffic(
             self.bytes_to_workers + self.bytes_from_workers, self.shared_bytes_with_workers, "workers"
         )
-        return [*lines, ("traffic", f"{with_client}, {with_workers}")]
+        relayed = (
+            f", {words.size(self.bytes_between_workers)} among them" if self.bytes_between_workers else ""
+        )
+        return [*lines, ("traffic", f"{with_client}, {with_workers}{relayed}")]
 
     def __repr__(self) -> str:
         return tables.text([("job", self.job_id), *self.summary()])

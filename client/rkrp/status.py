@@ -21,6 +21,7 @@ class WorkerStatus:
         lost: Tasks that were cancelled because others finished first.
         failed: Tasks that it died on or refused.
         rejected: Tasks whose results were wrong.
+        road: The best way by which blocks reach it: "shared", "relayed", "kept" or "carried".
     """
 
     name: str
@@ -33,13 +34,14 @@ class WorkerStatus:
     lost: int
     failed: int
     rejected: int
+    road: str = ""
 
     @classmethod
     def from_proto(cls, message: pb.WorkerStatus) -> "WorkerStatus":
         """Read the schema's form."""
         values = {field.name: getattr(message, field.name) for field in fields(cls)}
         values["state"] = pb.WorkerState.Name(message.state).removeprefix("WORKER_STATE_").lower()
-        values |= {name: printable(values[name], 100) for name in ("name", "id", "address")}
+        values |= {name: printable(values[name], 100) for name in ("name", "id", "address", "road")}
         return cls(**values)
 
 

@@ -6,15 +6,17 @@ scale of the largest, and the scaling is undone last, so nothing overflows or va
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from rkrp_codes.group import Solution
+from rkrp_codes.group import Group, Solution
 from rkrp_codes.integers import join_limbs
 from rkrp_codes.mosaic import Mosaic
 from rkrp_codes.nonfinite import NonFinite
 from rkrp_codes.operands import Operands, working_precision
-from rkrp_codes.partition import TILE_ENTRIES, Array, length, spans
+from rkrp_codes.partition import TILE_ENTRIES, Array, block_rows, length, spans
+from rkrp_codes.result import Result
 from rkrp_codes.rounding import unit_roundoff
 from rkrp_codes.scaling import Scaled, ldexp
 
@@ -26,6 +28,24 @@ Solved = Solution | Mosaic
 def summing_error(slices: int) -> float:
     """What adding up the slices adds to the error estimate."""
     return (slices - 1) * unit_roundoff(np.float64) / 2
+
+
+class Window(NamedTuple):
+    """Some entries of the product, and where they lie."""
+
+    rows: slice
+    columns: slice
+    values: Array
+
+
+def final_windows(operands: Operands, group: Group, j: int, l: int, result: Result) -> list[Window]:
+    """The plain block (j, l) of a product in one slice, if nothing that `Product` does would change it."""
+    rows, columns = block_rows(group.a.rows, group.m, j), block_rows(group.b.rows, group.n, l)
+    if not (result.as_is and group.a.norms[rows].all() and group.b.norms[columns].all()):
+        return []
+    if operands.whole:
+        return []
+    return [Window(rows, columns, result.values[: length(rows), : length(columns)])]
 
 
 class _Side:
@@ -64,7 +84,7 @@ class Product:
             self.estimate = max(solution.estimate for solution in solutions) + summing_error(len(solutions))
             if (narrower := working_precision(self.dtype)) != operands.precision:
                 self.estimate += unit_roundoff(narrower)  # shares in double, and a product in single
-        self._whole = not operands.raw and operands.b.whole and operands.a.whole
+        self._whole = operands.whole
         self._non_finite = None
         if self._a.tainted.any() or self._b.tainted.any():
             a, b = operands.a.values, operands.b.values
@@ -81,10 +101,15 @@ class Product:
         decoded = sum(2 if solution.recovered else 1 for solution in self._solutions)
         return rows * columns * decoded + ((rows + columns) * inner if self._non_finite else 0)
 
-    def strips(self) -> Iterator[slice]:
-        """Spans of rows that are cheap to decode at once."""
+    @property
+    def strip_rows(self) -> int:
+        """How many rows are cheap to decode at once."""
         limbs = self._operands.limbs[0] * self._operands.limbs[1]
-        return spans(self.shape[0] if self.shape[1] else 0, TILE_ENTRIES // max(self.shape[1] * limbs, 1))
+        return max(TILE_ENTRIES // max(self.shape[1] * limbs, 1), 1)
+
+    def strips(self) -> Iterator[slice]:
+        """Spans of so many."""
+        return spans(self.shape[0] if self.shape[1] else 0, self.strip_rows)
 
     def rows(self, rows: slice, target: Array | None = None) -> Array:
         """Decode some rows of the product."""

@@ -4,7 +4,8 @@ A task's operands are U = Σ p_j A_j and Vᵀ = Σ q_l B_lᵀ: the same operatio
 each entry by itself, so any part of a coded operand can be made when it is needed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -36,7 +37,7 @@ class Coded:
     Attributes:
         view: Those entries, if it is so. The last block may have fewer rows than `rows`.
         mixed: How many blocks it is the sum of.
-        key: Equal for two that have the same entries.
+        first_row: Of the first of those, in the factor.
     """
 
     def __init__(
@@ -49,12 +50,23 @@ class Coded:
         blocks = np.flatnonzero(weights).tolist() or [0]
         self._mixed = [(weights[j], block_rows(factor.rows, len(weights), j)) for j in blocks]
         self._weights = weights
-        self.mixed = len(blocks)
+        self.mixed, self.first_row = len(blocks), self._mixed[0][1].start
         self.plain = len(blocks) == 1 and weights[blocks[0]] == 1
         own = factor.as_is(self._mixed[0][1]) if as_is and self.plain else None
         self.view = own[0] if own else None
         self.multipliers = own[1] if own else None
-        self.key = (factor, weights.tobytes(), own is None)
+
+    @classmethod
+    def block(cls, factor: Scaled, blocks: int, index: int) -> "Coded":
+        """One plain block, as it is if it can be."""
+        return cls(factor, np.eye(1, blocks, index)[0], as_is=True)
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for two that have the same entries."""
+        if (view := self.view) is None:
+            return self.factor, self._weights.tobytes()
+        return view.ctypes.data, view.shape, view.strides, self.rows
 
     @property
     def size_bytes(self) -> int:
@@ -65,7 +77,7 @@ class Coded:
         """The plain blocks that it is the sum of, each with a weight for every row that is not padding."""
         for j in np.flatnonzero(self._weights).tolist():
             if height := length(block_rows(self.factor.rows, len(self._weights), j)):
-                block = Coded(self.factor, np.eye(1, len(self._weights), j)[0], as_is=True)
+                block = Coded.block(self.factor, len(self._weights), j)
                 multipliers = np.ones(height) if block.multipliers is None else block.multipliers
                 yield block, (self._weights[j] * multipliers).astype(np.finfo(self.dtype.char).dtype)
 

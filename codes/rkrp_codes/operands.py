@@ -65,14 +65,17 @@ class Factor:
                 return False
         return True
 
+    def working_dtype(self, precision: DType) -> DType:
+        """The type of its blocks."""
+        return np.result_type(precision, np.complex64) if self.values.dtype.kind == "c" else precision
+
     def scaled(self, precision: DType, inner: slice, limb_width: int = 0, limbs: int = 1) -> Scaled:
         """Some columns, ready to encode."""
         key = (precision, inner.start, inner.stop, limb_width if limbs > 1 else 0)
         if key not in self._scaled:
             columns = self.values[:, inner]
             source: Source = Limbs(columns, limb_width, limbs) if limbs > 1 else columns
-            dtype = np.result_type(precision, np.complex64) if columns.dtype.kind == "c" else precision
-            self._scaled[key] = Scaled(source, dtype)
+            self._scaled[key] = Scaled(source, self.working_dtype(precision))
         return self._scaled[key]
 
 
@@ -111,6 +114,11 @@ class Operands:
     def symmetric(self) -> bool:
         """Whether the floating-point product is a factor times its own transpose."""
         return self.a is self.b and (self.limbs == (1, 1) or self.limb_widths[0] == self.limb_widths[1])
+
+    @property
+    def whole(self) -> bool:
+        """Whether the product is to be rounded to whole numbers, as both factors are. It may read them."""
+        return not self.raw and self.b.whole and self.a.whole
 
     def scaled_a(self, inner: slice) -> Scaled:
         """One slice of A's inner dimension, ready to encode."""

@@ -115,6 +115,13 @@ class Scaled:
         return squares, shifts
 
 
+class Unread(Scaled):
+    """A factor whose entries may not have come yet, taken to need no scaling. Its plain blocks are views."""
+
+    def _sums_of_squares(self) -> tuple[Array, Array]:
+        return np.ones(self.rows), np.zeros(self.rows, dtype=np.int32)
+
+
 def _row_squares(tile: Array) -> Array:
     parts = (tile.real, tile.imag) if tile.dtype.kind == "c" else (tile,)
     return np.asarray(sum(np.einsum("ij,ij->i", part, part) for part in parts))

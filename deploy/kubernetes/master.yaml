@@ -44,6 +44,9 @@ spec:
             - {name: RKRP_METRICS, value: "0.0.0.0:9090"}
             - {name: RKRP_TOKEN_FILE, value: /etc/rkrp/token}
             - {name: RKRP_DRAIN_SECONDS, value: "30"}
+            # Under the volume's limit, so that a job is refused before the pod is evicted. It also gives the
+            # spool's files names, without which the kubelet does not count them.
+            - {name: RKRP_MAX_SPOOL_BYTES, value: 19GiB}
             - {name: RKRP_LOG_JSON, value: "true"}
           ports:
             - {name: grpc, containerPort: 50051}
@@ -64,8 +67,8 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 10
           resources:
-            requests: {cpu: "1", memory: 4Gi}
-            limits: {cpu: "4", memory: 4Gi}
+            requests: {cpu: "1", memory: 4Gi, ephemeral-storage: 21Gi}
+            limits: {cpu: "4", memory: 4Gi, ephemeral-storage: 21Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -77,4 +80,4 @@ spec:
         - name: token
           secret: {secretName: rkrp-token}
         - name: spool
-          emptyDir: {}
+          emptyDir: {sizeLimit: 20Gi}

@@ -1,4 +1,4 @@
-# Workers hear only from the master, and call nobody.
+# Workers hear only from the master and each other, and call only each other.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -15,6 +15,18 @@ spec:
             matchLabels:
               app.kubernetes.io/name: rkrp
               app.kubernetes.io/component: master
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: rkrp
+              app.kubernetes.io/component: worker
+      ports:
+        - port: 50052
+  egress:
+    - to:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: rkrp
+              app.kubernetes.io/component: worker
       ports:
         - port: 50052
 ---

@@ -17,6 +17,11 @@ metadata:
   name: worker
 spec:
   replicas: 8
+  # Cluster DNS may serve an old list of workers for 30 s. An old worker goes only once its successor has
+  # been ready for longer than that, so the master never loses all that it knows.
+  minReadySeconds: 40
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 25%}
   selector:
     matchLabels:
       app.kubernetes.io/name: rkrp

@@ -21,6 +21,11 @@ _TAG = 15 << 3 | 2
 M = TypeVar("M", bound=Message)
 
 
+def chunk_bytes(block_bytes: int) -> int:
+    """For a block that may be passed on. Each worker in a chain holds it up for as long as a chunk takes."""
+    return min(max(block_bytes // 16, 1 << 18), CHUNK_BYTES)
+
+
 def frame(data: memoryview | bytes) -> bytes:
     """Return the message whose only field is this chunk of bytes."""
     header = bytearray([_TAG])

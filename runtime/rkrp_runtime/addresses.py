@@ -1,7 +1,9 @@
 """HOST:PORT."""
 
+import contextlib
 import ipaddress
 import re
+import socket
 
 _ADDRESS = re.compile(
     r"(?:\[(?P<v6>[0-9A-Fa-f:.]+(?:%\w+)?)\]|(?P<name>[\w.-]+)):(?P<port>[0-9]{1,5})", re.ASCII
@@ -37,3 +39,16 @@ def is_numeric(host: str) -> bool:
 def is_loopback(host: str) -> bool:
     """Whether only this machine can reach a server that listens on `host`."""
     return ipaddress.ip_address(host).is_loopback if is_numeric(host) else host == "localhost"
+
+
+def is_own(host: str) -> bool:
+    """Whether this is an address of this host. Nothing is sent."""
+    if not is_numeric(host):
+        return host == "localhost"
+    with (
+        contextlib.suppress(OSError),
+        socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe,
+    ):
+        probe.bind((host, 0))
+        return True
+    return False

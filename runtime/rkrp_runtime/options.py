@@ -7,9 +7,9 @@ _BULK: Options = [
     ("grpc.http2.max_frame_size", 2**24 - 1),
     ("grpc.experimental.tcp_read_chunk_size", 1 << 20),
     ("grpc.experimental.tcp_max_read_chunk_size", 4 << 20),
-    # A fixed window bounds what a peer can make us buffer. gRPC's own probe would grow it without limit.
-    ("grpc.http2.lookahead_bytes", 4 << 20),
-    ("grpc.http2.bdp_probe", 0),
+    # The window: at 80 ms a round trip, 16 MiB carries over a gigabit a second. A caller reads as fast as it
+    # can, so gRPC's probe may fit the window to the link.
+    ("grpc.http2.lookahead_bytes", 16 << 20),
 ]
 
 _KEEPALIVE: Options = [
@@ -21,11 +21,9 @@ _KEEPALIVE: Options = [
     ("grpc.http2.max_pings_without_data", 0),
 ]
 
-CHANNEL: Options = [
+_CHANNEL: Options = [
     *_BULK,
     *_KEEPALIVE,
-    # http_proxy would otherwise be honoured even for loopback.
-    ("grpc.enable_http_proxy", 0),
     # A peer that comes back is found within a second, and a new channel inherits no old backoff.
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),
@@ -35,9 +33,19 @@ CHANNEL: Options = [
     ("grpc.min_reconnect_backoff_ms", 5000),
 ]
 
+
+def channel(server_name: str | None, proxy: str | None) -> Options:
+    """For a channel to a peer that must prove this name, through the proxy at this URL."""
+    # http_proxy would otherwise be honoured even for loopback.
+    route: Options = [("grpc.http_proxy", proxy)] if proxy else [("grpc.enable_http_proxy", 0)]
+    return [*_CHANNEL, *route, *([("grpc.ssl_target_name_override", server_name)] if server_name else [])]
+
+
 SERVER: Options = [
     *_BULK,
     *_KEEPALIVE,
+    # A server leaves calls waiting, and the probe would let each of them buffer hundreds of megabytes.
+    ("grpc.http2.bdp_probe", 0),
     ("grpc.http2.min_ping_interval_without_data_ms", 1000),
     # Two servers would otherwise share a port in silence.
     ("grpc.so_reuseport", 0),

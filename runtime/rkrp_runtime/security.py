@@ -12,9 +12,8 @@ from typing import Any
 
 import grpc
 
-from rkrp_runtime import certificates
+from rkrp_runtime import certificates, options
 from rkrp_runtime.logs import log
-from rkrp_runtime.options import CHANNEL, Options
 
 _HEALTH = "/grpc.health.v1.Health/"
 _QUIET_SECONDS = 10.0
@@ -79,17 +78,20 @@ class Security:
         pair = (self.key.read_bytes(), self.cert.read_bytes())
         return grpc.ssl_server_credentials([pair], _read(self.client_ca), bool(self.client_ca))
 
-    def channel(self, address: str, server_name: str | None = None) -> grpc.Channel:
+    def channel(self, address: str, server_name: str | None = None, proxy: str | None = None) -> grpc.Channel:
         """Open a blocking channel. With TLS the peer must prove `server_name`, or else the address's host."""
         if self.ca:
-            return grpc.secure_channel(address, self._channel_credentials(), _options(server_name))
-        return grpc.insecure_channel(address, CHANNEL)
+            return grpc.secure_channel(
+                address, self._channel_credentials(), options.channel(server_name, proxy)
+            )
+        return grpc.insecure_channel(address, options.channel(None, proxy))
 
     def aio_channel(self, address: str, server_name: str | None = None) -> grpc.aio.Channel:
         """Like `channel`, for the running event loop."""
         if self.ca:
-            return grpc.aio.secure_channel(address, self._channel_credentials(), _options(server_name))
-        return grpc.aio.insecure_channel(address, CHANNEL)
+            credentials = self._channel_credentials()
+            return grpc.aio.secure_channel(address, credentials, options.channel(server_name, None))
+        return grpc.aio.insecure_channel(address, options.channel(None, None))
 
     def _channel_credentials(self) -> grpc.ChannelCredentials:
         return grpc.ssl_channel_credentials(_read(self.ca), _read(self.key), _read(self.cert))
@@ -97,10 +99,6 @@ class Security:
 
 def _read(path: Path | None) -> bytes | None:
     return path.read_bytes() if path else None
-
-
-def _options(server_name: str | None) -> Options:
-    return [*CHANNEL, ("grpc.ssl_target_name_override", server_name)] if server_name else CHANNEL
 
 
 class TokenGuard(grpc.aio.ServerInterceptor):

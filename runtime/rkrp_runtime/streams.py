@@ -1,6 +1,8 @@
-"""The server's end of a call that is a header and then bulk bytes, with a limit on how long it may stall."""
+"""Calls that are a header and then bulk bytes: the server's end, which limits stalls, and their errors."""
 
 import asyncio
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, Protocol, TypeVar
 
 import grpc
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 
 from rkrp_proto.framing import parse
 from rkrp_proto.refusal import Refusal
+from rkrp_runtime.logs import printable
 
 M = TypeVar("M", bound=Message)
 
@@ -21,6 +24,20 @@ async def copy_chunk(target: NDArray[np.uint8], at: int, chunk: memoryview, *, m
         await asyncio.to_thread(np.copyto, *copy)
     else:
         np.copyto(*copy)
+
+
+@contextlib.contextmanager
+def refusals() -> Iterator[None]:
+    """Raise the failure of an asynchronous call as a `Refusal`."""
+    try:
+        yield
+    except grpc.aio.AioRpcError as error:
+        raise Refusal(error.code().name, printable(error.details() or "", 300)) from None
+    except asyncio.CancelledError:
+        # gRPC raises this for a call that was cancelled, too, and then nobody has cancelled us.
+        if (current := asyncio.current_task()) and not current.cancelling():
+            raise Refusal("UNAVAILABLE", "the call was cancelled") from None
+        raise
 
 
 class Call(Protocol):
@@ -40,14 +57,15 @@ class Stream(Generic[M]):
         self._stall_seconds = stall_seconds
         self._unread = memoryview(b"")
         self._expected_bytes = 0
+        self._writing = asyncio.Lock()
         self.received_bytes = 0
 
-    async def header(self, field: str = "") -> M:
-        """Read the first message, which must have `field` if one is named."""
+    async def header(self, field: str = "", which: str = "first") -> M:
+        """Read a message that is no chunk, and that must have `field` if one is named."""
         wanted = field or self._request_type.__name__
         first = await self._read(f"send a {wanted}")
         if first is None or isinstance(first, memoryview) or (field and not first.HasField(field)):
-            raise Refusal("INVALID_ARGUMENT", f"the first message must be a {wanted}")
+            raise Refusal("INVALID_ARGUMENT", f"the {which} message must be a {wanted}")
         return first
 
     def expect(self, total_bytes: int, first: bytes = b"") -> None:
@@ -55,7 +73,13 @@ class Stream(Generic[M]):
         self._expected_bytes = total_bytes
         self._unread = memoryview(first)
 
-    async def fill(self, target: NDArray[np.uint8], *, may_block: bool = False) -> None:
+    async def fill(
+        self,
+        target: NDArray[np.uint8],
+        *,
+        may_block: bool = False,
+        on_filled: Callable[[int], None] = lambda _count: None,
+    ) -> None:
         """Read the next bytes into `target`. If writing to it `may_block`, that is done in a thread."""
         filled = 0
         while filled < len(target):
@@ -70,6 +94,7 @@ class Stream(Generic[M]):
             self._unread = self._unread[count:]
             self.received_bytes += count
             filled += count
+            on_filled(count)
 
     async def finish(self) -> None:
         """Wait for the peer to close its side, with no bytes to spare."""
@@ -82,9 +107,9 @@ class Stream(Generic[M]):
         self._unread = memoryview(b"")  # an empty view still holds its chunk
 
     async def write(self, message: Message | bytes) -> None:
-        """Send one message."""
+        """Send one message. Several writers take turns."""
         try:
-            async with asyncio.timeout(self._stall_seconds):
+            async with asyncio.timeout(self._stall_seconds), self._writing:
                 await self._context.write(
                     message if isinstance(message, bytes) else message.SerializeToString()
                 )

@@ -8,7 +8,7 @@ import pytest
 
 from bench import cases, page
 from bench.simulation import coded, stragglers, study, uncoded
-from bench.simulation.pool import Cluster, Pool
+from bench.simulation.pool import Cluster, MasterCosts, Pool
 from rkrp_codes.code import Code
 from rkrp_master.engine.plan import Plan, Problem
 from rkrp_master.race import Grid, Task
@@ -81,9 +81,29 @@ def test_a_cancelled_task_gives_up_its_share_of_the_link():
 
 def test_a_kept_block_is_sent_once_and_the_next_comes_while_a_tile_is_computed():
     tiles = replace(plan(1, 3), keeps_blocks=True, grid=Grid(1, 3, 0))
-    assert coded.race(cluster(1, block_seconds=10), tiles).seconds == pytest.approx(
-        20 + 300 + 10 + 20, abs=0.01
+    # The last tile is given to whoever is free first, which is known when the one before it has come back.
+    assert coded.race(cluster(1, block_seconds=10), tiles).seconds == pytest.approx(300 + 10 + 10)
+
+
+def test_a_relayed_block_leaves_the_master_once_and_is_passed_on_as_it_comes():
+    pool = Pool(cluster(1, 1, 1, 1, block_seconds=1000), replace(plan(2, 2), keeps_blocks=True))
+    for index in range(4):
+        pool.start(Task(0, index, raw=True, worker=str(index)))
+    finished = []
+    while len(finished) < 4:
+        finished += pool.wait()
+    assert pool.sent_bytes == 4 * BLOCK_BYTES
+    assert pool.now == pytest.approx(4000 + 4000, rel=0.01)
+
+
+@pytest.mark.parametrize("workers", [64, 128])
+def test_with_10_gbit_links_the_pool_stays_near_the_bound(workers):
+    clusters = study.draw(
+        stragglers.MODELS[stragglers.FEW_SLOW], workers, 1, 10e9 / 8, MasterCosts(5e-10, 2e-3)
     )
+    problem = study.problem_for(workers)
+    seconds = coded.race(clusters[0], coded.plan(problem, Code(), clusters[0])).seconds
+    assert seconds <= 1.3 * study.bound(clusters[0], problem)
 
 
 def test_a_lone_worker_loses_to_one_machine_by_its_traffic():

@@ -43,7 +43,8 @@ def test_the_report_tells_the_plan_the_tasks_and_the_bytes(client, a):
             < task.ended_seconds
             <= report.decode_started_seconds
         )
-    assert (report.bytes_from_client, report.bytes_to_workers) == (2 * a.nbytes, 5 * a.nbytes)
+    assert report.bytes_from_client == 2 * a.nbytes
+    assert report.bytes_to_workers + report.bytes_between_workers == 5 * a.nbytes
     assert report.bytes_from_workers == report.bytes_to_client == a.nbytes
     assert (report.recovered_blocks, report.condition_number) == (0, 1)
     assert "2 × 3 + 0 systematic" in str(report)

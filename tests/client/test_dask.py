@@ -90,6 +90,24 @@ def test_a_large_task_draws_no_advice_from_dask(client, rng):
     assert_product(rkrp.dask.matmul(client, a, b, code=rkrp.Code(m=1, n=1, parity=0)), a, b)
 
 
+@pytest.mark.parametrize("direct", [None, False], ids=["direct", "through the scheduler"])
+def test_each_block_is_scattered_once(dask_cluster, client, rng, direct):
+    a, b = rng.standard_normal((2, 600, 600))
+    with distributed.Client(dask_cluster, set_as_default=False, direct_to_workers=direct) as own:
+        product, report = rkrp.dask.multiply(own, a, b, code=rkrp.Code(m=3, n=1, parity=0, refill=False))
+    assert_product(product, a, b)
+    assert report.bytes_to_workers == a.nbytes + b.nbytes
+
+
+def test_an_adaptive_cluster_with_no_worker_starts_one():
+    with (
+        distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1)
+        assert rkrp.dask.matmul(client, [2], [3], deadline=120) == 6
+
+
 def test_it_works_where_an_event_loop_is_running(client):
     async def notebook_cell():
         return rkrp.dask.matmul(client, [2], [3])

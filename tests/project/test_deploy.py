@@ -82,10 +82,25 @@ def test_the_master_dials_the_headless_service_and_the_policies_let_it():
     master, worker = (
         [{"podSelector": {"matchLabels": pod(r)["metadata"]["labels"]}}] for r in ("master", "worker")
     )
-    assert resource("NetworkPolicy", "worker")["spec"]["ingress"] == [
-        {"from": master, "ports": [{"port": port}]}
-    ]
+    policy = resource("NetworkPolicy", "worker")["spec"]
+    assert policy["ingress"] == [{"from": master + worker, "ports": [{"port": port}]}]
+    assert policy["egress"] == [{"to": worker, "ports": [{"port": port}]}]
     assert {"to": worker, "ports": [{"port": port}]} in resource("NetworkPolicy", "master")["spec"]["egress"]
+
+
+def test_the_spool_is_refused_before_its_volume_is_full_and_the_storage_is_requested():
+    spec = pod("master")["spec"]
+    volume = next(v["emptyDir"]["sizeLimit"] for v in spec["volumes"] if v["name"] == "spool")
+    requested = spec["containers"][0]["resources"]["requests"]["ephemeral-storage"]
+    sizes = (environment_of("master")["RKRP_MAX_SPOOL_BYTES"], volume, requested)
+    spool, volume, requested = (int(re.fullmatch(r"(\d+)GiB?", size)[1]) for size in sizes)
+    assert spool < volume < requested
+
+
+def test_a_rollout_keeps_old_workers_for_longer_than_dns_is_cached():
+    spec = resource("Deployment", "worker")["spec"]
+    assert spec["minReadySeconds"] > 30
+    assert spec["strategy"]["rollingUpdate"]["maxUnavailable"] == 0
 
 
 @pytest.mark.parametrize("role", ["master", "worker"])

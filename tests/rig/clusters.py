@@ -65,9 +65,14 @@ class FaultyCluster(rkrp.LocalCluster):
             draft.write_text(json.dumps(faults))
             draft.replace(draft.with_name(worker.name))
 
+    def first_relay(self):
+        """The worker that took on the "relay" fault."""
+        return self.named(Path(self._faults.name, "relay").readlink().name)
+
     def heal(self):
         """Undo every fault, freeze and kill, and wait until the master has noticed."""
         self.misbehave(self.workers)
+        Path(self._faults.name, "relay").unlink(missing_ok=True)
         with rkrp.Client(self.address) as client:
             if self.master.running:
                 self.master.thaw()

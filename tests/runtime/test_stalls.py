@@ -112,7 +112,7 @@ def test_a_killed_client_frees_its_tasks_and_stored_matrices(cluster, client):
         worker.call("Compute", wire.task(1, 1, 1))  # takes the only place, so that the job's task stays
         wait_until(lambda: worker.heartbeat().tasks == 1)
         print(file=owner.stdin, flush=True)
-        wait_until(lambda: worker.heartbeat().tasks == 2)
+        wait_until(lambda: worker.heartbeat().tasks >= 2)
         owner.kill()
         wait_until(lambda: (beat := worker.heartbeat()).tasks == 1 and not beat.share_bytes)
         wait_until(lambda: not ((status := client.status()).jobs_running or status.stored))

@@ -22,11 +22,19 @@ def worker():
 
 
 def keep(worker, block_id, values):
-    header = wire.share(block_id, *values.shape)
-    header.share.evictable = True
-    call = worker.call("Keep", header, framing.frame(values.tobytes())).finish()
-    call.read()
+    call = begin(worker, block_id, values.shape).send(pb.CacheRequest(source=pb.Source()))
+    assert report(call.send(framing.frame(values.tobytes())).finish()).received_bytes == values.nbytes
     return call
+
+
+def begin(worker, block_id, shape):
+    call = worker.call("Cache", pb.CacheRequest(block=wire.share(block_id, *shape).share))
+    assert report(call).received_bytes == 0
+    return call
+
+
+def report(call):
+    return pb.CacheResponse.FromString(call.read())
 
 
 def compute(worker, *terms, rows=ROWS):
@@ -60,6 +68,26 @@ def test_the_least_lately_used_block_makes_room_and_its_call_ends(worker):
     assert calls["b"].status() == "OK"
     statuses = [compute(worker, pb.Term(block_id=name, rows=ROWS))[0] for name in "abcd"]
     assert statuses == ["OK", "NOT_FOUND", "OK", "OK"]
+
+
+def test_a_block_is_passed_on_while_it_arrives_and_a_wait_is_not_silence(worker, rng):
+    data = rng.random((ROWS, INNER)).tobytes()
+    call = begin(worker, "x", (ROWS, INNER)).send(
+        pb.CacheRequest(source=pb.Source()), framing.frame(data[:900])
+    )
+    fetch = worker.call("Fetch", pb.FetchRequest(block_id="x", offset=100)).finish()
+    chunks = iter(lambda: pb.FetchResponse.FromString(fetch.read()).chunk, None)
+    assert next(filter(None, chunks)) == data[100:900]
+    assert next(chunks) == b""
+    call.send(framing.frame(data[900:])).finish()
+    assert fetch.status() == "OK"
+    assert b"".join(pb.FetchResponse.FromString(each).chunk for each in fetch.responses) == data[900:]
+
+
+@pytest.mark.parametrize("address", ["unix:/tmp/socket", "localhost:1", "dns:///127.0.0.1:1"])
+def test_a_source_must_be_an_ip_address(worker, address):
+    call = begin(worker, "x", (ROWS, INNER)).send(pb.CacheRequest(source=pb.Source(address=address)))
+    assert "must be an IP address" in report(call).trouble
 
 
 def test_the_cache_yields_to_a_task_that_needs_the_memory(worker):

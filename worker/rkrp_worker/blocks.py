@@ -7,7 +7,8 @@ A task's own need includes the cached blocks that it uses, so those are always p
 import asyncio
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+
+import numpy as np
 
 from rkrp_proto.refusal import Refusal
 from rkrp_runtime.admission import Admission
@@ -19,22 +20,64 @@ _SHARES_FRACTION = 0.75
 _CACHE_FRACTION = 0.5
 _MOST_BLOCKS = 4096
 """Of each kind."""
+_NOTHING: Array = np.empty(0, np.uint8)
 
 
-@dataclass(eq=False)
 class Block:
-    """One block.
+    """One block, which can be read while it arrives.
 
     Attributes:
-        runs: Empty until all of it has come, and after it is dropped.
+        data: The bytes of its panels. Empty until it has room, and once it is dropped and has no user.
+        runs: Views of those.
         users: The tasks that have their turn and name it, and its upload.
     """
 
-    panels: Panels
-    evictable: bool
-    runs: list[Array] = field(default_factory=list)
-    users: int = 0
-    dropped: asyncio.Event = field(default_factory=asyncio.Event)
+    def __init__(self, panels: Panels, *, evictable: bool) -> None:
+        self.panels, self.evictable = panels, evictable
+        self.data = _NOTHING
+        self.runs: list[Array] = []
+        self.received_bytes = self.users = 0
+        self.dropped = asyncio.Event()
+        self._changed = asyncio.Event()
+
+    @property
+    def whole(self) -> bool:
+        """Whether all of it has come."""
+        return self.received_bytes == self.panels.total_bytes
+
+    def allocate(self) -> None:
+        """Take its memory."""
+        panels, self.data = self.panels, np.empty(self.panels.total_bytes, np.uint8)
+        self.runs = [
+            run for at in panels.starts for run in panels.runs(at, self.data[panels.bytes_before(at) :])
+        ]
+
+    def grow(self, count: int) -> None:
+        """Note that so many more bytes are in place."""
+        self.received_bytes += count
+        self._wake()
+
+    async def holds(self, size: int) -> None:
+        """Wait for its first bytes. Raises `Refusal` if they will never come."""
+        while self.received_bytes < size:
+            self.check_held()
+            await self._changed.wait()
+
+    def check_held(self) -> None:
+        """Raises `Refusal` if it has been dropped."""
+        if self.dropped.is_set():
+            raise Refusal("NOT_FOUND", "the worker has dropped a block")
+
+    def drop(self) -> None:
+        """Those who use it may finish. A task that waits for its turn must not hold on to its memory."""
+        self.dropped.set()
+        self._wake()
+        if not self.users:
+            self.data, self.runs = _NOTHING, []
+
+    def _wake(self) -> None:
+        self._changed.set()
+        self._changed.clear()
 
 
 class Blocks:
@@ -77,9 +120,10 @@ class Blocks:
                 self._evict(block)
             else:
                 self._set_aside(-size)
+                block.drop()
 
     def find(self, block_id: str) -> Block:
-        """Raises `Refusal` unless all of it is here."""
+        """Raises `Refusal` unless it is here, or on its way."""
         if not (block := self._blocks.get(block_id)) or not block.runs:
             raise Refusal("NOT_FOUND", "the worker does not hold this share")
         return block
@@ -87,8 +131,8 @@ class Blocks:
     @contextlib.contextmanager
     def using(self, blocks: Sequence[Block]) -> Iterator[None]:
         """For whoever has just got a turn: keep these blocks, and evict others until all fits."""
-        if any(block.dropped.is_set() for block in blocks):
-            raise Refusal("NOT_FOUND", "the worker has dropped a block to make room")
+        for block in blocks:
+            block.check_held()
         for block in blocks:
             block.users += 1
             if block in self._cache:
@@ -99,11 +143,13 @@ class Blocks:
         finally:
             for block in blocks:
                 block.users -= 1
+                if block.dropped.is_set():
+                    block.drop()
 
     def drop_all(self) -> None:
-        """End every Keep call."""
+        """End every call that holds a block."""
         for block in self._blocks.values():
-            block.dropped.set()
+            block.drop()
 
     @property
     def _most_cached(self) -> int:
@@ -119,13 +165,12 @@ class Blocks:
             if excess > 0:
                 excess -= block.panels.total_bytes
                 self._evict(block)
-                block.runs = []  # a task that waits for its turn must not hold on to them
 
     def _evict(self, block: Block) -> None:
         if block in self._cache:
             del self._cache[block]
             self._cache_bytes -= block.panels.total_bytes
-            block.dropped.set()
+            block.drop()
 
     def _set_aside(self, size: int) -> None:
         self.share_bytes += size

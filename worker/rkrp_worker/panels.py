@@ -65,9 +65,17 @@ class Panels:
         """A panel to multiply, and one to receive."""
         return min(len(self.starts), 2) * self.panel_bytes
 
-    async def read(self, supply: Supply, start: int, buffer: Array) -> list[Array]:
-        """Receive the panel at column `start` into the front of `buffer`, and return its runs."""
+    def bytes_before(self, column: int) -> int:
+        """The size of the panels that hold the columns before this one."""
+        return min(-(-column // self.depth) * self.panel_bytes, self.total_bytes)
+
+    def runs(self, start: int, buffer: Array) -> list[Array]:
+        """Those of the panel at column `start`, if it lies at the front of `buffer`."""
         shape = (self.rows, min(self.depth, self.inner - start))
-        target = buffer[: shape[0] * shape[1] * self.dtype.itemsize]
-        await supply.fill(target)
-        return runs(target.view(self.dtype).reshape(shape, order="F" if self.column_major else "C"))
+        entries = buffer[: shape[0] * shape[1] * self.dtype.itemsize].view(self.dtype)
+        return runs(entries.reshape(shape, order="F" if self.column_major else "C"))
+
+    async def read(self, supply: Supply, start: int, buffer: Array) -> list[Array]:
+        """Receive that panel there, and return its runs."""
+        await supply.fill(buffer[: self.bytes_before(start + 1) - self.bytes_before(start)])
+        return self.runs(start, buffer)

@@ -1,5 +1,8 @@
 """The WorkerService."""
 
+import asyncio
+import hashlib
+import itertools
 import secrets
 
 import numpy as np
@@ -7,16 +10,18 @@ import numpy as np
 from rkrp_proto.framing import frames
 from rkrp_proto.v1 import worker_pb2 as pb
 from rkrp_runtime import machine
-from rkrp_runtime.logs import log
+from rkrp_runtime.security import Security
 from rkrp_runtime.serving import Context, Method
 from rkrp_runtime.sharing.doors import Door
 from rkrp_runtime.streams import Stream
-from rkrp_worker.blas import Array
-from rkrp_worker.blocks import Block
+from rkrp_worker import keeping
 from rkrp_worker.limits import Limits
 from rkrp_worker.neighbour import Neighbour
-from rkrp_worker.panels import Panels
+from rkrp_worker.relaying import Peers, pass_on
 from rkrp_worker.tasks import Tasks
+
+_TIMED_BYTES, _LEAD_BYTES = 1 << 19, 1 << 12
+"""A larger result starts with a small chunk, from which the master times the rest to measure its link."""
 
 
 class WorkerService:
@@ -26,12 +31,13 @@ class WorkerService:
         door: For masters on this host.
     """
 
-    def __init__(self, name: str, limits: Limits, *, shared_cores: bool = False) -> None:
+    def __init__(self, name: str, limits: Limits, security: Security, *, shared_cores: bool = False) -> None:
         self.name = name
         self._id = secrets.token_hex(8)
         self._stall_seconds = limits.stall_seconds
         self._shared_cores = machine.cores() if shared_cores else 0
         self._tasks = Tasks(self._id, limits, shared_cores=shared_cores)
+        self._peers = Peers(security)
         self.door = Door(lambda connection, _caller: Neighbour(connection, self._tasks))
 
     def methods(self) -> dict[str, Method]:
@@ -39,6 +45,9 @@ class WorkerService:
         return {
             "Compute": self._compute,
             "Keep": self._keep,
+            "Cache": self._cache,
+            "Fetch": self._fetch,
+            "Digest": self._digest,
             "Hurry": self._hurry,
             "Heartbeat": self._heartbeat,
         }
@@ -66,13 +75,18 @@ class WorkerService:
                 shared_cores=self._shared_cores,
                 core_flops_per_second=core_speed,
                 invitation=self.door.invite(context.peer()) if request.invite else None,
+                calls_peers=self._peers.can_call,
+                out_of_reach=self._peers.out_of_reach,
+                has_peers=self._peers.connected,
             )
         )
 
     async def _compute(self, context: Context) -> None:
         stream = Stream(context, pb.ComputeRequest, self._stall_seconds)
         async with self._tasks.computed((await stream.header("task")).task, stream, regions={}) as result:
-            for message in frames(result.reshape(-1).view(np.uint8).data):
+            data = result.reshape(-1).view(np.uint8).data
+            lead = _LEAD_BYTES if len(data) > _TIMED_BYTES else 0
+            for message in itertools.chain(frames(data[:lead]), frames(data[lead:])):
                 await stream.write(message)
 
     async def _hurry(self, context: Context) -> None:
@@ -81,31 +95,18 @@ class WorkerService:
         await stream.write(pb.HurryResponse())
 
     async def _keep(self, context: Context) -> None:
-        stream, tasks = Stream(context, pb.KeepRequest, self._stall_seconds), self._tasks
-        header = (await stream.header("share")).share
-        tasks.check_welcome(header.worker_id)
-        block = Block(Panels.parse(header.u, header.inner, header.panel_depth), header.evictable)
-        size = block.panels.total_bytes
-        with tasks.blocks.reserve(header.id, block):
-            stream.expect(size)
-            # A share's turn comes once the running tasks fit in what it leaves of the budget.
-            async with tasks.admission.turn(size if block.evictable else 0):
-                with tasks.blocks.using([block]):
-                    block.runs = await _receive(stream, block.panels)
-            if not block.evictable:
-                log("share kept", share=header.id, bytes=size)
-            try:
-                await stream.write(pb.KeepResponse())
-                await block.dropped.wait()  # or, more often, until the master hangs up
-            finally:
-                if not block.evictable:
-                    log("share dropped", share=header.id)
+        await keeping.keep(Stream(context, pb.KeepRequest, self._stall_seconds), self._tasks)
 
+    async def _cache(self, context: Context) -> None:
+        await keeping.cache(Stream(context, pb.CacheRequest, self._stall_seconds), self._tasks, self._peers)
 
-async def _receive(stream: Stream[pb.KeepRequest], panels: Panels) -> list[Array]:
-    buffer = np.empty(panels.total_bytes, np.uint8)
-    runs: list[Array] = []
-    for turn, start in enumerate(panels.starts):
-        runs += await panels.read(stream, start, buffer[turn * panels.panel_bytes :])
-    await stream.finish()
-    return runs
+    async def _fetch(self, context: Context) -> None:
+        stream = Stream(context, pb.FetchRequest, self._stall_seconds)
+        request = await stream.header()
+        await pass_on(stream, self._tasks.blocks.find(request.block_id), request.offset)
+
+    async def _digest(self, context: Context) -> None:
+        stream = Stream(context, pb.DigestRequest, self._stall_seconds)
+        block = self._tasks.blocks.find((await stream.header()).block_id)
+        digest = await asyncio.to_thread(hashlib.sha256, block.data[: block.received_bytes].data)
+        await stream.write(pb.DigestResponse(sha256=digest.digest()))

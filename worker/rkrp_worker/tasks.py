@@ -105,9 +105,11 @@ class Tasks:
     async def _accumulate(
         self, supply: Supply, total: Accumulator, factors: list[Factor], task: pb.Task
     ) -> None:
-        """Multiply each panel while the next arrives in a second buffer. Named factors are one panel."""
+        """Multiply each panel while the next arrives, in a second buffer or in its block."""
         sent = [factor for factor in factors if isinstance(factor, Panels)]
-        starts = sent[0].starts if sent else range(0, task.inner, task.inner)
+        arriving = [b for f in factors if isinstance(f, Sum) for b in f.blocks if not b.whole]
+        paces = sent or [block.panels for block in arriving]
+        starts = range(0, task.inner, min((panels.depth for panels in paces), default=task.inner))
         buffers = [[np.empty(factor.panel_bytes, np.uint8) for factor in sent] for _ in starts[:2]]
         chore = None
         try:
@@ -115,6 +117,8 @@ class Tasks:
                 pairs = zip(sent, buffers[turn % 2], strict=True)
                 arrived = iter([await factor.read(supply, start, buffer) for factor, buffer in pairs])
                 depth = min(starts.step, task.inner - start)
+                for block in arriving:
+                    await block.holds(block.panels.bytes_before(start + depth))
                 numbers = range(start // RUN_DEPTH, -(-(start + depth) // RUN_DEPTH))
                 sides = [f.runs(numbers) if isinstance(f, Sum) else next(arrived) for f in factors]
                 if chore:

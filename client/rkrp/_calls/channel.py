@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import grpc
 
-from rkrp._calls import cancellation, forks, unreachable
+from rkrp._calls import cancellation, forks, proxies, unreachable
 from rkrp._calls.local import Line, LineLostError, Lines
 from rkrp_codes import errors
 from rkrp_codes.code import Code
@@ -54,6 +54,7 @@ class Channel:
         self._server_name = server_name
         self._by_process: dict[int, grpc.Channel] = {}
         self._lines_by_process: dict[int, Lines] = {}
+        self._proxy: str | None = None
         self._reached = False
         self._revision = 0
         self._closed = False
@@ -75,7 +76,26 @@ class Channel:
         self._lines().close()
 
     def unary(self, name: str, request: bytes, seconds: float) -> bytes:
-        """Make a short call, once."""
+        """Make a short call. A master that has never been reached is tried directly, and then by proxy."""
+        until = time.monotonic() + seconds
+        try:
+            return self._unary(name, request, seconds)
+        except UnavailableError as error:
+            if self._reached or self._proxy or not (proxy := proxies.for_address(self.address)):
+                raise
+            directly = str(error)
+        self._go_through(proxy)
+        try:
+            return self._unary(name, request, max(until - time.monotonic(), 1e-6))
+        except UnavailableError as error:
+            self._go_through(None)
+            raise UnavailableError(f"{directly}. {error}") from None
+
+    def _go_through(self, proxy: str | None) -> None:
+        self._proxy = proxy
+        self._by_process.pop(os.getpid(), None)  # another thread's call may still be on it
+
+    def _unary(self, name: str, request: bytes, seconds: float) -> bytes:
         with forks.calling():
             # On the wire it is the same as a stream of one, and gRPC's blocking form cannot be cancelled.
             call = self._start(name, request, seconds)
@@ -223,10 +243,12 @@ class Channel:
     def _connection(self) -> grpc.Channel:
         if (process := os.getpid()) not in self._by_process and not self._closed:
             try:
-                channel = forks.own(self._security.channel(self.address, self._server_name))
+                channel = forks.own(self._security.channel(self.address, self._server_name, self._proxy))
             except OSError as error:
                 raise InvalidArgumentError(f"cannot read {error.filename}: {error.strerror}") from None
-            self._by_process.setdefault(process, channel)  # with no lock, which a fork could leave held
+            return self._by_process.setdefault(
+                process, channel
+            )  # with no lock, which a fork could leave held
         if self._closed:
             raise Error("the client is closed")
         return self._by_process[process]
@@ -249,6 +271,8 @@ class Channel:
             cause = details.rpartition("last error: ")[2].removeprefix("UNKNOWN: ")
             if self._reached:
                 return UnavailableError(f"lost the master at {self.address}: {cause}")
+            if self._proxy:
+                return UnavailableError(f"The proxy at {proxies.shown(self._proxy)} failed too: {cause}")
             cause = unreachable.explain(self.address, cause, secure=bool(self._security.ca))
             return UnavailableError(f"cannot reach a master at {self.address}: {cause}")
         if status == "UNIMPLEMENTED":

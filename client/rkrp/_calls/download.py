@@ -10,6 +10,7 @@ from rkrp_codes.errors import Error, InvalidArgumentError
 from rkrp_codes.operands import DType
 from rkrp_codes.partition import Array
 from rkrp_proto import dtypes
+from rkrp_proto.v1.master_pb2 import Window
 from rkrp_proto.v1.matrix_pb2 import Matrix
 
 _CLAIMED_AT_ONCE_BYTES = 8 << 20
@@ -46,16 +47,15 @@ def destination(out: Array | None, shapes: Shapes, dtype: DType, operands: list[
 
 
 class Download:
-    """Fills a matrix of any layout from row-major chunks, or from `shared` bytes as they are written."""
+    """Fills a matrix of any layout, a window at a time, from row-major chunks or from `shared` bytes."""
 
     def __init__(self, target: Array, shared: Array | None = None) -> None:
         self.received_bytes = 0
-        self._target, self._shared = target, shared
+        self._target = self._window = target
         self._wire_dtype = target.dtype.newbyteorder("<")
-        direct = target.flags.c_contiguous and target.dtype == self._wire_dtype
-        self._bytes = target.reshape(-1).view(np.uint8) if direct else None
-        self._partial_rows = bytearray()
-        self._rows_done = self._claimed_bytes = 0
+        self._shared = shared
+        self._partial_row = bytearray()
+        self._claimed_bytes = 0
         self._begun = False
 
     @property
@@ -65,10 +65,10 @@ class Download:
 
     def claim_pages(self) -> bool:
         """While waiting, have the system map some more of a new array. Return whether there was any."""
-        if self._begun or self._bytes is None or self._claimed_bytes >= len(self._bytes):
+        if self._begun or self._claimed_bytes >= self._target.nbytes:
             return False
         start, self._claimed_bytes = self._claimed_bytes, self._claimed_bytes + _CLAIMED_AT_ONCE_BYTES
-        self._bytes[start : self._claimed_bytes : mmap.PAGESIZE] = 0
+        self._target.reshape(-1).view(np.uint8)[start : self._claimed_bytes : mmap.PAGESIZE] = 0
         return True
 
     def begin(self, header: Matrix) -> None:
@@ -82,24 +82,36 @@ class Download:
         elif data := header.data:
             self.add(memoryview(data))
 
-    def catch_up(self, written_bytes: int) -> None:
-        """Take what is new in shared memory."""
-        if self._shared is None or not self.received_bytes <= written_bytes <= self._target.nbytes:
-            raise Error("the master told of bytes that the product does not have")
-        self.add(self._shared[self.received_bytes : written_bytes].data)
+    def open(self, window: Window) -> None:
+        """Take these entries from shared memory, or else from the next chunks."""
+        where = slice(window.row, window.row + window.rows), slice(window.col, window.col + window.cols)
+        self._window = self._target[where]
+        if not self._begun or self._partial_row or self._window.shape != (window.rows, window.cols):
+            raise Error("the master told of entries that the product does not have")
+        if self._shared is not None:
+            matrix = self._shared[: self._target.nbytes].view(self._wire_dtype).reshape(self._target.shape)
+            self._window[...] = matrix[where]
+            self.received_bytes += self._window.nbytes
 
     def add(self, chunk: memoryview) -> None:
         """Take the next bytes."""
-        start, self.received_bytes = self.received_bytes, self.received_bytes + len(chunk)
-        if not self._begun or self.received_bytes > self._target.nbytes:
+        if not self._begun or len(self._partial_row) + len(chunk) > self._window.nbytes:
             raise Error("the master sent more bytes than the product has")
-        if self._bytes is not None:
-            self._bytes[start : self.received_bytes] = np.frombuffer(chunk, np.uint8)
-            return
-        self._partial_rows += chunk
-        row_bytes = self._target.shape[1] * self._target.itemsize
-        if count := len(self._partial_rows) // row_bytes:
-            rows = np.frombuffer(self._partial_rows[: count * row_bytes], self._wire_dtype)
-            self._target[self._rows_done : self._rows_done + count] = rows.reshape(count, -1)
-            self._rows_done += count
-            del self._partial_rows[: count * row_bytes]
+        self.received_bytes += len(chunk)
+        row_bytes = self._window.shape[1] * self._window.itemsize
+        if self._partial_row:
+            lacking = row_bytes - len(self._partial_row)
+            self._partial_row += chunk[:lacking]
+            if len(chunk) < lacking:
+                return
+            self._fill_rows(memoryview(self._partial_row))
+            chunk = chunk[lacking:]
+        whole = len(chunk) - len(chunk) % max(row_bytes, 1)
+        self._fill_rows(chunk[:whole])
+        self._partial_row = bytearray(chunk[whole:])
+
+    def _fill_rows(self, data: memoryview) -> None:
+        if data:
+            rows = np.frombuffer(data, self._wire_dtype).reshape(-1, self._window.shape[1])
+            self._window[: len(rows)] = rows
+            self._window = self._window[len(rows) :]

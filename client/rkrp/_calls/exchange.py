@@ -75,6 +75,7 @@ class Exchange:
         job = self._request.job(headers)
         job.deadline_seconds = max(until - time.monotonic(), 1e-6)
         job.progress = job.progress_changes = self._on_progress is not None
+        job.product_in_windows = True
         return job
 
     def _receive(self, responses: Generator[bytes, None, None], download: Download) -> Report:
@@ -98,8 +99,8 @@ class Exchange:
             download.add(part)
         elif part.HasField("product"):
             download.begin(part.product)
-        elif part.HasField("written_bytes"):
-            download.catch_up(part.written_bytes)
+        elif part.HasField("window"):
+            download.open(part.window)
         elif part.HasField("progress"):
             earlier = self._progress.tasks if self._progress else ()
             self._progress = Progress.from_proto(part.progress, earlier)

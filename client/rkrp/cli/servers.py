@@ -51,6 +51,7 @@ def _server_options(command: F) -> F:
         setting("--token-file", type=FILE, help="Holds the shared token. Or set RKRP_TOKEN."),
         setting("--tls-cert", type=FILE, help="Serve TLS with this certificate (PEM)."),
         setting("--tls-key", type=FILE, help="The certificate's key."),
+        setting("--tls-ca", type=FILE, help="Call workers over TLS, and trust this authority (PEM)."),
         setting("--tls-client-ca", type=FILE, help="Demand of callers a certificate from this authority."),
         setting(
             "--shared-memory/--no-shared-memory",
@@ -102,6 +103,7 @@ def worker(name: str | None, threads: int | None, shared_cores: bool, **settings
 @setting(
     "--spool", type=click.Path(path_type=Path), show_default="the temporary directory", help="For spooling."
 )
+@setting("--max-spool-bytes", type=SIZE, show_default="the disk", help="The most to spool at once.")
 @setting(
     "--max-job-bytes",
     type=SIZE,
@@ -126,7 +128,6 @@ def worker(name: str | None, threads: int | None, shared_cores: bool, **settings
     help="How long a client may stall a job.",
 )
 @setting("--metrics", type=ADDRESS, help="Serve Prometheus metrics here.")
-@setting("--tls-ca", type=FILE, help="Call workers over TLS, and trust this authority (PEM).")
 @_server_options
 def master(workers: list[str], metrics: str | None, **settings: Any) -> None:
     """Take jobs from clients and race them on workers.

@@ -1,16 +1,14 @@
 """Where a job's large arrays live: in memory while its allowance lasts, and then in mapped files."""
 
 import asyncio
+import contextlib
 import math
-import mmap
-import os
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 from rkrp_codes.errors import LimitError
 from rkrp_codes.partition import Array
+from rkrp_master.engine.spool import Spool
 
 _OVERDRAFT_BYTES = 1 << 18
 """A mapping holds a file descriptor, which a small array is not worth."""
@@ -19,15 +17,15 @@ _ALIGNMENT_BYTES = 64
 
 
 class Buffers:
-    """Hands out byte arrays. A spool file has no name, so it goes when its arrays do, even in a crash.
+    """Hands out byte arrays.
 
     Arrays are cut from slabs that double in size. In memory those get huge pages, which are quicker to fill,
     and on disk they keep thousands of results from using up the descriptors.
     """
 
-    def __init__(self, allowance_bytes: float, spool: Path | None = None) -> None:
+    def __init__(self, allowance_bytes: float, spool: Spool | None = None) -> None:
         self._left_bytes = allowance_bytes
-        self._spool = spool
+        self._spool = spool or Spool()
         self._given_bytes = {False: 0, True: 0}
         self._spare = dict.fromkeys((False, True), np.empty(0, np.uint8))
 
@@ -39,22 +37,15 @@ class Buffers:
                 self._given_bytes[on_disk], _LARGEST_SLAB_BYTES, math.inf if on_disk else self._left_bytes
             )
             slab = int(slab) if slab >= (8 if on_disk else 2) * size else size
-            spare = await asyncio.to_thread(self._spooled, slab) if on_disk else np.empty(slab, np.uint8)
+            spare = (
+                await asyncio.to_thread(self._spooled, slab, size) if on_disk else np.empty(slab, np.uint8)
+            )
         self._left_bytes -= 0 if on_disk else size
         self._given_bytes[on_disk] += size
         self._spare[on_disk] = spare[size + -size % _ALIGNMENT_BYTES :]
         return spare[:size], on_disk
 
-    def _spooled(self, size: int) -> Array:
-        try:
-            with tempfile.TemporaryFile(dir=self._spool, prefix="rkrp-") as file:
-                # Claim the blocks now: a mapped write that finds the disk full kills the process.
-                if hasattr(os, "posix_fallocate"):
-                    os.posix_fallocate(file.fileno(), 0, size)
-                else:
-                    file.truncate(size)
-                return np.frombuffer(mmap.mmap(file.fileno(), size), np.uint8)
-        except OSError as error:
-            raise LimitError(
-                f"the master cannot spool {size:,} bytes to disk: {error.strerror} (--spool, --memory)"
-            ) from None
+    def _spooled(self, slab: int, size: int) -> Array:
+        with contextlib.suppress(LimitError):
+            return self._spool.allocate(slab)
+        return self._spool.allocate(size)

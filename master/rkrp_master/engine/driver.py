@@ -4,11 +4,11 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any, Protocol, assert_never
 
-from rkrp_codes.assembly import Solved, summing_error
+from rkrp_codes.assembly import Solved, Window, summing_error
 from rkrp_codes.group import Checked
 from rkrp_codes.operands import Operands
 from rkrp_master import race as r
@@ -41,12 +41,17 @@ class Shares(Protocol):
 
 @dataclass(frozen=True)
 class Job:
-    """One product to race for. The deadline is on the monotonic clock."""
+    """One product to race for. The deadline is on the monotonic clock.
+
+    Attributes:
+        on_final: Told of some entries of the product as soon as they are final, perhaps twice.
+    """
 
     operands: Operands
     deadline: float
     buffers: Buffers
     record: JobRecord
+    on_final: Callable[[Window], None] | None = None
 
 
 class Driver:
@@ -60,7 +65,7 @@ class Driver:
         if shares:
             self._race = r.Race(plan.shape, start, job.deadline, shares.homes(), _STORED_GRACE_SECONDS)
         else:
-            self._race = r.Race(plan.shape, start, job.deadline)
+            self._race = r.Race(plan.shape, start, job.deadline, None, plan.grace_seconds)
         self._tolerance = job.operands.tolerance - summing_error(plan.slices)
         self._loop = asyncio.get_running_loop()
         self._ended = asyncio.Event()
@@ -79,7 +84,7 @@ class Driver:
         try:
             with self._roster.watch(self._on_change):
                 typical = self._roster.typical_speed()
-                rested_first = sorted(self._roster.workers.values(), key=lambda worker: worker.last_used)
+                rested_first = self._roster.rested_first()
                 self._tell(*(event for worker in rested_first if (event := self._news(worker, typical))))
                 await self._ended.wait()
             if self._faults:
@@ -124,7 +129,7 @@ class Driver:
         if worker.shared_cores:
             speed = min(speed, (worker.core_flops_per_second or speed) * worker.shared_cores / at_once)
         size = plan.task_bytes[1] if self._shares else sum(plan.task_bytes)
-        transfer = at_once * size / self._roster.link.bytes_per_second
+        transfer = min(at_once * size, plan.expected_bytes or math.inf) / self._roster.link.bytes_per_second
         seconds = plan.task_flops / speed + transfer + _QUEUEING_SECONDS
         return r.WorkerJoined(worker.id, seconds * (1 + worker.running))
 
@@ -188,25 +193,40 @@ class Driver:
         u, v = await self._groups.factors(task)
         spare = self._race.rules.is_spare(task)
         job = self._job
-        entry.work = Work(
-            job.record.job_id, self._plan, u, v, job.buffers, worker.memory_bytes, share_id, spare
+        work = entry.work = Work(
+            job.record.job_id, self._plan, u, v, job.buffers, worker.memory_bytes, share_id
         )
-        job.record.works.append(entry.work)
+        work.spare, work.again = spare, task.refill or task.insurance
+        job.record.works.append(work)
         if spare:
-            self._spares[task] = entry.work
+            self._spares[task] = work
         try:
-            checked = await self._groups.check(task, u, v, await self._transport.compute(worker, entry.work))
+            checked = await self._checked(task, worker, work)
         except TaskError as error:
             failure, bad_share = r.TaskFailed(task, str(error)), error.status == "NOT_FOUND"
         else:
             if checked:
                 self._results[task] = checked
+                if job.on_final:
+                    for window in self._groups.final_windows(task, checked):
+                        job.on_final(window)
                 self._tell(r.TaskFinished(task))
                 return
             failure, bad_share = r.TaskFailed(task, "its result failed the check", rejected=True), True
         if self._shares and share_id and bad_share:
             self._shares.discard(task.index, worker.id)
         self._tell(failure)
+
+    async def _checked(self, task: r.Task, worker: Worker, work: Work) -> Checked | None:
+        """None if the result is wrong, and the worker is to blame."""
+        try:
+            while True:
+                values = await self._transport.compute(worker, work)
+                checked = await self._groups.check(task, work.u, work.v, values)
+                if checked or not (work.excuse and await work.excuse()):
+                    return checked
+        finally:
+            work.excuse = None
 
     async def _recover(self, number: int, group: int, results: list[Checked]) -> None:
         estimate = await self._groups.recover(group, results, self._tolerance)

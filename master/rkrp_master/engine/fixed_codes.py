@@ -11,7 +11,15 @@ from dataclasses import replace
 from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.rounding import RUN_DEPTH
-from rkrp_master.engine.plan import HEDGE_SECONDS, LONGEST_HEDGE_SECONDS, Plan, Problem, Resources, is_slow
+from rkrp_master.engine.plan import (
+    HEDGE_SECONDS,
+    LONGEST_HEDGE_SECONDS,
+    SMALLEST_RELAYED_BYTES,
+    Plan,
+    Problem,
+    Resources,
+    is_slow,
+)
 
 TALL = 16
 """How many times the product's longer side an inner dimension must be, to be worth cutting."""
@@ -44,12 +52,21 @@ def priced(plan: Plan, resources: Resources, *, stored: bool = False) -> Plan:
     seconds = _seconds(plan, resources, resources.typical_speed, _workers(resources), each)
     sent = plan.slices * plan.m * plan.n if plan.hedge_seconds else plan.tasks
     plan = replace(plan, expected_seconds=seconds, expected_bytes=each * sent)
+    if not stored and _is_relayed(plan, resources):
+        moved = plan.problem.operand_bytes + plan.task_bytes[1] * sent
+        return replace(plan, keeps_blocks=True, expected_bytes=moved)
     cores = len(resources.core_speeds)
     if stored and cores and plan.requested.parity is None:
         # Each share is read at the speed of memory, which a lower priority does little to spare.
         crowded = seconds * plan.m / cores
         return replace(plan, hedge_seconds=min(HEDGE_SECONDS + crowded, LONGEST_HEDGE_SECONDS), cores=cores)
     return plan
+
+
+def _is_relayed(plan: Plan, resources: Resources) -> bool:
+    shared = plan.requested.has_plain_tasks and plan.m * plan.n + plan.parity > 1
+    fitting = SMALLEST_RELAYED_BYTES <= plan.task_bytes[0] <= resources.memory_bytes / 2
+    return resources.road == "relayed" and shared and fitting
 
 
 def _workers(resources: Resources) -> int:
@@ -64,6 +81,8 @@ def _seconds(plan: Plan, resources: Resources, speed: float, workers: int, task_
         # Parity waits behind the needed tasks, and only fills the last wave. A straggler adds a wave.
         needed = plan.slices * plan.m * plan.n
         waves, sent = math.ceil(needed / workers) + 1, min(plan.tasks, needed + workers // 2)
+    if task_bytes in (0, sum(plan.task_bytes)) and _is_relayed(plan, resources) and not resources.one_machine:
+        task_bytes = plan.problem.operand_bytes // sent + plan.task_bytes[1]
     transfer = (task_bytes or sum(plan.task_bytes)) / resources.bytes_per_second
     return waves * plan.task_flops / speed + sent * (transfer + resources.task_seconds)
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rkrp_codes import mosaic, schemes
-from rkrp_codes.assembly import Solved
+from rkrp_codes.assembly import Solved, Window, final_windows
 from rkrp_codes.encoding import Coded, result_of
 from rkrp_codes.group import Checked, Group, Solution
 from rkrp_codes.operands import Operands
@@ -67,6 +67,16 @@ class Groups:
         entries, result = values.size + len(values) * mixed + self._entries_read, result_of(u, v, values)
         return await offload(entries, self._timed, group.check, *self._coefficients(task), result)
 
+    def final_windows(self, task: Task, checked: Checked) -> list[Window]:
+        """The entries of the product that this result gives by itself."""
+        if not task.raw or self._plan.slices > 1:
+            return []
+        group, (j, l) = self._checking[0].result(), (int(checked.p.argmax()), int(checked.q.argmax()))
+        windows = final_windows(self._operands, group, j, l, checked.result)
+        if self._plan.symmetric and j != l:
+            windows += [Window(columns, rows, values.T) for rows, columns, values in windows]
+        return windows
+
     async def recover(self, number: int, results: Sequence[Checked], tolerance: float) -> float:
         """Solve for the tiles that only parity holds. Return their error, and keep them if it will do."""
         group, symmetric = self._checking[number].result(), self._plan.symmetric
@@ -110,6 +120,8 @@ class Groups:
         await asyncio.sleep(0)  # small tasks leave first, and this is done while they are away
         m, n, tolerance = self._plan.m, self._plan.n, self._operands.tolerance
         entries = self._entries_read + PROBES * (b.rows * m if self._sketch_of_a else (a.rows + a.inner) * n)
+        if self._plan.slices == 1:
+            await offload(entries, lambda: self._operands.whole)  # so that `final_windows` need not read them
         return await offload(entries, self._timed, Group, a, b, m, n, self._sketch_of_a, None, tolerance)
 
     def _timed(self, function: Callable[..., T], *arguments: object) -> T:

@@ -22,15 +22,19 @@ __all__ = ["Job", "multiply", "multiply_stored", "plan_for", "plan_for_stored"]
 
 
 async def multiply(
-    transport: Transport, job: Job, code: Code, max_tasks: int = defaults.MASTER_MAX_TASKS
+    transport: Transport,
+    job: Job,
+    code: Code,
+    max_tasks: int = defaults.MASTER_MAX_TASKS,
+    plan: Plan | None = None,
 ) -> Product:
-    """Plan and race. The product is decoded later, a strip at a time, by whoever reads it."""
+    """Plan, unless that is done, and race. The product is decoded later, by whoever reads it."""
     start = time.monotonic()
     if 0 in job.operands.shape:
         return _product(job, [])
     if not transport.roster.available():
         await transport.roster.wait_for_any(min(NO_WORKERS_SECONDS, job.deadline - start))
-    plan = plan_for(job.operands, code, transport.roster, max_tasks)
+    plan = plan or plan_for(job.operands, code, transport.roster, max_tasks)
     return await _race(transport, job, plan, start)
 
 

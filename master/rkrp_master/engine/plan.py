@@ -10,6 +10,7 @@ from rkrp_codes.code import Code
 from rkrp_codes.partition import block_height
 from rkrp_codes.rounding import RUN_DEPTH
 from rkrp_master.race import Grid, Shape
+from rkrp_master.race.pace import GRACE_SECONDS
 
 DEFAULT_FLOPS_PER_SECOND = 30e9
 DEFAULT_LINK_BYTES_PER_SECOND = 1e9
@@ -17,11 +18,16 @@ HEDGE_SECONDS = 0.025
 """Parity waits this long where sending it would cost a small job more than computing does."""
 LONGEST_HEDGE_SECONDS = 0.1
 
-Road = Literal["shared", "kept", "carried"]
-"""How blocks reach workers: in shared memory, once for each worker, or with every task."""
+SMALLEST_RELAYED_BYTES = 1 << 20
+"""A task with less is sent sooner than its blocks can be arranged for."""
+STREAM_SECONDS_PER_BYTE = 0.8e-9
+"""Of the master's event loop, in either direction."""
+
+Road = Literal["shared", "relayed", "kept", "carried"]
+"""How blocks reach workers: in shared memory, once for all of them, once for each, or with every task."""
 
 _SHARED_BYTES_PER_SECOND = 8e9
-_TASK_SECONDS = {"shared": 1.5e-3, "kept": 2.5e-3, "carried": 2.5e-3}
+_TASK_SECONDS = {"shared": 1.5e-3, "relayed": 2.5e-3, "kept": 2.5e-3, "carried": 2.5e-3}
 _THINNEST_BLOCK = 16
 """A thinner product waits on memory, and takes as long as one this thick."""
 
@@ -54,6 +60,11 @@ class Resources:
         return _SHARED_BYTES_PER_SECOND if self.road == "shared" else self.link_bytes_per_second
 
     @property
+    def one_machine(self) -> bool:
+        """Whether moving bytes takes the cores that would multiply them, so that nothing overlaps."""
+        return self.road == "shared" or bool(self.core_speeds)
+
+    @property
     def task_seconds(self) -> float:
         """What a task costs the master, however small it is."""
         return _TASK_SECONDS[self.road]
@@ -81,6 +92,11 @@ class Problem:
         return (4 if self.single else 8) * (2 if self.complex else 1)
 
     @property
+    def operand_bytes(self) -> int:
+        """Of A and B."""
+        return (self.rows + (0 if self.gram else self.columns)) * self.inner * self.entry_bytes
+
+    @property
     def work_factor(self) -> float:
         """What an operation costs, against one in real double precision."""
         return (4 if self.complex else 1) / (2 if self.single else 1)
@@ -94,7 +110,8 @@ class Plan:
         grid: Set if the blocks are tiles. If not, each group is a fixed code, with `parity` tasks more.
         hedge_seconds: How long a fixed code's parity is held back.
         cores: How many its workers share, where that is why.
-        keeps_blocks: Whether a worker that is sent a block should keep it for its next tiles.
+        keeps_blocks: Whether a worker that is sent a block should keep it, for its next tiles or for others.
+        waiting_seconds: How long a tile may wait for its blocks on a calm pool.
         expected_seconds: For the race, on a calm pool.
         expected_bytes: To and from the workers.
     """
@@ -109,6 +126,7 @@ class Plan:
     cores: int = 1
     grid: Grid | None = None
     keeps_blocks: bool = False
+    waiting_seconds: float = 0.0
     expected_seconds: float = 0.0
     expected_bytes: float = 0.0
 
@@ -121,6 +139,11 @@ class Plan:
     def symmetric(self) -> bool:
         """Whether only the tiles on and above the diagonal are computed."""
         return bool(self.grid and self.grid.symmetric)
+
+    @property
+    def grace_seconds(self) -> float:
+        """The least by which a task must trail its peers to be late."""
+        return GRACE_SECONDS + self.waiting_seconds
 
     @property
     def tasks(self) -> int:

@@ -72,11 +72,11 @@ class JobRecord:
         report = pb.Report(
             plan=describe(self.plan),
             tasks=self._tasks(self.tasks),
-            bytes_to_workers=sum(work.sent_bytes for work in self.works),
             bytes_from_workers=sum(work.received_bytes for work in self.works),
             shared_bytes_with_workers=sum(work.shared_bytes for work in self.works),
         )
         report.MergeFrom(self.totals)
+        report.bytes_to_workers += sum(work.sent_bytes for work in self.works)
         return report
 
     def forget_tasks(self) -> None:

@@ -36,6 +36,8 @@ class Worker:
         shared_cores: How many it shares with the others. Zero if its cores are its own.
         core_flops_per_second: Its speed while it has a core. Zero if not known.
         road: The best by which blocks can reach it.
+        out_of_reach: The ids of workers that it cannot fetch from.
+        shunned_until: Before then nobody fetches from it, since a block from there came damaged.
         fates: How many of its tasks ended in each way.
     """
 
@@ -48,6 +50,8 @@ class Worker:
     shared_cores: int = 0
     core_flops_per_second: float = 0.0
     road: Road = "carried"
+    out_of_reach: frozenset[str] = frozenset()
+    shunned_until: float = 0.0
     running: int = 0
     last_used: float = 0.0
     resting: bool = False
@@ -96,6 +100,10 @@ class Roster:
     def available(self) -> list[Worker]:
         """The workers that should get tasks."""
         return [worker for worker in self.workers.values() if worker.available]
+
+    def rested_first(self) -> list[Worker]:
+        """Every worker, in the order that spreads small jobs over them."""
+        return sorted(self.workers.values(), key=lambda worker: worker.last_used)
 
     def set_state(self, worker: Worker, state: State, reason: str = "") -> None:
         """List a worker, in this state."""
@@ -157,7 +165,6 @@ class Roster:
         """What there is to plan for. With nobody available, the silent are the best guess."""
         workers = self.available() or [worker for worker in self.workers.values() if worker.state == "silent"]
         typical = self.typical_speed()
-        roads = {worker.road for worker in workers}
         cores = min((worker.shared_cores for worker in workers), default=0)
         known = [worker.core_flops_per_second for worker in workers if worker.core_flops_per_second]
         core_speed = statistics.median(known) if known else DEFAULT_FLOPS_PER_SECOND
@@ -169,7 +176,7 @@ class Roster:
             speeds=[self.speed(worker, typical) for worker in workers] or [typical],
             memory_bytes=min((worker.memory_bytes for worker in workers), default=math.inf),
             link_bytes_per_second=self.link.bytes_per_second,
-            road="shared" if roads == {"shared"} else "carried" if "carried" in roads else "kept",
+            road=_usual_road(workers),
             core_speeds=[core_speed] * min(cores, len(workers)),
         )
 
@@ -180,3 +187,13 @@ class Roster:
     def _announce(self, worker: Worker) -> None:
         for watcher in list(self._watchers):
             watcher(worker)
+
+
+def _usual_road(workers: list[Worker]) -> Road:
+    roads = Counter(worker.road for worker in workers)
+    if roads["carried"] or not workers:
+        return "carried"
+    if roads["shared"] == len(workers):
+        return "shared"
+    # Each that must be sent its own blocks costs the master's link far more than one that fetches them.
+    return "relayed" if roads["relayed"] > max(3 * roads["kept"], 1) else "kept"

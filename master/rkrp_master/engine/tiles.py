@@ -16,25 +16,39 @@ from rkrp_codes.code import Code
 from rkrp_codes.partition import block_height
 from rkrp_codes.rounding import default_tolerance, longest_chain, unit_roundoff
 from rkrp_master.engine.fixed_codes import SHALLOWEST_SLICE, TALL
-from rkrp_master.engine.plan import HEDGE_SECONDS, LONGEST_HEDGE_SECONDS, Plan, Problem, Resources
+from rkrp_master.engine.plan import (
+    HEDGE_SECONDS,
+    LONGEST_HEDGE_SECONDS,
+    SMALLEST_RELAYED_BYTES,
+    STREAM_SECONDS_PER_BYTE,
+    Plan,
+    Problem,
+    Resources,
+)
 from rkrp_master.race import Grid
 
-_TILES_EACH = (1, 2, 3, 4, 6, 8, 12, 16)
+_TILES_EACH = (1, 2, 3, 4, 6, 8, 9, 12, 16)
 _PACKING = 30
 """BLAS takes as long to repack an entry as to multiply it by this many."""
 _PASS_BYTES_PER_SECOND = 3e9
 """For the master to scale and check an operand or a result."""
+_FAULTS_EXPECTED = 0.1
+"""In a job. Each costs a tile's traffic again."""
 _MOST_MIXED = 8
 _WORKERS_FOR_EACH_PARITY = 8
 """Where parity takes cores or bandwidth from the tiles that it insures."""
 
 
 class _Price(NamedTuple):
+    """`blocks_in_time` is how many tiles' blocks a worker can fetch, to mix them, in one tile's time."""
+
     seconds: float
     moved_bytes: float
     link_bound: bool
     band: int
     keeps_blocks: bool
+    waiting_seconds: float = 0.0
+    blocks_in_time: float = math.inf
 
 
 class Tiler:
@@ -68,11 +82,15 @@ class Tiler:
         others = self._workers - 1
         parity = min(max(self._workers // _WORKERS_FOR_EACH_PARITY, 1), others) if dear else others
         delay = HEDGE_SECONDS + (min(2 * price.seconds, LONGEST_HEDGE_SECONDS) if dear else 0)
-        grid = Grid(m, n, parity, slices, self._mirrors(m, n), price.band, self._most_mixed(slices), delay)
-        plan = Plan(
-            self._problem, self._code, m, n, parity, slices, grid=grid, keeps_blocks=price.keeps_blocks
+        mixed = self._most_mixed(slices, price.blocks_in_time)
+        return replace(
+            Plan(self._problem, self._code, m, n, parity, slices),
+            grid=Grid(m, n, parity, slices, self._mirrors(m, n), price.band, mixed, delay),
+            keeps_blocks=price.keeps_blocks,
+            waiting_seconds=price.waiting_seconds,
+            expected_seconds=price.seconds,
+            expected_bytes=price.moved_bytes,
         )
-        return replace(plan, expected_seconds=price.seconds, expected_bytes=price.moved_bytes)
 
     @property
     def _task_seconds(self) -> float:
@@ -105,7 +123,20 @@ class Tiler:
                 cuts.add((m, code.n or min(max(tiles // m, 1), problem.columns), slices))
                 if guess > tiles:
                     break
+        free = not (self._may_mirror or code.m or code.n)
+        if free and self._resources.road == "relayed" and not count % self._workers:
+            cuts.update(self._aligned_cuts(count // self._workers))
         return cuts
+
+    def _aligned_cuts(self, each: int) -> Iterator[tuple[int, int, int]]:
+        """Those in which the workers' patches line up, so that their first tiles need few blocks."""
+        problem = self._problem
+        down = _divisor_near(self._workers, math.sqrt(self._workers * problem.rows / problem.columns))
+        across = self._workers // down
+        band = _divisor_near(each, math.sqrt(each * problem.rows * across / (problem.columns * down)))
+        m, n = down * band, across * each // band
+        if m <= problem.rows and n <= problem.columns:
+            yield m, n, 1
 
     def _price(self, m: int, n: int, slices: int) -> _Price:
         problem, resources = self._problem, self._resources
@@ -124,27 +155,59 @@ class Tiler:
         # A worker's patch is `band` block rows by as many block columns as it takes.
         patch = min(max(tiles / self._workers, 1), in_group)
         band = min(max(round(math.sqrt(patch * columns / rows)), math.ceil(patch / n)), m, math.ceil(patch))
+        width = math.ceil(patch / band)
         one_task = (rows if mirrors and m == 1 else rows + columns) * line_bytes
-        one_patch = (band * rows + math.ceil(patch / band) * columns) * line_bytes
-        keeps = patch > 1 and one_patch + one_task <= resources.memory_bytes / 2
+        one_patch = (band * rows + width * columns) * line_bytes
+        relayed = resources.road == "relayed" and in_group > 1 and one_task >= SMALLEST_RELAYED_BYTES
+        keeps = (patch > 1 or relayed) and one_patch + one_task <= resources.memory_bytes / 2
         if resources.road == "carried" or not keeps:
-            sent = tiles * one_task * 1.0
+            sent, relayed, width = tiles * one_task * 1.0, False, math.ceil(tiles / self._workers)
         else:  # and then it takes a tile or so from another's
-            sent = tiles / patch * one_patch + self._workers * one_task / 2
-        returned = tiles * rows * columns * problem.entry_bytes
-        transfer = (returned + (0 if resources.road == "shared" else sent)) / resources.bytes_per_second
+            sent = tiles / patch * one_patch + self._workers * one_task / 2 * (patch > 1)
+        returned, link = tiles * rows * columns * problem.entry_bytes, resources.bytes_per_second
+        master = tiles * self._task_seconds + (problem.operand_bytes + returned) / _PASS_BYTES_PER_SECOND
+        if resources.one_machine:
+            transfer = (returned + (0 if resources.road == "shared" else sent)) / link
+            return _Price(compute + transfer + master, sent + returned, transfer > compute / 2, band, keeps)
 
-        operands = (
-            (problem.rows + (0 if problem.gram else problem.columns)) * problem.inner * problem.entry_bytes
+        first = min(tiles, self._workers) * one_task * 1.0
+        if relayed:
+            sent, first = problem.operand_bytes, problem.operand_bytes * self._first_share(m, n, band, slices)
+            master += tiles / patch * (band + width) * self._task_seconds / 2
+        # Each way of the link is a pipe of its own. A worker multiplies its first blocks as they come, and
+        # the last that are sent leave one column of each patch to do.
+        out, back = sent / link, returned / link
+        flow = max(
+            max(first / link - tile_seconds, 0) + max(compute + back / max(tiles / self._workers, 1), back),
+            out + max(compute - tile_seconds, back) / width,
+            (sent + returned) * STREAM_SECONDS_PER_BYTE,
         )
-        master = tiles * self._task_seconds + (operands + returned) / _PASS_BYTES_PER_SECOND
-        return _Price(compute + transfer + master, sent + returned, transfer > compute / 2, band, keeps)
+        flow += _FAULTS_EXPECTED * (one_task + returned / tiles) / link
+        blocks_in_time = tile_seconds * link / one_task if relayed else math.inf
+        bound = out + back > compute / 2
+        return _Price(flow + master, sent + returned, bound, band, keeps, first / link, blocks_in_time)
 
-    def _most_mixed(self, slices: int) -> int:
+    def _first_share(self, m: int, n: int, band: int, slices: int) -> float:
+        """How much of the operands the workers' first tiles need."""
+        if slices > 1 or self._mirrors(m, n):
+            return min(self._workers / (slices * m), 1)
+        each, over = divmod(m * n, self._workers)
+        workers = np.arange(min(self._workers, m * n))
+        top, place = np.divmod(each * workers + np.minimum(workers, over), band * n)
+        column, row = np.divmod(place, np.minimum(band, m - top * band))
+        problem = self._problem
+        lines = len(set(top * band + row)) * problem.rows / m + len(set(column)) * problem.columns / n
+        return lines / (problem.rows + problem.columns)
+
+    def _most_mixed(self, slices: int, blocks_in_time: float) -> int:
         """Recovering one of k tiles amplifies their rounding about k times, as the tolerance must allow."""
         if self._code.scheme == "replicated":
             return 1
         precision = np.float32 if self._problem.single else np.float64
         noise = (4 + longest_chain(self._problem.inner // slices, 2) / 4) * unit_roundoff(precision)
         room = (self._problem.tolerance or default_tolerance(precision)) / noise
-        return int(min(max(room / 4, 1), _MOST_MIXED))
+        return int(max(min(room / 4, blocks_in_time, _MOST_MIXED), 1))
+
+
+def _divisor_near(number: int, wanted: float) -> int:
+    return min((d for d in range(1, number + 1) if not number % d), key=lambda d: max(d / wanted, wanted / d))

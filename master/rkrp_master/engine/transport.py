@@ -1,6 +1,6 @@
 """What the engine asks of whatever carries tasks to workers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -11,6 +11,7 @@ from rkrp_codes.partition import Array, spans
 from rkrp_codes.rounding import RUN_DEPTH
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.plan import Plan
+from rkrp_master.engine.relays import Copy
 from rkrp_master.engine.roster import Roster, Worker
 
 _PANEL_BYTES = 2 << 20
@@ -35,9 +36,12 @@ class Work:
         room_bytes: The most that a task may need on its worker.
         share_id: If set, the worker has U already.
         spare: Whether it is insurance, which is needed only if another task falls behind.
-        due_bytes: What has to reach the worker for it, once that is known.
+        again: Whether it stands in for another task, or insures one.
+        due_bytes: What has to be sent with it, once that is known.
+        copies: The blocks that it names, which travel by themselves.
         shared_bytes: How many of the bytes sent and received went through shared memory.
         on_needed: Set by a transport that wants to know when it stops being spare.
+        excuse: Set by one that can tell whether a wrong result came of a damaged block, and mend that.
     """
 
     job_id: str
@@ -48,11 +52,14 @@ class Work:
     room_bytes: float
     share_id: str = ""
     spare: bool = False
+    again: bool = False
     due_bytes: int | None = None
+    copies: Sequence[Copy] = ()
     sent_bytes: int = 0
     received_bytes: int = 0
     shared_bytes: int = 0
     on_needed: Callable[[], None] | None = None
+    excuse: Callable[[], Awaitable[bool]] | None = None
 
     def expect(self, size: int) -> None:
         """Note that this much more is to be sent."""
@@ -67,7 +74,9 @@ class Work:
         """How much of its operands the worker has."""
         if self.due_bytes is None:
             return 0.0
-        return min(self.sent_bytes / self.due_bytes, 1.0) if self.due_bytes else 1.0
+        due = self.due_bytes + sum(copy.size_bytes for copy in self.copies)
+        there = self.sent_bytes + sum(copy.received_bytes for copy in self.copies)
+        return min(there / due, 1.0) if due else 1.0
 
     def hurry(self) -> None:
         """Note that the task is needed after all."""

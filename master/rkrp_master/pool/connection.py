@@ -4,24 +4,29 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import grpc
+from google.protobuf.message import Message
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
 from rkrp_master.engine.roster import LinkMeter
-from rkrp_master.engine.transport import TaskError, Work, panel_depth, pieces
+from rkrp_master.engine.transport import TaskError, Work, pieces
 from rkrp_master.pool import naming
 from rkrp_proto.framing import CHUNK_BYTES, frame, parse
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import worker_pb2 as pb
-from rkrp_runtime.logs import printable
 from rkrp_runtime.security import Security
-from rkrp_runtime.streams import copy_chunk
+from rkrp_runtime.streams import copy_chunk, refusals
 
+M = TypeVar("M", bound=Message)
+
+_NO_WORKER = "the answer is not an rkrp worker's"
 _SERVICE = "/rkrp.v1.WorkerService"
 _ONE_MESSAGE_BYTES = 1 << 18
+_FAULTING_BYTES = 1 << 20
+"""Filling this much fresh memory would hold up the event loop for longer than waking a thread does."""
 
 
 class Connection:
@@ -41,13 +46,16 @@ class Connection:
 
     async def heartbeat(self, seconds: float, *, invite: bool) -> pb.HeartbeatResponse:
         """Ask who is there, and perhaps for an invitation to its local socket."""
-        request = pb.HeartbeatRequest(invite=invite).SerializeToString()
-        method: Any = self._channel.unary_unary(f"{_SERVICE}/Heartbeat")
-        async with self._in_use(method(request, timeout=seconds, metadata=self._metadata)) as call:
-            reply = parse(await call, pb.HeartbeatResponse)
-        if isinstance(reply, memoryview) or not reply.id:
-            raise TaskError("the answer is not an rkrp worker's")
+        reply = _message(
+            await self._ask("Heartbeat", pb.HeartbeatRequest(invite=invite), seconds), pb.HeartbeatResponse
+        )
+        if not reply.id:
+            raise TaskError(_NO_WORKER)
         return reply
+
+    def warm(self) -> None:
+        """Connect now, so that no task has to wait for that."""
+        self._channel.get_state(try_to_connect=True)
 
     async def compute(
         self, worker_id: str, client: str, work: Work, names: naming.Names, link: LinkMeter
@@ -63,11 +71,8 @@ class Connection:
                 hurrying.pop().cancel()
 
     async def _hurry(self, job_id: str) -> None:
-        method: Any = self._channel.unary_unary(f"{_SERVICE}/Hurry")
-        request = pb.HurryRequest(job_id=job_id).SerializeToString()
         with contextlib.suppress(TaskError):  # the task's own call will report a fault
-            async with self._in_use(method(request, metadata=self._metadata)) as call:
-                await call
+            await self._ask("Hurry", pb.HurryRequest(job_id=job_id))
 
     async def _compute(self, task: pb.Task, carried: list[Coded], work: Work, link: LinkMeter) -> Array:
         task.spare = work.spare
@@ -81,34 +86,47 @@ class Connection:
         async with self._upload("Compute", pb.ComputeRequest(task=task), encoded, work.count_sent) as call:
             return await _receive(call, work, link)
 
-    async def keep(
-        self,
-        worker_id: str,
-        block_id: str,
-        block: Coded,
-        on_kept: Callable[[], None],
-        count: Callable[[int], None] | None = None,
-    ) -> None:
-        """Send a block and keep it there until cancelled. Raises `TaskError` when the worker drops it.
-
-        One that is a job's, whose bytes are to `count`, may be evicted.
-        """
-        header = pb.Share(
-            id=block_id,
-            worker_id=worker_id,
-            u=naming.factor_header(block),
-            inner=block.factor.inner,
-            panel_depth=panel_depth([block]),
-            evictable=bool(count),
-        )
-        encoded = pieces([block], header.panel_depth, CHUNK_BYTES)
-        async with self._upload(
-            "Keep", pb.KeepRequest(share=header), encoded, count or (lambda _size: None)
-        ) as call:
+    async def keep(self, worker_id: str, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
+        """Send a share and keep it there until cancelled. Raises `TaskError` when the worker drops it."""
+        header = naming.block_header(worker_id, share_id, share)
+        encoded = pieces([share], header.panel_depth, CHUNK_BYTES)
+        async with self._upload("Keep", pb.KeepRequest(share=header), encoded, lambda _size: None) as call:
             if isinstance(await call.read(), bytes):
                 on_kept()
                 await call.read()
         raise TaskError("the worker dropped its share")
+
+    async def cache(
+        self,
+        header: pb.Share,
+        answer: Callable[[pb.CacheResponse], pb.Source | None],
+        chunks: Callable[[], AsyncIterator[bytes]],
+    ) -> None:
+        """Have a block cached, and return when the worker drops it. An empty source brings on the chunks."""
+        method: Any = self._channel.stream_stream(f"{_SERVICE}/Cache")
+        async with self._in_use(method(metadata=self._metadata)) as call:
+            with _failing_quietly():
+                await call.write(pb.CacheRequest(block=header).SerializeToString())
+            while isinstance(wire := await call.read(), bytes):
+                if (source := answer(_message(wire, pb.CacheResponse))) is None:
+                    continue
+                with _failing_quietly():
+                    await call.write(pb.CacheRequest(source=source).SerializeToString())
+                    if not source.address:
+                        async for chunk in chunks():
+                            await call.write(chunk)
+                        await call.done_writing()
+
+    async def digest(self, block_id: str) -> bytes:
+        """The SHA-256 of a block as the worker has it."""
+        wire = await self._ask("Digest", pb.DigestRequest(block_id=block_id))
+        return _message(wire, pb.DigestResponse).sha256
+
+    async def _ask(self, name: str, request: Message, seconds: float | None = None) -> bytes:
+        method: Any = self._channel.unary_unary(f"{_SERVICE}/{name}")
+        call = method(request.SerializeToString(), timeout=seconds, metadata=self._metadata)
+        async with self._in_use(call):
+            return bytes(await call)
 
     @contextlib.asynccontextmanager
     async def _upload(
@@ -120,35 +138,49 @@ class Connection:
     ) -> AsyncIterator[Any]:
         method: Any = self._channel.stream_stream(f"{_SERVICE}/{name}")
         async with self._in_use(method(metadata=self._metadata)) as call:
-            # A write that fails says little. The reason comes from the read that follows.
-            with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
+            with _failing_quietly():
                 await call.write(header.SerializeToString())
                 while chunk := await asyncio.to_thread(_next_chunk, encoded):
                     await call.write(chunk[0])
                     count(chunk[1])
                 await call.done_writing()
+            if call.done() and await call.code() == grpc.StatusCode.INTERNAL:
+                await self._find_refusal(name, header)
             yield call
+
+    async def _find_refusal(self, name: str, header: Message) -> None:
+        """gRPC loses the status of one that interrupts a write. So ask again, with no chunks."""
+        try:
+            await self._ask(name, header)
+        except TaskError as error:
+            if error.status != "INVALID_ARGUMENT":  # which is for the chunks
+                raise
 
     @contextlib.asynccontextmanager
     async def _in_use(self, call: Any) -> AsyncIterator[Any]:
         self._calls += 1
         try:
-            yield call
-        except grpc.aio.AioRpcError as error:
-            status = error.code().name
-            raise TaskError(f"{status}: {printable(error.details() or '', 300)}", status) from None
+            with refusals():
+                yield call
         except Refusal as refusal:
-            raise TaskError(str(refusal)) from None
-        except asyncio.CancelledError:
-            # gRPC raises this for a call that was cancelled, too, and then nobody has cancelled us.
-            if (current := asyncio.current_task()) and not current.cancelling():
-                raise TaskError("UNAVAILABLE: the call was cancelled", "UNAVAILABLE") from None
-            raise
+            raise TaskError(f"{refusal.status}: {refusal}", refusal.status) from None
         finally:
             call.cancel()
             self._calls -= 1
             if self._retired and not self._calls:
                 await self._channel.close()
+
+
+def _failing_quietly() -> contextlib.suppress:
+    """A write that fails says little. The reason comes from the read that follows."""
+    return contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError)
+
+
+def _message(wire: bytes, kind: type[M]) -> M:
+    with contextlib.suppress(Refusal):
+        if not isinstance(message := parse(wire, kind), memoryview):
+            return message
+    raise TaskError(_NO_WORKER)
 
 
 def _next_chunk(encoded: Iterator[Array]) -> tuple[bytes, int] | None:
@@ -157,19 +189,19 @@ def _next_chunk(encoded: Iterator[Array]) -> tuple[bytes, int] | None:
 
 
 async def _receive(call: Any, work: Work, link: LinkMeter) -> Array:
-    size = work.result_bytes
+    size, filled = work.result_bytes, 0
     wire = await call.read()
     result, spooled = await work.buffers.allocate(size)
     while isinstance(wire, bytes):
         chunk = parse(wire, pb.ComputeResponse)
-        if not isinstance(chunk, memoryview) or not 0 < len(chunk) <= size - work.received_bytes:
+        if not isinstance(chunk, memoryview) or not 0 < len(chunk) <= size - filled:
             raise TaskError("the result is malformed or too long")
-        await copy_chunk(result, work.received_bytes, chunk, may_block=spooled)
+        await copy_chunk(result, filled, chunk, may_block=spooled or len(chunk) > _FAULTING_BYTES)
         work.received_bytes += len(chunk)
-        if work.received_bytes == size:
+        if (filled := filled + len(chunk)) == size:
             # The check vouches for the result, so there is no need to wait for the status.
             return result.view(work.dtype).reshape(work.shape)
         since = time.monotonic()
         if isinstance(wire := await call.read(), bytes):
             link.record(len(wire), since)
-    raise TaskError(f"the result ended after {work.received_bytes:,} of {size:,} bytes")
+    raise TaskError(f"the result ended after {filled:,} of {size:,} bytes")

@@ -3,7 +3,12 @@
 import contextlib
 from collections.abc import Iterator
 
+from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array
+from rkrp_master.engine import forecast
+from rkrp_master.engine.arrivals import Arrivals
+from rkrp_master.engine.plan import Plan
+from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.roster import Worker
 from rkrp_master.engine.transport import TaskError, Work
 from rkrp_master.pool.kept_road import KeptRoad
@@ -17,10 +22,16 @@ _DETOURS = ("NOT_FOUND", "RESOURCE_EXHAUSTED", HUNG_UP)
 class Courier:
     """Close it when the race has ended. Workers share their time evenly among the values of `client`."""
 
-    def __init__(self, pool: Pool, shared: SharedRoad, client: str) -> None:
+    def __init__(self, pool: Pool, shared: SharedRoad, client: str, record: JobRecord) -> None:
         self.roster = pool.roster
         self._pool, self._shared, self._client = pool, shared, client
-        self._kept: dict[str, KeptRoad] = {}
+        self._kept = KeptRoad(pool, record)
+
+    def send_ahead(self, operands: Operands, plan: Plan, arrivals: Arrivals) -> None:
+        """Send the blocks that workers are likely to want, without waiting for the upload or the race."""
+        worthwhile = plan.keeps_blocks or not (arrivals.done or self.roster.resources().one_machine)
+        if worthwhile and plan.requested.has_plain_tasks:
+            self._kept.send_ahead(forecast.blocks(operands, plan, self.roster), arrivals)
 
     async def compute(self, worker: Worker, work: Work) -> Array:
         """Run one task."""
@@ -28,20 +39,20 @@ class Courier:
             if link.neighbour and link.neighbour.usable:
                 with _or_else_the_next_road():
                     return await self._shared.compute(worker, link.neighbour, work)
-            if work.plan.keeps_blocks and worker.road != "carried":
-                kept = self._kept.get(worker.id) or self._kept.setdefault(worker.id, KeptRoad(worker.id))
+            # A block that has just been dropped is worth a second try.
+            for _ in range(2 if worker.road != "carried" and self._kept.suits(work) else 0):
                 with _or_else_the_next_road():
-                    names = await kept.name(link.connection, work)
+                    names = await self._kept.name(worker, work)
                     return await link.connection.compute(
                         worker.id, self._client, work, names, self.roster.link
                     )
+            work.copies, work.excuse = (), None
             return await link.connection.compute(worker.id, self._client, work, {}, self.roster.link)
 
     def close(self) -> None:
         """Free the job's blocks, here and on the workers."""
         self._shared.close()
-        for kept in self._kept.values():
-            kept.close()
+        self._kept.close()
 
 
 @contextlib.contextmanager

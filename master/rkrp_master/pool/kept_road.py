@@ -1,94 +1,94 @@
-"""One job's blocks over gRPC, each sent to a worker once and kept there for its later tiles.
-
-A block stays for as long as its call is open. The worker ends the call if it needs the room.
-"""
+"""One job's tasks over gRPC, naming blocks that their workers keep. Blocks are also sent ahead of them."""
 
 import asyncio
-import secrets
+import time
 from collections import defaultdict
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from functools import partial
 
 from rkrp_codes.encoding import Coded
-from rkrp_master.engine.transport import TaskError, Work
+from rkrp_master.engine.arrivals import Arrivals
+from rkrp_master.engine.record import JobRecord
+from rkrp_master.engine.roster import Worker
+from rkrp_master.engine.transport import TaskError, Work, panel_depth
 from rkrp_master.pool import naming
-from rkrp_master.pool.connection import Connection
+from rkrp_master.pool.copies import Cached, Copies
+from rkrp_master.pool.membership import Pool
 
-
-@dataclass(eq=False)
-class _Kept:
-    """`settled` is set once the block is there, or `refusal` says why it never will be."""
-
-    id: str = field(default_factory=lambda: secrets.token_hex(8))
-    settled: asyncio.Event = field(default_factory=asyncio.Event)
-    refusal: tuple[str, str] | None = None
-    waiters: int = 0
+AHEAD_AT_ONCE = 2
+"""For each worker. More would share the link with the blocks that it needs first."""
+_LOOK_SECONDS = 0.01
+_WORKERS_LOOKED_AT_PER_SECOND = 5000
 
 
 class KeptRoad:
-    """For one worker."""
+    """Close it when the race has ended."""
 
-    def __init__(self, worker_id: str) -> None:
-        self._worker_id = worker_id
-        self._blocks: dict[Hashable, _Kept] = {}
-        self._calls: dict[_Kept, asyncio.Task[None]] = {}
-        self._uploading = (
-            asyncio.Lock()
-        )  # one at a time, so that the first task need not wait for the second's
+    def __init__(self, pool: Pool, record: JobRecord) -> None:
+        self._roster, self._copies = pool.roster, Copies(pool, record)
+        self._ahead: asyncio.Task[None] | None = None
 
-    async def name(self, connection: Connection, work: Work) -> naming.Names:
-        """See that the worker has the task's plain blocks."""
-        names = defaultdict(list)
-        needed: dict[_Kept, Hashable] = {}
-        due = 0
+    def suits(self, work: Work) -> bool:
+        """Whether the task's blocks are worth keeping, or have been sent ahead."""
+        return work.plan.keeps_blocks or any(self._copies.relays.has(f.key) for f in work.to_send if f.plain)
+
+    def send_ahead(self, wanted: dict[str, list[Coded]], arrivals: Arrivals) -> None:
+        """Begin to send each worker these blocks, in order, as they are uploaded."""
+        self._copies.arrivals = arrivals
+        self._ahead = asyncio.create_task(self._send_ahead(wanted, arrivals))
+
+    async def name(self, worker: Worker, work: Work) -> naming.Names:
+        """See that the task's plain blocks are on their way to the worker."""
+        names, copies = defaultdict(list), list[Cached]()
         for factor in work.to_send:
-            for block, weights in naming.blocks_of(factor, work, lambda block: block.key in self._blocks):
-                if not block.plain:
-                    continue
-                if not (kept := self._blocks.get(block.key)):
-                    kept = self._blocks[block.key] = _Kept()
-                    self._calls[kept] = asyncio.create_task(self._keep(connection, block, kept, work))
-                    due += block.size_bytes
-                needed[kept] = block.key
-                names[factor].append(term := naming.term(block.rows, weights))
-                term.block_id = kept.id
-        work.expect(due)
-        await self._wait_for(needed)
+            if self._ahead and factor.plain and factor.view is None:
+                self._ahead.cancel()  # the blocks are not what they were taken for
+            for block, weights in naming.blocks_of(
+                factor, work, partial(self._is_near, worker, work, factor)
+            ):
+                if block.plain:
+                    copies.append(copy := self._copies.get(worker, block))
+                    names[factor].append(term := naming.term(block.rows, weights))
+                    term.block_id = copy.place.block_id
+        work.copies, work.excuse = copies, partial(self._copies.find_damage, copies)
+        work.expect(0)
+        for copy in copies:
+            await copy.listed.wait()
+            if copy.refusal:
+                raise TaskError(*copy.refusal)
         return names
 
     def close(self) -> None:
-        """Have the worker drop them all."""
-        while self._calls:
-            self._calls.popitem()[1].cancel()
-        self._blocks.clear()
+        """Have the workers drop the job's blocks."""
+        if self._ahead:
+            self._ahead.cancel()
+            self._ahead = None
+        self._copies.close()
 
-    async def _wait_for(self, needed: dict[_Kept, Hashable]) -> None:
-        for kept in needed:
-            kept.waiters += 1
-        try:
-            for kept in needed:
-                await kept.settled.wait()
-                if kept.refusal:
-                    raise TaskError(*kept.refusal)
-        finally:
-            for kept, key in needed.items():
-                kept.waiters -= 1
-                if not (kept.waiters or kept.settled.is_set()) and kept in self._calls:
-                    self._calls.pop(kept).cancel()
-                    del self._blocks[key]
+    def _is_near(self, worker: Worker, work: Work, factor: Coded, block: Coded) -> bool:
+        """Whether a block of this factor would cost the master nothing to send."""
+        room = factor.mixed * block.size_bytes <= work.room_bytes / 4
+        return self._copies.has(worker, block) or (
+            room and worker.road == "relayed" and self._copies.relays.has(block.key)
+        )
 
-    async def _keep(self, connection: Connection, block: Coded, kept: _Kept, work: Work) -> None:
-        def on_kept() -> None:
-            kept.settled.set()
-            self._uploading.release()
+    async def _send_ahead(self, wanted: dict[str, list[Coded]], arrivals: Arrivals) -> None:
+        copies, started, uploading = self._copies, time.monotonic(), not arrivals.done
+        while wanted or uploading:
+            if uploading:  # no relay is slow for what it takes the client
+                uploading = not arrivals.done
+                copies.relays.usual_seconds = max(copies.relays.usual_seconds, time.monotonic() - started)
+            for worker_id, blocks in list(wanted.items()):
+                worker = self._roster.workers.get(worker_id)
+                if not (blocks and worker and worker.available and worker.road in ("relayed", "kept")):
+                    del wanted[worker_id]
+                    continue
+                # Where the upload is what holds blocks up, the link has room for more.
+                room = copies.arriving[worker_id] < AHEAD_AT_ONCE or arrivals.awaited
+                if room and (block := next((each for each in blocks if _has_begun(each, arrivals)), None)):
+                    blocks.remove(block)
+                    copies.get(worker, block)
+            await asyncio.sleep(max(_LOOK_SECONDS, len(wanted) / _WORKERS_LOOKED_AT_PER_SECOND))
 
-        await self._uploading.acquire()
-        try:
-            await connection.keep(self._worker_id, kept.id, block, on_kept, work.count_sent)
-        except TaskError as error:
-            # A refusal that interrupts a write may lose its status. A task that carries the block will tell.
-            kept.refusal = str(error), "UNAVAILABLE" if error.status == "UNAVAILABLE" else "NOT_FOUND"
-            del self._blocks[block.key], self._calls[kept]
-        finally:
-            if not kept.settled.is_set():
-                on_kept()
+
+def _has_begun(block: Coded, arrivals: Arrivals) -> bool:
+    return block.view is None or arrivals.has(block.view[:, : panel_depth([block])])

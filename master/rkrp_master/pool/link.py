@@ -7,6 +7,7 @@ import logging
 import math
 import time
 
+from rkrp_master.engine.plan import Road
 from rkrp_master.engine.roster import Roster, Worker
 from rkrp_master.engine.transport import TaskError
 from rkrp_master.pool.connection import Connection
@@ -22,6 +23,8 @@ DEAD_SECONDS = 30.0
 _RECONNECT_SECONDS = 5.0
 _START_SECONDS = 15.0
 """An address may just be a worker that is starting, so for this long its silence is no news."""
+_FAILURES_TO_CUT_OFF = 2
+"""A worker that reaches no other, and has tried this many live ones, is taken to be behind a firewall."""
 _HEARTBEATS_PER_SECOND = 200
 """Over the whole pool. A large one is asked less often."""
 
@@ -45,7 +48,9 @@ class Link:
         self.problem = "no answer yet"
         self.tried = asyncio.Event()
         self._connect = functools.partial(Connection, address, server_name, security)
-        self.connection = self._connect()
+        self.server_name = server_name
+        # Heartbeats have a connection of their own, or on a slow link they would queue behind blocks.
+        self.connection, self._pulse = self._connect(), self._connect()
         self._roster = roster
         self._answered = time.monotonic()
         self._unexplained = True
@@ -65,6 +70,7 @@ class Link:
         self._watcher.cancel()
         self._hang_up()
         await self.connection.retire()
+        await self._pulse.retire()
 
     async def _watch(self) -> None:
         while True:
@@ -73,14 +79,16 @@ class Link:
             overdue = asyncio.get_running_loop().call_later(SILENT_SECONDS, self._on_silence)
             try:
                 invite = self._shared_memory and not (self.neighbour or self._far_worker_id)
-                self._on_answer(
-                    await self.connection.heartbeat(_RECONNECT_SECONDS, invite=invite), invited=invite
-                )
+                reply = await self._pulse.heartbeat(_RECONNECT_SECONDS, invite=invite)
+                if self.worker and self.worker.id != reply.id:
+                    await self._reconnect()
+                self._on_answer(reply, invited=invite)
+                self.connection.warm()
             except TaskError as error:
                 self._on_failure(error, asked)
-                # After a network cut, an old connection is slow to notice the repair. A new one is not.
-                stale, self.connection = self.connection, self._connect()
+                stale, self._pulse = self._pulse, self._connect()
                 await stale.retire()
+                await self._reconnect()
             finally:
                 overdue.cancel()
             self.tried.set()
@@ -88,6 +96,11 @@ class Link:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause):
                     await self._wake.wait()
+
+    async def _reconnect(self) -> None:
+        """After a network cut, an old connection is slow to notice the repair. A new one is not."""
+        stale, self.connection = self.connection, self._connect()
+        await stale.retire()
 
     def _on_answer(self, reply: HeartbeatResponse, *, invited: bool) -> None:
         self._answered, self.problem, self._unexplained = time.monotonic(), "", False
@@ -108,8 +121,20 @@ class Link:
             self._far_worker_id = reply.id
         elif self._far_worker_id != reply.id:
             self._far_worker_id = None
-        worker.road = "shared" if self.neighbour else "kept" if reply.takes_blocks else "carried"
+        worker.out_of_reach = frozenset(reply.out_of_reach)
+        worker.road = self._road(reply)
         self._roster.set_state(worker, "draining" if reply.draining else "live")
+
+    def _road(self, reply: HeartbeatResponse) -> Road:
+        if self.neighbour:
+            return "shared"
+        if not reply.takes_blocks:
+            return "carried"
+        others = filter(None, map(self._roster.workers.get, reply.out_of_reach))
+        cut_off = (
+            sum(other.state == "live" for other in others) >= _FAILURES_TO_CUT_OFF and not reply.has_peers
+        )
+        return "relayed" if reply.calls_peers and not cut_off else "kept"
 
     def _hang_up(self) -> None:
         if self.neighbour:

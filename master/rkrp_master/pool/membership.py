@@ -3,8 +3,10 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import functools
 import socket
 import threading
+import time
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 
 from rkrp_codes.encoding import Coded
@@ -62,6 +64,16 @@ class Pool:
         with self.link_to(worker) as link:
             await link.connection.keep(worker.id, share_id, share, on_kept)
 
+    def reaches(self, fetcher_id: str, holder_id: str) -> bool:
+        """Whether one worker should be told to fetch from another."""
+        fetcher, holder = self.roster.workers.get(fetcher_id), self.roster.workers.get(holder_id)
+        if not (fetcher and holder and fetcher.road == holder.road == "relayed" and holder.available):
+            return False
+        if holder_id in fetcher.out_of_reach or holder.shunned_until > time.monotonic():
+            return False
+        # To a worker elsewhere, a loopback address would mean its own host.
+        return _is_local(fetcher.address) or not _is_local(holder.address)
+
     @contextlib.contextmanager
     def link_to(self, worker: Worker) -> Iterator[Link]:
         """For making calls. One that finds the worker out of reach casts doubt on it."""
@@ -103,6 +115,11 @@ class Pool:
                     del self._links[address]
                     link.disown("its address is no longer listed")
                     await link.close()
+
+
+@functools.lru_cache(4096)
+def _is_local(address: str) -> bool:
+    return addresses.is_loopback(addresses.split(address)[0])
 
 
 async def _look_up(host: str, port: int) -> set[str]:

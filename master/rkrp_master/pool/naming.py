@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
 from rkrp_master.engine.offload import offload
-from rkrp_master.engine.transport import Work, pieces
+from rkrp_master.engine.transport import Work, panel_depth, pieces
 from rkrp_proto import dtypes
 from rkrp_proto.framing import CHUNK_BYTES
 from rkrp_proto.v1 import worker_pb2 as pb
 
-_MOST_WEIGHTS = 1 << 15
+_MOST_WEIGHTS = 1 << 17
 """For one factor. They travel in the task's header."""
 
 Names = Mapping[Coded, Sequence[pb.Term]]
@@ -45,6 +45,12 @@ def factor_header(factor: Coded, terms: Sequence[pb.Term] = ()) -> pb.Factor:
     """Its shape and layout."""
     dtype = dtypes.to_proto(factor.dtype)
     return pb.Factor(rows=factor.rows, dtype=dtype, column_major=factor.column_major, terms=terms)
+
+
+def block_header(worker_id: str, block_id: str, block: Coded) -> pb.Share:
+    """For a block to keep."""
+    inner, depth = block.factor.inner, panel_depth([block])
+    return pb.Share(id=block_id, worker_id=worker_id, u=factor_header(block), inner=inner, panel_depth=depth)
 
 
 def task_header(worker_id: str, client: str, work: Work, names: Names) -> tuple[pb.Task, list[Coded]]:

@@ -22,7 +22,7 @@ from rkrp_master.race.messages import (
     WorkerLost,
     WorkerSilent,
 )
-from rkrp_master.race.pace import Pace
+from rkrp_master.race.pace import GRACE_SECONDS, Pace
 from rkrp_master.race.tasks import Grid, Shape, Task
 from rkrp_master.race.tiling import Tiling
 
@@ -88,7 +88,7 @@ class Race:
         start: float,
         deadline: float,
         homes: Mapping[int, str] | None = None,
-        grace_seconds: float = 0.25,
+        grace_seconds: float = GRACE_SECONDS,
     ) -> None:
         many = None if isinstance(shape, Grid) else math.ceil(min(shape.m * shape.n * shape.groups, 16) / 2)
         self._crew = crew = Crew(Pace(many, grace_seconds), start)

@@ -3,6 +3,7 @@
 import statistics
 from collections import deque
 
+GRACE_SECONDS = 0.25
 _CROWD = 8
 _REMEMBERED = 32
 _AGAINST_A_CROWD = 1.25

@@ -1,8 +1,9 @@
 """Which tile a worker takes next.
 
-The tiles are put in an order that snakes through bands of block rows, so that any stretch of it is a compact
-patch and needs few blocks. Each worker starts on a stretch of its own. One that runs out takes the far half
-of the longest stretch left, which is the slowest worker's.
+The tiles are put in order, column by column through bands of block rows, so that any stretch is a compact
+patch and needs few blocks. Each worker starts on a stretch of its own. Where the patches line up, many want
+the same block at the same time. One that runs out takes the far half of the longest stretch left, which is
+the slowest worker's.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,7 +22,7 @@ class Patches:
     """
 
     def __init__(self, grid: Grid) -> None:
-        indices = list(_snake(grid))
+        indices = list(_in_bands(grid))
         self.each_group = len(indices)
         self.left = len(indices) * grid.groups
         self._indices = indices
@@ -42,14 +43,20 @@ class Patches:
             self._stretches[slowest], own = theirs[: len(theirs) // 2], theirs[len(theirs) // 2 :]
         self._stretches[worker] = own[1:]
         self.left -= 1
-        group, position = divmod(own[0], self.each_group)
-        return group, self._indices[position]
+        return self._tile(own[0])
+
+    def stretch(self, worker: str) -> list[Tile]:
+        """The tiles that are left of a worker's own."""
+        return [self._tile(position) for position in self._stretches.get(worker, ())]
+
+    def _tile(self, position: int) -> Tile:
+        group, place = divmod(position, self.each_group)
+        return group, self._indices[place]
 
 
-def _snake(grid: Grid) -> Iterator[int]:
-    for turn, top in enumerate(range(0, grid.m, grid.band)):
-        rows = range(top, min(top + grid.band, grid.m))
-        for l in range(grid.n)[:: -1 if turn % 2 else 1]:
-            for j in rows[:: -1 if l % 2 else 1]:
+def _in_bands(grid: Grid) -> Iterator[int]:
+    for top in range(0, grid.m, grid.band):
+        for l in range(grid.n):
+            for j in range(top, min(top + grid.band, grid.m)):
                 if j <= l or not grid.symmetric:
                     yield j * grid.n + l

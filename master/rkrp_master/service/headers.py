@@ -1,23 +1,19 @@
 """Reading a request's first message, and refusing from it alone whatever cannot be done."""
 
-import asyncio
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError, LimitError
 from rkrp_codes.operands import DType, working_precision
-from rkrp_codes.partition import Array, block_height
+from rkrp_codes.partition import block_height
 from rkrp_codes.sketch import most_segments
-from rkrp_master.engine.buffers import Buffers
 from rkrp_master.service.limits import Limits
 from rkrp_proto import dtypes
 from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime import defaults
-from rkrp_runtime.streams import Stream
 
 _SCALE_BYTES = 96
 """For each row of A and column of B: its scale, its secret, and its part of a strip."""
@@ -85,32 +81,9 @@ class Operand:
         return math.prod(self.sent_shape) * self.dtype.itemsize
 
     @property
-    def streamed_bytes(self) -> int:
-        """What is to come in chunks."""
-        return self.size_bytes if self.message.streamed else 0
-
-    @property
     def shared_bytes(self) -> int:
         """What is in the job's region."""
         return self.size_bytes if self.message.HasField("region_offset") else 0
-
-    async def receive(self, stream: Stream[Any], buffers: Buffers, region: Array | None = None) -> Array:
-        """Return the matrix as it was sent."""
-        if region is not None and self.shared_bytes:
-            data = region[self.message.region_offset :][: self.size_bytes]
-        elif self.message.streamed:
-            data, spooled = await buffers.allocate(self.size_bytes)
-            await stream.fill(data, may_block=spooled)
-        elif self.message.values:
-            data = await asyncio.to_thread(np.array, self.message.values, np.float64)
-        else:
-            data = np.frombuffer(self.message.data, np.uint8)
-        if self.dtype.kind == "b":
-            # NumPy takes it on trust that a bool's byte is 0 or 1.
-            data = await asyncio.to_thread(
-                lambda: np.minimum(data, 1, out=data if data.flags.writeable else None)
-            )
-        return data.view(self.dtype).reshape(self.sent_shape)
 
 
 def deadline_seconds(asked: float | None, call_seconds: float | None) -> float:

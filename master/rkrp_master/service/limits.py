@@ -20,6 +20,7 @@ class Limits:
         max_stored_bytes: Stored matrices together, as float64 or wider.
         stall_seconds: How long a client may keep the master waiting for a chunk, or for room to send one.
         spool: The directory for what does not fit in memory. None means the system's temporary one.
+        max_spool_bytes: The most there at once. None means whatever the disk has.
     """
 
     memory_bytes: int = field(default_factory=lambda: machine.memory_bytes() // 2)
@@ -30,6 +31,7 @@ class Limits:
     max_stored_bytes: int = defaults.MASTER_MAX_STORED_BYTES
     stall_seconds: float = defaults.MASTER_STALL_SECONDS
     spool: Path | None = None
+    max_spool_bytes: int | None = None
 
     @cached_property
     def max_table_bytes(self) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from rkrp_codes.errors import Error, UnavailableError
 from rkrp_master.engine.record import JobRecord, describe
+from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.stock import Stock
 from rkrp_master.service import guests, status
@@ -34,7 +35,9 @@ class MasterService:
         self._pool = pool
         self._limits = limits
         self._admission = Admission(limits.max_jobs, limits.memory_bytes, limits.max_queue)
-        self._shelf = Shelf(limits.max_stored_bytes, limits.memory_bytes, limits.spool)
+        self._spool = Spool(limits.spool, limits.max_spool_bytes)
+        self._spool.sweep()
+        self._shelf = Shelf(limits.max_stored_bytes, limits.memory_bytes, self._spool)
         self._tables = TableRoom(limits.max_table_bytes // 4)
         self._stock = Stock(self._admission, limits.memory_bytes)
         self.door = guests.door(self._stock, self._serve_job, limits.stall_seconds)
@@ -74,7 +77,7 @@ class MasterService:
             self._check_welcome()
             header = JobHeader(job, self._limits, self._shelf)
             await MultiplyCall(stream, header, caller, seconds_left(), record, self._limits).run(
-                self._admission, self._pool, self._stock
+                self._admission, self._pool, self._stock, self._spool
             )
             outcome, cause = "OK", ""
         except (Error, Refusal) as error:

@@ -14,7 +14,7 @@ from rkrp_proto.v1 import report_pb2 as pb
 from rkrp_runtime.admission import Admission
 
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 150, 600)
-_HOPS = ("from_client", "to_workers", "from_workers", "to_client")
+_HOPS = ("from_client", "to_workers", "between_workers", "from_workers", "to_client")
 _STATUSES = (
     "OK",
     "ABORTED",

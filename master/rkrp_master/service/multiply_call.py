@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from typing import Literal
 
 from rkrp_codes.assembly import Product
 from rkrp_codes.errors import DeadlineError, InvalidArgumentError
@@ -12,16 +13,19 @@ from rkrp_codes.partition import Array
 from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.offload import offload
+from rkrp_master.engine.plan import SMALLEST_RELAYED_BYTES, Plan
 from rkrp_master.engine.record import JobRecord
+from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.courier import Courier
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.shared_road import SharedRoad
 from rkrp_master.pool.stock import Owner, Stock
-from rkrp_master.service.download import Form, send_product, share_product
+from rkrp_master.service.download import Download, Form
 from rkrp_master.service.guests import Caller
 from rkrp_master.service.headers import deadline_seconds
 from rkrp_master.service.job_header import JobHeader
 from rkrp_master.service.limits import Limits
+from rkrp_master.service.upload import Upload
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_runtime.admission import Admission
@@ -61,42 +65,72 @@ class MultiplyCall:
             **dict(zip(("rows", "inner", "columns"), header.shape, strict=True)),
         )
 
-    async def run(self, admission: Admission, pool: Pool, stock: Stock) -> None:
+    async def run(self, admission: Admission, pool: Pool, stock: Stock, spool: Spool) -> None:
         """Wait for a turn, receive the operands, race, and send the product."""
         record, header = self._record, self._header
         shared_bytes = sum(operand.shared_bytes for operand in header.sent)
         budget_bytes = self._limits.memory_bytes - stock.lent_bytes
         need_bytes, allowance_bytes = header.footprint.claim(budget_bytes, header.most_limbs, shared_bytes)
-        buffers = Buffers(allowance_bytes, self._limits.spool)
+        buffers, upload = Buffers(allowance_bytes, spool), Upload(header.sent)
+        shared = None if self._shared_product is None else (self._shared_product, header.job.product_offset)
+        download = Download(
+            self._stream,
+            header.shape[::2],
+            header.dtype,
+            self._form(),
+            shared,
+            in_windows=header.job.product_in_windows,
+        )
         async with contextlib.AsyncExitStack() as turn:
-            async with self._telling_progress():
-                async with self._before_deadline():
-                    stock.make_room(need_bytes)
-                    await turn.enter_async_context(admission.turn(need_bytes))
-                    record.enter("upload")
-                    arrays = await self._receive(buffers)
-                    record.enter("race")
-                    operands = await self._operands(arrays)
-                product = await self._race(pool, stock, jobs.Job(operands, self._deadline, buffers, record))
-                record.enter("download")
+            async with _meanwhile(header.job.progress and self._tell_progress, record.changed):
+                with self._courier(pool, stock) as courier:
+                    async with self._before_deadline():
+                        stock.make_room(need_bytes)
+                        await turn.enter_async_context(admission.turn(need_bytes))
+                        record.enter("upload")
+                        await upload.place(buffers, self._region)
+                        plan = self._plan_early(courier, upload)
+                        await upload.receive(self._stream)
+                        record.totals.bytes_from_client = sum(operand.size_bytes for operand in header.sent)
+                        record.enter("race")
+                        operands = await self._operands(upload.matrices)
+                    on_final = download.offer if download.takes_tiles else None
+                    job = jobs.Job(operands, self._deadline, buffers, record, on_final)
+                    async with _meanwhile(download.takes_tiles and download.send_tiles, download.changed):
+                        product = await self._race(courier, job, plan)
+                        courier.close()
+                        record.enter("download")
             async with self._before_deadline():
-                if self._shared_product is None:
-                    await send_product(self._stream, product, self._form(), record)
-                else:
-                    await share_product(
-                        self._stream, product, self._shared_product, header.job.product_offset, record
-                    )
+                await download.send_rest(product)
+        record.totals.bytes_to_client = download.size_bytes
         if self._caller.owner:
             totals = record.totals
             totals.shared_bytes_with_client = totals.bytes_from_client + totals.bytes_to_client
 
-    async def _receive(self, buffers: Buffers) -> list[Array]:
-        sent = self._header.sent
-        self._stream.expect(sum(operand.streamed_bytes for operand in sent))
-        arrays = [await operand.receive(self._stream, buffers, self._region) for operand in sent]
-        await self._stream.finish()
-        self._record.totals.bytes_from_client = sum(operand.size_bytes for operand in sent)
-        return arrays
+    @contextlib.contextmanager
+    def _courier(self, pool: Pool, stock: Stock) -> Iterator[Courier]:
+        caller = self._caller
+        owner = caller.owner or Owner()
+        road = SharedRoad(stock, owner, None if caller.hidden else caller.loan, caller.name)
+        try:
+            with contextlib.closing(Courier(pool, road, caller.name, self._record)) as courier:
+                yield courier
+        finally:
+            if not caller.owner:
+                stock.dismiss(owner)
+
+    def _plan_early(self, courier: Courier, upload: Upload) -> Plan | None:
+        """Plan from the header, where that is enough, so that blocks can go out as they come in."""
+        header, roster = self._header, courier.roster
+        small = sum(operand.size_bytes for operand in header.sent) < SMALLEST_RELAYED_BYTES
+        if small or header.stored or header.dtype.kind not in "fc" or 0 in header.shape:
+            return None
+        if not any(worker.road in ("relayed", "kept") for worker in roster.available()):
+            return None
+        operands = header.operands(*header.factors(upload.matrices))
+        plan = jobs.plan_for(operands, header.code, roster, self._limits.max_tasks)
+        courier.send_ahead(operands, plan, upload.arrivals)
+        return plan
 
     async def _operands(self, arrays: list[Array]) -> Operands:
         header = self._header
@@ -106,19 +140,11 @@ class MultiplyCall:
             await header.stored.encode(operands.precision)
         return operands
 
-    async def _race(self, pool: Pool, stock: Stock, job: jobs.Job) -> Product:
-        header, caller, max_tasks = self._header, self._caller, self._limits.max_tasks
-        owner = caller.owner or Owner()
-        road = SharedRoad(stock, owner, None if caller.hidden else caller.loan, caller.name)
-        courier = Courier(pool, road, caller.name)
-        try:
-            if header.stored:
-                return await header.stored.multiply(courier, job, max_tasks)
-            return await jobs.multiply(courier, job, header.code, max_tasks)
-        finally:
-            courier.close()
-            if not caller.owner:
-                stock.dismiss(owner)
+    async def _race(self, courier: Courier, job: jobs.Job, plan: Plan | None) -> Product:
+        header, max_tasks = self._header, self._limits.max_tasks
+        if header.stored:
+            return await header.stored.multiply(courier, job, max_tasks)
+        return await jobs.multiply(courier, job, header.code, max_tasks, plan)
 
     def _form(self) -> Form:
         if any(operand.message.streamed for operand in self._header.sent):
@@ -142,42 +168,53 @@ class MultiplyCall:
             }[self._record.phase]
             raise DeadlineError(f"the deadline of {self._seconds:.3g} s passed while {doing}") from None
 
-    @contextlib.asynccontextmanager
-    async def _telling_progress(self) -> AsyncIterator[None]:
-        """Send progress meanwhile. A call takes one write at a time, so the last is awaited here."""
-        if not self._header.job.progress:
-            yield
-            return
-        done = asyncio.Event()
-        teller = asyncio.create_task(self._tell_progress(done))
-        try:
-            yield
-        except asyncio.CancelledError:
-            teller.cancel()
-            raise
-        finally:
-            done.set()
-            self._record.changed.set()
-            await asyncio.wait([teller])
-            stalled = None if teller.cancelled() else teller.result()
-        if stalled:
-            raise Refusal(*stalled)
-
-    async def _tell_progress(self, done: asyncio.Event) -> tuple[str, str] | None:
-        """Return why it could not, if so. An exception would tie the job's frames to this task in a cycle."""
+    async def _tell_progress(self, done: asyncio.Event) -> None:
         record = self._record
         while True:
             last = done.is_set()
             record.changed.clear()
             progress = record.progress(changes_only=self._header.job.progress_changes)
-            try:
-                await self._stream.write(pb.MultiplyResponse(progress=progress))
-            except Refusal as refusal:
-                return refusal.status, str(refusal)
+            await self._stream.write(pb.MultiplyResponse(progress=progress))
             if last:
-                return None
+                return
             await _wait(done, len(progress.tasks) / _TASKS_TOLD_PER_SECOND)
             await _wait(record.changed, _PROGRESS_SECONDS * (10 if record.phase == "queue" else 1))
+
+
+@contextlib.asynccontextmanager
+async def _meanwhile(
+    send: Callable[[asyncio.Event], Awaitable[None]] | Literal[False], wake: asyncio.Event
+) -> AsyncIterator[None]:
+    """Let it write until its event is set. A write cannot be called off, so the last is awaited."""
+    if not send:
+        yield
+        return
+    done = asyncio.Event()
+
+    async def refusal() -> tuple[str, str] | None:
+        """An exception would tie the job's frames to the task in a cycle."""
+        try:
+            await send(done)
+        except Refusal as error:
+            return error.status, str(error)
+        return None
+
+    sender = asyncio.create_task(refusal())
+    try:
+        yield
+    except asyncio.CancelledError:
+        sender.cancel()
+        raise
+    finally:
+        done.set()
+        wake.set()
+        try:
+            await asyncio.wait([sender])
+        finally:
+            sender.cancel()
+        stalled = None if sender.cancelled() else sender.result()
+    if stalled:
+        raise Refusal(*stalled)
 
 
 async def _wait(event: asyncio.Event, seconds: float) -> None:

@@ -11,6 +11,7 @@ from rkrp_master.engine.plan import Problem
 from rkrp_master.pool.membership import Pool
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_master.service.headers import Operand, deadline_seconds, stored_table_bytes
+from rkrp_master.service.upload import Upload
 from rkrp_master.store.stored import Shelf, Stored
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_runtime.admission import Admission
@@ -67,9 +68,9 @@ async def store(
                     raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
                 plan = fixed_codes.for_shares(problem, code, workers)
                 held.enter_context(tables.hold(stored_table_bytes(a.shape, a.dtype, plan.m)))
-                stream.expect(a.streamed_bytes)
-                values = await a.receive(stream, buffers)
-                await stream.finish()
+                await (upload := Upload([a])).place(buffers)
+                await upload.receive(stream)
+                (values,) = upload.matrices
                 stored = Stored(stored_id, pool, Factor(values.T if a.transposed else values), plan)
                 shelf.matrices[stored_id] = stored
                 await stored.encode(stored.precision)

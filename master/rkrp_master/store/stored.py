@@ -5,7 +5,6 @@ import contextlib
 import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from rkrp_codes.sketch import Sketch
 from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.plan import Plan
+from rkrp_master.engine.spool import Spool
 from rkrp_master.engine.transport import Transport
 from rkrp_master.pool.membership import Pool
 from rkrp_master.store.shares import ShareKeeper
@@ -135,7 +135,7 @@ def charge_bytes(entries: int, dtype: DType) -> int:
 class Shelf:
     """The stored matrices. Their ids begin with this master's own, to tell a restart from a release."""
 
-    def __init__(self, max_bytes: int, memory_bytes: int, spool: Path | None) -> None:
+    def __init__(self, max_bytes: int, memory_bytes: int, spool: Spool) -> None:
         self.matrices: dict[str, Stored] = {}
         self.used_bytes = 0
         self._max_bytes, self._memory_bytes, self._spool = max_bytes, memory_bytes, spool

@@ -34,7 +34,7 @@ class MultiplyRequest(_message.Message):
     def __init__(self, job: _Optional[_Union[Job, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Job(_message.Message):
-    __slots__ = ("a", "b", "code", "deadline_seconds", "tolerance", "progress", "progress_changes", "product_offset")
+    __slots__ = ("a", "b", "code", "deadline_seconds", "tolerance", "progress", "progress_changes", "product_offset", "product_in_windows")
     A_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     CODE_FIELD_NUMBER: _ClassVar[int]
@@ -43,6 +43,7 @@ class Job(_message.Message):
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_CHANGES_FIELD_NUMBER: _ClassVar[int]
     PRODUCT_OFFSET_FIELD_NUMBER: _ClassVar[int]
+    PRODUCT_IN_WINDOWS_FIELD_NUMBER: _ClassVar[int]
     a: _matrix_pb2.Matrix
     b: _matrix_pb2.Matrix
     code: _code_pb2.Code
@@ -51,7 +52,8 @@ class Job(_message.Message):
     progress: bool
     progress_changes: bool
     product_offset: int
-    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., tolerance: _Optional[float] = ..., progress: bool = ..., progress_changes: bool = ..., product_offset: _Optional[int] = ...) -> None: ...
+    product_in_windows: bool
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., tolerance: _Optional[float] = ..., progress: bool = ..., progress_changes: bool = ..., product_offset: _Optional[int] = ..., product_in_windows: bool = ...) -> None: ...
 
 class GetPlanRequest(_message.Message):
     __slots__ = ("job", "a_bits", "b_bits")
@@ -70,18 +72,30 @@ class GetPlanResponse(_message.Message):
     def __init__(self, plan: _Optional[_Union[_report_pb2.Plan, _Mapping]] = ...) -> None: ...
 
 class MultiplyResponse(_message.Message):
-    __slots__ = ("progress", "product", "chunk", "written_bytes", "report")
+    __slots__ = ("progress", "product", "chunk", "window", "report")
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     PRODUCT_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
-    WRITTEN_BYTES_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
     REPORT_FIELD_NUMBER: _ClassVar[int]
     progress: _report_pb2.Progress
     product: _matrix_pb2.Matrix
     chunk: bytes
-    written_bytes: int
+    window: Window
     report: _report_pb2.Report
-    def __init__(self, progress: _Optional[_Union[_report_pb2.Progress, _Mapping]] = ..., product: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., chunk: _Optional[bytes] = ..., written_bytes: _Optional[int] = ..., report: _Optional[_Union[_report_pb2.Report, _Mapping]] = ...) -> None: ...
+    def __init__(self, progress: _Optional[_Union[_report_pb2.Progress, _Mapping]] = ..., product: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., chunk: _Optional[bytes] = ..., window: _Optional[_Union[Window, _Mapping]] = ..., report: _Optional[_Union[_report_pb2.Report, _Mapping]] = ...) -> None: ...
+
+class Window(_message.Message):
+    __slots__ = ("row", "col", "rows", "cols")
+    ROW_FIELD_NUMBER: _ClassVar[int]
+    COL_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    COLS_FIELD_NUMBER: _ClassVar[int]
+    row: int
+    col: int
+    rows: int
+    cols: int
+    def __init__(self, row: _Optional[int] = ..., col: _Optional[int] = ..., rows: _Optional[int] = ..., cols: _Optional[int] = ...) -> None: ...
 
 class StoreRequest(_message.Message):
     __slots__ = ("header", "chunk")
@@ -162,7 +176,7 @@ class GetStatusResponse(_message.Message):
     def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., unreachable: _Optional[_Iterable[str]] = ..., jobs_running: _Optional[int] = ..., jobs_queued: _Optional[int] = ..., stored: _Optional[_Iterable[_Union[StoredMatrix, _Mapping]]] = ..., link_bytes_per_second: _Optional[float] = ..., revision: _Optional[int] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
-    __slots__ = ("name", "id", "address", "state", "flops_per_second", "running", "won", "lost", "failed", "rejected")
+    __slots__ = ("name", "id", "address", "state", "flops_per_second", "running", "won", "lost", "failed", "rejected", "road")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
@@ -173,6 +187,7 @@ class WorkerStatus(_message.Message):
     LOST_FIELD_NUMBER: _ClassVar[int]
     FAILED_FIELD_NUMBER: _ClassVar[int]
     REJECTED_FIELD_NUMBER: _ClassVar[int]
+    ROAD_FIELD_NUMBER: _ClassVar[int]
     name: str
     id: str
     address: str
@@ -183,4 +198,5 @@ class WorkerStatus(_message.Message):
     lost: int
     failed: int
     rejected: int
-    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., address: _Optional[str] = ..., state: _Optional[_Union[WorkerState, str]] = ..., flops_per_second: _Optional[float] = ..., running: _Optional[int] = ..., won: _Optional[int] = ..., lost: _Optional[int] = ..., failed: _Optional[int] = ..., rejected: _Optional[int] = ...) -> None: ...
+    road: str
+    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., address: _Optional[str] = ..., state: _Optional[_Union[WorkerState, str]] = ..., flops_per_second: _Optional[float] = ..., running: _Optional[int] = ..., won: _Optional[int] = ..., lost: _Optional[int] = ..., failed: _Optional[int] = ..., rejected: _Optional[int] = ..., road: _Optional[str] = ...) -> None: ...

@@ -78,24 +78,78 @@ class KeepRequest(_message.Message):
     def __init__(self, share: _Optional[_Union[Share, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Share(_message.Message):
-    __slots__ = ("id", "worker_id", "u", "inner", "panel_depth", "evictable")
+    __slots__ = ("id", "worker_id", "u", "inner", "panel_depth")
     ID_FIELD_NUMBER: _ClassVar[int]
     WORKER_ID_FIELD_NUMBER: _ClassVar[int]
     U_FIELD_NUMBER: _ClassVar[int]
     INNER_FIELD_NUMBER: _ClassVar[int]
     PANEL_DEPTH_FIELD_NUMBER: _ClassVar[int]
-    EVICTABLE_FIELD_NUMBER: _ClassVar[int]
     id: str
     worker_id: str
     u: Factor
     inner: int
     panel_depth: int
-    evictable: bool
-    def __init__(self, id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ..., evictable: bool = ...) -> None: ...
+    def __init__(self, id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ...) -> None: ...
 
 class KeepResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class CacheRequest(_message.Message):
+    __slots__ = ("block", "source", "chunk")
+    BLOCK_FIELD_NUMBER: _ClassVar[int]
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    block: Share
+    source: Source
+    chunk: bytes
+    def __init__(self, block: _Optional[_Union[Share, _Mapping]] = ..., source: _Optional[_Union[Source, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+
+class Source(_message.Message):
+    __slots__ = ("worker_id", "address", "server_name", "block_id")
+    WORKER_ID_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    SERVER_NAME_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_ID_FIELD_NUMBER: _ClassVar[int]
+    worker_id: str
+    address: str
+    server_name: str
+    block_id: str
+    def __init__(self, worker_id: _Optional[str] = ..., address: _Optional[str] = ..., server_name: _Optional[str] = ..., block_id: _Optional[str] = ...) -> None: ...
+
+class CacheResponse(_message.Message):
+    __slots__ = ("received_bytes", "trouble")
+    RECEIVED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    TROUBLE_FIELD_NUMBER: _ClassVar[int]
+    received_bytes: int
+    trouble: str
+    def __init__(self, received_bytes: _Optional[int] = ..., trouble: _Optional[str] = ...) -> None: ...
+
+class FetchRequest(_message.Message):
+    __slots__ = ("block_id", "offset")
+    BLOCK_ID_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    block_id: str
+    offset: int
+    def __init__(self, block_id: _Optional[str] = ..., offset: _Optional[int] = ...) -> None: ...
+
+class FetchResponse(_message.Message):
+    __slots__ = ("chunk",)
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    chunk: bytes
+    def __init__(self, chunk: _Optional[bytes] = ...) -> None: ...
+
+class DigestRequest(_message.Message):
+    __slots__ = ("block_id",)
+    BLOCK_ID_FIELD_NUMBER: _ClassVar[int]
+    block_id: str
+    def __init__(self, block_id: _Optional[str] = ...) -> None: ...
+
+class DigestResponse(_message.Message):
+    __slots__ = ("sha256",)
+    SHA256_FIELD_NUMBER: _ClassVar[int]
+    sha256: bytes
+    def __init__(self, sha256: _Optional[bytes] = ...) -> None: ...
 
 class HurryRequest(_message.Message):
     __slots__ = ("job_id",)
@@ -114,7 +168,7 @@ class HeartbeatRequest(_message.Message):
     def __init__(self, invite: bool = ...) -> None: ...
 
 class HeartbeatResponse(_message.Message):
-    __slots__ = ("id", "name", "task_memory_bytes", "flops_per_second", "draining", "tasks", "share_bytes", "takes_blocks", "shared_cores", "core_flops_per_second", "invitation")
+    __slots__ = ("id", "name", "task_memory_bytes", "flops_per_second", "draining", "tasks", "share_bytes", "takes_blocks", "shared_cores", "core_flops_per_second", "invitation", "calls_peers", "out_of_reach", "has_peers")
     ID_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     TASK_MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
@@ -126,6 +180,9 @@ class HeartbeatResponse(_message.Message):
     SHARED_CORES_FIELD_NUMBER: _ClassVar[int]
     CORE_FLOPS_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
     INVITATION_FIELD_NUMBER: _ClassVar[int]
+    CALLS_PEERS_FIELD_NUMBER: _ClassVar[int]
+    OUT_OF_REACH_FIELD_NUMBER: _ClassVar[int]
+    HAS_PEERS_FIELD_NUMBER: _ClassVar[int]
     id: str
     name: str
     task_memory_bytes: int
@@ -137,4 +194,7 @@ class HeartbeatResponse(_message.Message):
     shared_cores: int
     core_flops_per_second: float
     invitation: _sharing_pb2.Invitation
-    def __init__(self, id: _Optional[str] = ..., name: _Optional[str] = ..., task_memory_bytes: _Optional[int] = ..., flops_per_second: _Optional[float] = ..., draining: bool = ..., tasks: _Optional[int] = ..., share_bytes: _Optional[int] = ..., takes_blocks: bool = ..., shared_cores: _Optional[int] = ..., core_flops_per_second: _Optional[float] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ...) -> None: ...
+    calls_peers: bool
+    out_of_reach: _containers.RepeatedScalarFieldContainer[str]
+    has_peers: bool
+    def __init__(self, id: _Optional[str] = ..., name: _Optional[str] = ..., task_memory_bytes: _Optional[int] = ..., flops_per_second: _Optional[float] = ..., draining: bool = ..., tasks: _Optional[int] = ..., share_bytes: _Optional[int] = ..., takes_blocks: bool = ..., shared_cores: _Optional[int] = ..., core_flops_per_second: _Optional[float] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ..., calls_peers: bool = ..., out_of_reach: _Optional[_Iterable[str]] = ..., has_peers: bool = ...) -> None: ...

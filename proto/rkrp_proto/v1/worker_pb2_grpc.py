@@ -45,6 +45,21 @@ class WorkerServiceStub(object):
                 request_serializer=rkrp__proto_dot_v1_dot_worker__pb2.KeepRequest.SerializeToString,
                 response_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.KeepResponse.FromString,
                 _registered_method=True)
+        self.Cache = channel.stream_stream(
+                '/rkrp.v1.WorkerService/Cache',
+                request_serializer=rkrp__proto_dot_v1_dot_worker__pb2.CacheRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.CacheResponse.FromString,
+                _registered_method=True)
+        self.Fetch = channel.unary_stream(
+                '/rkrp.v1.WorkerService/Fetch',
+                request_serializer=rkrp__proto_dot_v1_dot_worker__pb2.FetchRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.FetchResponse.FromString,
+                _registered_method=True)
+        self.Digest = channel.unary_unary(
+                '/rkrp.v1.WorkerService/Digest',
+                request_serializer=rkrp__proto_dot_v1_dot_worker__pb2.DigestRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.DigestResponse.FromString,
+                _registered_method=True)
         self.Hurry = channel.unary_unary(
                 '/rkrp.v1.WorkerService/Hurry',
                 request_serializer=rkrp__proto_dot_v1_dot_worker__pb2.HurryRequest.SerializeToString,
@@ -77,6 +92,29 @@ class WorkerServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Cache(self, request_iterator, context):
+        """Keeps one of a job's blocks while there is room for it, and the call stays open. Send the block. Answer
+        each response that still lacks bytes with a source, and an empty source with the rest in chunks. Tasks
+        and other workers may name the block from the first response on.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Fetch(self, request, context):
+        """Passes a block on to another worker, as fast as it arrives here.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Digest(self, request, context):
+        """Tells a damaged block from wrong arithmetic.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Hurry(self, request, context):
         """Says that a job's spare task has turned out to be needed. A job that has none here is no error.
         """
@@ -103,6 +141,21 @@ def add_WorkerServiceServicer_to_server(servicer, server):
                     servicer.Keep,
                     request_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.KeepRequest.FromString,
                     response_serializer=rkrp__proto_dot_v1_dot_worker__pb2.KeepResponse.SerializeToString,
+            ),
+            'Cache': grpc.stream_stream_rpc_method_handler(
+                    servicer.Cache,
+                    request_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.CacheRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_worker__pb2.CacheResponse.SerializeToString,
+            ),
+            'Fetch': grpc.unary_stream_rpc_method_handler(
+                    servicer.Fetch,
+                    request_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.FetchRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_worker__pb2.FetchResponse.SerializeToString,
+            ),
+            'Digest': grpc.unary_unary_rpc_method_handler(
+                    servicer.Digest,
+                    request_deserializer=rkrp__proto_dot_v1_dot_worker__pb2.DigestRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_worker__pb2.DigestResponse.SerializeToString,
             ),
             'Hurry': grpc.unary_unary_rpc_method_handler(
                     servicer.Hurry,
@@ -170,6 +223,87 @@ class WorkerService(object):
             '/rkrp.v1.WorkerService/Keep',
             rkrp__proto_dot_v1_dot_worker__pb2.KeepRequest.SerializeToString,
             rkrp__proto_dot_v1_dot_worker__pb2.KeepResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Cache(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/rkrp.v1.WorkerService/Cache',
+            rkrp__proto_dot_v1_dot_worker__pb2.CacheRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_worker__pb2.CacheResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Fetch(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/rkrp.v1.WorkerService/Fetch',
+            rkrp__proto_dot_v1_dot_worker__pb2.FetchRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_worker__pb2.FetchResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Digest(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rkrp.v1.WorkerService/Digest',
+            rkrp__proto_dot_v1_dot_worker__pb2.DigestRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_worker__pb2.DigestResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -76,8 +76,8 @@ def test_a_tall_table_is_sliced_and_travels_about_once():
 
 @pytest.mark.parametrize("code", [{}, FIXED])
 def test_a_slow_link_makes_for_fewer_blocks(code):
-    large = Problem(8192, 8192, 8192)
-    fast, slow = planned(large, 64, link=1e11, **code), planned(large, 64, link=1e7, **code)
+    large = Problem(30_000, 30_000, 30_000)
+    fast, slow = planned(large, 64, link=1e11, **code), planned(large, 64, link=1e6, **code)
     assert fast.m * fast.n >= 49
     assert slow.m * slow.n == 1
 

@@ -11,9 +11,9 @@ from tests.master.race.scripts import play
 
 def test_each_worker_starts_on_a_patch_with_its_next_tile_on_the_way_and_the_faster_takes_over():
     script = """
-        0 join:ab  => 0@a, 3@b, 1@a, 6@b
+        0 join:ab  => 0@a, 5@b, 1@a, 6@b
         1 done:a   => 2@a
-        2 done:a   => 5@a
+        2 done:a   => 3@a
         3 done:a   => 4@a
         3 done:b   =>
         4 done:a   =>
@@ -24,10 +24,10 @@ def test_each_worker_starts_on_a_patch_with_its_next_tile_on_the_way_and_the_fas
 
 def test_any_two_parity_results_give_any_two_tiles():
     script = """
-        0 join:abcdef    => 0@a, 1@b, 3@c, 2@d, 4[0,1|0,1]@e, 5[0,1|0,1]@f
-        1 done:ad        =>
+        0 join:abcdef    => 0@a, 1@b, 2@c, 3@d, 4[0,1|0,1]@e, 5[0,1|0,1]@f
+        1 done:ac        =>
         1.1 done:ef      => recover #6 from 0 2 4[0,1|0,1] 5[0,1|0,1]
-        1.2 recovered:6  => cancel b, cancel c, decode 0 2
+        1.2 recovered:6  => cancel b, cancel d, decode 0 2
         1.3 decoded      => finish
     """
     race = play(script, r.Grid(2, 2, 2))
@@ -55,7 +55,7 @@ def test_replicated_tiles_are_copied_and_never_mixed():
 
 
 def test_a_symmetric_grid_has_no_tile_below_the_diagonal():
-    play("0 join:abcdefg => 0@a, 4@b, 1@c, 2@d, 5@e, 8@f", r.Grid(3, 3, 0, symmetric=True, band=3))
+    play("0 join:abcdefg => 0@a, 1@b, 4@c, 2@d, 5@e, 8@f", r.Grid(3, 3, 0, symmetric=True, band=3))
 
 
 def test_a_lost_worker_costs_the_tile_that_it_ran():

@@ -9,6 +9,7 @@ import pytest
 
 import rkrp
 from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.spool import Spool
 from rkrp_proto.v1.code_pb2 import Code
 from tests.rig import wire
 from tests.rig.census import WatchedCluster
@@ -156,7 +157,7 @@ def test_a_job_larger_than_the_budget_spools_and_leaves_nothing(cluster, client,
 
 def test_many_results_past_the_allowance_are_spooled_in_few_files(tmp_path):
     async def allocate():
-        buffers = Buffers(MIB, tmp_path)
+        buffers = Buffers(MIB, Spool(tmp_path))
         return [await buffers.allocate(10_001) for _ in range(2000)]
 
     before = psutil.Process().num_fds()
@@ -168,9 +169,27 @@ def test_many_results_past_the_allowance_are_spooled_in_few_files(tmp_path):
     assert all(len(array) == 10_001 and (array == n % 251).all() for n, array in enumerate(arrays))
 
 
+def test_a_limited_spool_has_files_that_can_be_counted_and_a_crash_leaves_none_for_long(tmp_path, rng):
+    options = ["--memory", "8MiB", "--spool", str(tmp_path), "--max-spool-bytes", "30MiB"]
+    with rkrp.LocalCluster(1, master_options=options) as cluster, rkrp.Client(cluster.address) as client:
+        a = rng.standard_normal((1600, 1600))
+        with client.store(a) as stored:
+            assert [path.stat().st_size for path in tmp_path.iterdir()] == [a.nbytes]
+            with pytest.raises(rkrp.LimitError, match="--max-spool-bytes"):
+                client.matmul(a, a[0])
+            Spool(tmp_path).sweep()
+            assert len(list(tmp_path.iterdir())) == 1
+            assert_product(stored @ a[0], a, a[0])
+        wait_until(lambda: not list(tmp_path.iterdir()))
+        with client.store(a):
+            cluster.master.restart()
+            assert not list(tmp_path.iterdir())
+        assert_product(client.matmul(a, a[0]), a, a[0])
+
+
 def test_a_spool_that_cannot_be_written_is_a_limit(tmp_path):
     with pytest.raises(rkrp.LimitError, match="--spool"):
-        asyncio.run(Buffers(0, tmp_path / "gone").allocate(MIB))
+        asyncio.run(Buffers(0, Spool(tmp_path / "gone")).allocate(MIB))
 
 
 @pytest.mark.parametrize(

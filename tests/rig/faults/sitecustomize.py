@@ -8,6 +8,8 @@ Before each task a worker reads the JSON file of its name in the directory FAULT
     "scribble": true   go on writing to the memory of every result, even once the task has ended
     "add": x           add x to one entry of the result, as if its row and column had norm near one
     "slowdown": f      take f times as long over each panel
+    "relay": kind      the first worker to pass a block on writes its name to FAULTS/relay. It then does this
+                       to each block that it passes on: "corrupt", "crawl", or in the middle "freeze" or "die"
 """
 
 import os
@@ -18,6 +20,7 @@ def install(path):
     import asyncio
     import json
     import math
+    import signal
     import threading
     import time
 
@@ -28,6 +31,7 @@ def install(path):
     import numpy as np
 
     from rkrp_proto.refusal import Refusal
+    from rkrp_worker import relaying
     from rkrp_worker.accumulator import Accumulator
     from rkrp_worker.tasks import Tasks
 
@@ -74,6 +78,31 @@ def install(path):
         self.squares = [a + b for a, b in zip(getattr(self, "squares", (0, 0)), squares, strict=True)]
         time.sleep((time.monotonic() - started) * (faults().get("slowdown", 1) - 1))
 
+    def is_first_relay():
+        try:
+            path.with_name("relay").symlink_to(path.name)
+        except FileExistsError:
+            return path.with_name("relay").readlink().name == path.name
+        return True
+
+    class FaultyRelay:
+        def __init__(self, stream):
+            self._stream, self._sent = stream, 0
+
+        async def write(self, message):
+            if len(message) > 1000 and (kind := faults().get("relay")) and is_first_relay():
+                self._sent += 1
+                if kind == "corrupt":
+                    message = message[:-16] + np.full(2, 1e3).tobytes()
+                while faults().get("relay") == "crawl":
+                    await asyncio.sleep(0.05)
+                    await self._stream.write(relaying.frame(b""))
+                if kind in ("freeze", "die") and self._sent == 2:
+                    os.kill(os.getpid(), signal.SIGSTOP if kind == "freeze" else signal.SIGKILL)
+            await self._stream.write(message)
+
+    pass_on = relaying.pass_on
+    relaying.pass_on = lambda stream, *rest: pass_on(FaultyRelay(stream), *rest)
     Tasks._accumulate, Accumulator.add = faulty_accumulate, slow_add
 
 

@@ -1,0 +1,154 @@
+"""The master's engine in the caller's own process, for the workers of another system."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import math
+import queue
+import time
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from rkrp._operands import inputs, labels
+from rkrp.report import Report, Result
+from rkrp_codes.assembly import Product, Window
+from rkrp_codes.code import Code
+from rkrp_codes.errors import DeadlineError, Error, UnavailableError
+from rkrp_codes.operands import Factor, Operands
+from rkrp_codes.partition import Array
+from rkrp_master.engine import jobs
+from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.record import JobRecord
+from rkrp_master.engine.transport import TaskError, Transport, Work
+
+POLL_SECONDS = 0.25
+INLINE_BYTES = 1 << 16
+"""A smaller factor travels inside its task."""
+
+
+class Borrowed(Transport, Protocol):
+    """One job's transport, to workers that another scheduler lists."""
+
+    scheduler: str
+    """What errors call that."""
+
+    async def survey(self) -> None:
+        """Bring the roster up to date. Raises OSError if the scheduler is out of reach."""
+
+    async def summon(self) -> None:
+        """With no worker available, have a cluster that scales by itself start one."""
+
+    def check_open(self) -> None:
+        """Raise if the caller's connection has been closed. Any thread may ask."""
+
+    def close(self) -> None:
+        """Free the job's blocks."""
+
+
+def multiply(
+    transport: Borrowed,
+    loop: asyncio.AbstractEventLoop,
+    a: Any,
+    b: Any,
+    code: Code | None,
+    deadline: float | None,
+    tolerance: float | None,
+) -> Result:
+    """Race on a loop that has a thread of its own, so it does not matter whether the caller's runs one."""
+    a, b = labels.computed(a), labels.computed(b)
+    left, right = inputs.as_array("a", a), inputs.as_array("b", b)
+    shapes = inputs.Shapes.of(left.shape, right.shape)
+    left, right = labels.aligned(left, right, labels.row_order(labels.columns_of(a), labels.rows_of(b)))
+    code, seconds = inputs.checked_code(code), inputs.checked_deadline(deadline)
+    record = JobRecord()
+    record.enter("race")
+    operands = Operands(*_factors(left, right), inputs.checked_tolerance(tolerance))
+    matrix, tiles = np.empty(shapes.matrix, operands.dtype), queue.SimpleQueue[Window | None]()
+    job = jobs.Job(operands, record.started + seconds, Buffers(math.inf), record, tiles.put)
+    try:
+        racing = [asyncio.run_coroutine_threadsafe(_race(transport, job, code), loop)]
+        product, filled = _paste_meanwhile(racing, tiles, matrix, transport.check_open)
+        record.enter("download")
+        product.write(matrix, (rows for rows in product.strips() if not filled[rows].all()))
+    except Error as error:
+        error.report = Report.from_proto(record.report()) if record.plan else None
+        raise
+    return Result(shapes.finish(matrix), Report.from_proto(record.report()))
+
+
+def checked_result(result: object, work: Work) -> Array:
+    """What a task returned, if it has the form of a result."""
+    if not (isinstance(result, np.ndarray) and (result.shape, result.dtype) == (work.shape, work.dtype)):
+        raise TaskError("the result is malformed")
+    work.received_bytes += result.nbytes
+    return np.ascontiguousarray(result)
+
+
+def nothing() -> None:
+    """A task that only asks for a worker."""
+
+
+def _factors(a: Array, b: Array) -> tuple[Factor, Factor]:
+    a, b = (x.astype(x.dtype.newbyteorder("="), copy=False) for x in (inputs.as_left(a), inputs.as_right(b)))
+    left = Factor(a)
+    return left, left if inputs.same_entries(a, b.T) else Factor(b.T)
+
+
+def _paste_meanwhile(
+    racing: list[concurrent.futures.Future[Product]],
+    tiles: queue.SimpleQueue[Window | None],
+    matrix: Array,
+    check_open: Callable[[], None],
+) -> tuple[Product, Array]:
+    """Wait for the race, and say which rows its final tiles have filled.
+
+    The list is emptied, or an error would hold this frame, and so the operands, in a cycle.
+    """
+    racing[0].add_done_callback(lambda _: tiles.put(None))
+    pasted, columns = set(), np.zeros(len(matrix), int)
+    try:
+        while True:
+            try:
+                tile = tiles.get(timeout=POLL_SECONDS)
+            except queue.Empty:
+                check_open()  # closing a client may stop its loop, and then nothing would ever end the wait
+                continue
+            if not tile:
+                return racing[0].result(), columns == matrix.shape[1]
+            if (corner := (tile.rows.start, tile.columns.start)) not in pasted:
+                pasted.add(corner)
+                matrix[tile.rows, tile.columns] = tile.values
+                columns[tile.rows] += tile.values.shape[1]
+    except Exception:
+        check_open()  # a closing client fails every task, and the workers are not to blame
+        raise
+    finally:
+        with contextlib.suppress(RuntimeError):  # the loop is closed
+            racing.pop().cancel()
+
+
+async def _race(transport: Borrowed, job: jobs.Job, code: Code) -> Product:
+    async def follow() -> None:
+        while True:
+            await asyncio.sleep(POLL_SECONDS)
+            with contextlib.suppress(OSError):
+                await transport.survey()
+
+    awaited, following = f"word from {transport.scheduler}", asyncio.create_task(follow())
+    try:
+        try:
+            async with asyncio.timeout(job.deadline - time.monotonic()):
+                await transport.survey()
+                if not transport.roster.available() and 0 not in job.operands.shape:
+                    awaited = "worker"
+                    await transport.summon()
+        except TimeoutError:
+            raise DeadlineError(f"the deadline passed with no {awaited}") from None
+        except OSError as error:
+            raise UnavailableError(f"cannot reach {transport.scheduler}: {error}") from None
+        return await jobs.multiply(transport, job, code)
+    finally:
+        following.cancel()
+        transport.close()

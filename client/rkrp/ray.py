@@ -1,0 +1,174 @@
+"""The same race, codes and checks, on a Ray cluster. It needs `pip install "rkrp[ray]"`."""
+
+import asyncio
+import contextlib
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from rkrp import _embedded
+from rkrp.report import Result
+from rkrp_codes.code import Code
+from rkrp_codes.encoding import Coded
+from rkrp_codes.errors import UnavailableError
+from rkrp_codes.partition import Array
+from rkrp_master.engine.offload import abandon, outcome
+from rkrp_master.engine.roster import Roster, Worker
+from rkrp_master.engine.transport import TaskError, Work
+from rkrp_runtime import addresses, machine
+from rkrp_worker import accumulator
+
+try:
+    import ray
+    from ray.exceptions import RayError
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+except ImportError as error:
+    raise ImportError('rkrp.ray needs Ray: pip install "rkrp[ray]"', name=error.name) from error
+
+__all__ = ["matmul", "multiply"]
+
+
+def matmul(
+    a: Any, b: Any, *, code: Code | None = None, deadline: float | None = None, tolerance: float | None = None
+) -> Any:
+    """Return `a @ b`. It takes the options of `multiply`."""
+    return multiply(a, b, code=code, deadline=deadline, tolerance=tolerance).product
+
+
+def multiply(
+    a: Any, b: Any, *, code: Code | None = None, deadline: float | None = None, tolerance: float | None = None
+) -> Result:
+    """Return `a @ b` and a report, from the cluster that `ray.init` joined. Its nodes need rkrp installed.
+
+    The operands, options and errors are those of `rkrp.Client.multiply`. This process is the master: it
+    encodes, checks and decodes.
+    """
+    (transport := _RayTransport()).check_open()
+    with _loop_in_a_thread() as loop:
+        return _embedded.multiply(transport, loop, a, b, code, deadline, tolerance)
+
+
+@contextlib.contextmanager
+def _loop_in_a_thread() -> Iterator[asyncio.AbstractEventLoop]:
+    loop, ended = asyncio.new_event_loop(), asyncio.Event()
+
+    def run() -> None:
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            runner.run(ended.wait())
+
+    threading.Thread(target=run, name="rkrp race", daemon=True).start()
+    try:
+        yield loop
+    finally:
+        loop.call_soon_threadsafe(ended.set)
+
+
+def _product(spans: Sequence[slice], *stored: Array) -> Array:
+    """Each factor is some rows of an object. Any that it lacks are zero."""
+    factors = []
+    for rows, entries in zip(spans, stored, strict=True):
+        lacking = rows.stop - len(entries)
+        factors.append(np.pad(entries[rows], ((0, lacking), (0, 0))) if lacking > 0 else entries[rows])
+    return accumulator.multiply(*factors)
+
+
+# The race decides what is run again.
+_PRODUCT: Any = ray.remote(max_retries=0)(_product)
+_NOTHING: Any = ray.remote(_embedded.nothing)
+
+
+class _RayTransport:
+    """Each CPU of a node is a worker to the race. Ray picks the process there that runs a task."""
+
+    scheduler = "Ray"
+
+    def __init__(self) -> None:
+        self.roster = Roster()
+        self._blocks: dict[Hashable, asyncio.Future[Any]] = {}
+        self._cpus: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._summons: Any = None
+
+    def check_open(self) -> None:
+        if not ray.is_initialized():
+            raise UnavailableError("there is no connection to Ray: call ray.init() first") from None
+
+    def close(self) -> None:
+        while self._blocks:
+            abandon(self._blocks.popitem()[1])
+        if self._summons:
+            _cancel(self._summons)
+
+    async def survey(self) -> None:
+        try:
+            nodes = [node for node in await asyncio.to_thread(ray.nodes) if node["Alive"]]
+        except RayError as error:
+            raise ConnectionError(error) from None
+        cpus = {
+            f"{node['NodeID']}/{number}": (node, number)
+            for node in nodes
+            for number in range(int(node["Resources"].get("CPU", 0)))
+        }
+        for gone in self.roster.workers.keys() - cpus.keys():
+            self.roster.remove(self.roster.workers[gone], "its node left the Ray cluster")
+        here = all(addresses.is_own(node["NodeManagerAddress"]) for node in nodes)
+        for worker_id in [worker_id for worker_id in cpus if worker_id not in self.roster.workers]:
+            node, number = cpus[worker_id]
+            worker = Worker(worker_id, f"{node['NodeManagerHostname']}/{number + 1}", node["NodeID"])
+            worker.memory_bytes = (
+                node["Resources"].get("memory", worker.memory_bytes) / node["Resources"]["CPU"]
+            )
+            worker.road = "shared" if len(nodes) == 1 else "relayed"
+            worker.shared_cores = machine.cores() if here and machine.cores() < len(cpus) else 0
+            self.roster.set_state(worker, "live")
+
+    async def summon(self) -> None:
+        """The autoscaler adds a node only for a task."""
+        self._summons = _NOTHING.remote()
+
+    async def compute(self, worker: Worker, work: Work) -> Array:
+        try:
+            factors = await asyncio.gather(*(self._name(factor, worker, work) for factor in work.to_send))
+            spans, objects = zip(*factors, strict=True)
+            work.expect(0)
+            async with self._cpus[worker.id]:  # or the next task would take another worker's CPU
+                node = NodeAffinitySchedulingStrategy(worker.address, soft=False)
+                result = _PRODUCT.options(scheduling_strategy=node).remote(spans, *objects)
+                try:
+                    return _embedded.checked_result(await result, work)
+                except asyncio.CancelledError:
+                    _cancel(result)
+                    raise
+        except RayError as error:
+            cause = getattr(error, "cause", error)
+            raise TaskError(f"{type(cause).__name__}: {str(cause).strip()[:300]}") from None
+
+    async def _name(self, block: Coded, worker: Worker, work: Work) -> tuple[slice, object]:
+        """What a task should be given for this factor. Plain entries go into the object store once."""
+        rows, source = slice(0, block.rows), block.factor.source
+        if block.size_bytes <= _embedded.INLINE_BYTES:
+            work.count_sent(block.size_bytes)
+            return rows, block.whole()
+        if worker.road == "shared" and block.view is not None and isinstance(source, np.ndarray):
+            # On one node a task reads its rows where they lie, which saves copying them together.
+            rows = slice(block.first_row, block.first_row + block.rows)
+            return rows, await self._put(block.factor, lambda: source, source.nbytes, work)
+        key = block.key if block.plain and work.plan.m * work.plan.n > 1 else None
+        return rows, await self._put(key, block.whole, block.size_bytes, work)
+
+    async def _put(self, key: Hashable, entries: Callable[[], Array], size: int, work: Work) -> object:
+        if not (putting := self._blocks.get(key)):
+            work.count_sent(size)
+            putting = asyncio.ensure_future(asyncio.to_thread(lambda: ray.put(entries())))
+            if key is None:
+                return await putting
+            self._blocks[key] = putting
+        return await outcome(putting)
+
+
+def _cancel(task: Any) -> None:
+    if ray.is_initialized():
+        with contextlib.suppress(RayError):
+            ray.cancel(task)

@@ -1,0 +1,199 @@
+"""One job's blocks on its workers. Each stays while its call is open, and a worker ends that to make room."""
+
+import asyncio
+import contextlib
+import hashlib
+import logging
+import secrets
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+from rkrp_codes.encoding import Coded
+from rkrp_codes.partition import Array, length, spans
+from rkrp_master.engine.arrivals import Arrivals
+from rkrp_master.engine.record import JobRecord
+from rkrp_master.engine.relays import Copy, Relays
+from rkrp_master.engine.roster import REST_SECONDS, Worker
+from rkrp_master.engine.transport import TaskError, panel_depth, pieces
+from rkrp_master.pool import naming
+from rkrp_master.pool.membership import Pool
+from rkrp_proto.framing import CHUNK_BYTES, chunk_bytes, frame
+from rkrp_proto.v1 import worker_pb2 as pb
+from rkrp_runtime.logs import log, printable
+
+_DAMAGED_TO_DISTRUST = 2
+
+
+@dataclass(eq=False, kw_only=True)
+class Cached(Copy):
+    """A copy, and its call.
+
+    Attributes:
+        listed: Set once tasks and other workers may name it, or `refusal` says why they no longer may.
+        feeders: The copies that some of it came from.
+        damaged: Whether it, or one of those, has been found to differ from the block.
+    """
+
+    block: Coded
+    holder: Worker
+    place: pb.Source = field(default_factory=lambda: pb.Source(block_id=secrets.token_hex(8)))
+    listed: asyncio.Event = field(default_factory=asyncio.Event)
+    refusal: tuple[str, str] | None = None
+    feeders: list["Cached"] = field(default_factory=list)
+    damaged: bool = False
+
+
+class Copies:
+    """Makes them, from the master or through other workers.
+
+    Attributes:
+        arrivals: A block's panel is sent once the client has uploaded it.
+        arriving: How many each worker is getting.
+    """
+
+    def __init__(self, pool: Pool, record: JobRecord) -> None:
+        self.relays = Relays(self._reaches)
+        self.arrivals = Arrivals()
+        self.arriving = Counter[str]()
+        self._pool, self._record = pool, record
+        self._held: dict[tuple[str, Hashable], Cached] = {}
+        self._calls: dict[Cached, asyncio.Task[None]] = {}
+        self._all: list[Cached] = []
+        self._damaged = Counter[str]()
+
+    def has(self, worker: Worker, block: Coded) -> bool:
+        """Whether the block is there, or on its way."""
+        return (worker.id, block.key) in self._held
+
+    def get(self, worker: Worker, block: Coded) -> Cached:
+        """The worker's copy, which is begun if it has none."""
+        if not (copy := self._held.get((worker.id, block.key))):
+            copy = Cached(block.key, worker.id, block.size_bytes, block=block, holder=worker)
+            self._held[worker.id, block.key] = copy
+            self._calls[copy] = asyncio.create_task(self._hold(copy))
+            self._all.append(copy)
+            self.arriving[worker.id] += 1
+        return copy
+
+    def drop(self, copy: Cached, cause: str = "the block was dropped", status: str = "NOT_FOUND") -> None:
+        """Have its worker free it."""
+        if call := self._calls.pop(copy, None):
+            call.cancel()
+            del self._held[copy.worker, copy.key]
+            self.relays.drop(copy)
+            self.arriving[copy.worker] -= not copy.whole
+            copy.refusal = cause, status
+            copy.listed.set()
+
+    def close(self) -> None:
+        """Drop them all."""
+        # Cycles would keep the operands alive.
+        while self._all:
+            self.drop(copy := self._all.pop())
+            copy.source, copy.feeders = None, []
+        self.relays = Relays(lambda *_: False)
+
+    async def find_damage(self, copies: list[Cached]) -> bool:
+        """After a wrong result: whether one of its blocks came damaged from another worker. It is dropped.
+
+        Either end may have done it, so neither is named. The sender is not used as a source for a while.
+        """
+        for copy in copies:
+            if copy.feeders and not copy.damaged and not await self._is_intact(copy):
+                self._condemn(copy)
+        return any(copy.damaged for copy in copies)
+
+    def _reaches(self, fetcher_id: str, holder_id: str) -> bool:
+        return self._damaged[fetcher_id] < _DAMAGED_TO_DISTRUST and self._pool.reaches(fetcher_id, holder_id)
+
+    async def _hold(self, copy: Cached) -> None:
+        worker, place = copy.holder, copy.place
+        try:
+            with self._pool.link_to(worker) as link:
+                place.worker_id, place.address, place.server_name = worker.id, link.address, link.server_name
+                header = naming.block_header(worker.id, place.block_id, copy.block)
+                await link.connection.cache(header, partial(self._answer, copy), partial(self._chunks, copy))
+        except TaskError as error:
+            # Whatever else is wrong, a task that carries the block may work, or will tell.
+            self.drop(copy, str(error), "UNAVAILABLE" if error.status == "UNAVAILABLE" else "NOT_FOUND")
+        finally:
+            self.drop(copy)
+
+    def _answer(self, copy: Cached, report: pb.CacheResponse) -> pb.Source | None:
+        if copy.whole or not copy.received_bytes <= report.received_bytes <= copy.size_bytes:
+            raise TaskError("the worker miscounts a block")
+        if copy.source:
+            self._record.totals.bytes_between_workers += report.received_bytes - copy.received_bytes
+        copy.received_bytes = report.received_bytes
+        copy.listed.set()
+        if copy.whole:
+            self.arriving[copy.worker] -= 1
+            self.relays.finish(copy, time.monotonic())
+            return None
+        if report.trouble:
+            self._note("relay failed", copy, cause=printable(report.trouble, 300))
+        source = self.relays.route(copy, time.monotonic(), failed=bool(report.trouble))
+        if not isinstance(source, Cached):
+            return pb.Source()
+        copy.feeders += [] if source in copy.feeders else [source]
+        return source.place
+
+    async def _chunks(self, copy: Cached) -> AsyncIterator[bytes]:
+        """The rest of a block."""
+        block, skipped = copy.block, copy.received_bytes
+        for panel in spans(block.factor.inner, panel_depth([block])):
+            if skipped >= (size := block.rows * length(panel) * block.dtype.itemsize):
+                skipped -= size
+                continue
+            if block.view is not None:
+                await self.arrivals.wait_for(block.view[:, panel])
+            encoded = _framed(block.pieces(panel, chunk_bytes(copy.size_bytes)), skipped)
+            while chunk := await asyncio.to_thread(next, encoded, None):
+                self._record.totals.bytes_to_workers += chunk[1]
+                yield chunk[0]
+            skipped = 0
+
+    async def _is_intact(self, copy: Cached) -> bool:
+        """One that has gone since cannot show that it was."""
+        with contextlib.suppress(TaskError), self._pool.link_to(copy.holder) as link:
+            found = await link.connection.digest(copy.place.block_id)
+            return found == await asyncio.to_thread(_digest, copy.block)
+        copy.feeders = []
+        return False
+
+    def _condemn(self, copy: Cached) -> None:
+        """With every copy that was made from it."""
+        if copy.damaged:
+            return
+        self._damaged[copy.worker] += 1
+        if copy.feeders:
+            self._note("block damaged", copy)
+        for feeder in copy.feeders:
+            feeder.holder.shunned_until = time.monotonic() + REST_SECONDS
+        spoilt = [copy]
+        while spoilt:
+            (each := spoilt.pop()).damaged = True
+            self.drop(each)
+            spoilt += [other for other in self._calls if each in other.feeders]
+
+    def _note(self, event: str, copy: Cached, **fields: object) -> None:
+        source = copy.feeders[-1].holder.name if copy.feeders else "the master"
+        job = self._record.job_id
+        log(event, level=logging.WARNING, job=job, source=source, worker=copy.holder.name, **fields)
+
+
+def _framed(encoded: Iterator[Array], skipped: int) -> Iterator[tuple[bytes, int]]:
+    for piece in encoded:
+        if len(rest := piece[skipped:]):
+            yield frame(rest.data), len(rest)
+        skipped = max(skipped - len(piece), 0)
+
+
+def _digest(block: Coded) -> bytes:
+    digest = hashlib.sha256()
+    for piece in pieces([block], panel_depth([block]), CHUNK_BYTES):
+        digest.update(piece.data)
+    return digest.digest()

@@ -1,0 +1,59 @@
+"""Receiving a call's operands."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rkrp_codes.partition import Array
+from rkrp_master.engine.arrivals import Arrivals
+from rkrp_master.engine.buffers import Buffers
+from rkrp_master.service.headers import Operand
+from rkrp_runtime.streams import Stream
+
+
+class Upload:
+    """Call `place`, and then `receive`.
+
+    Attributes:
+        matrices: As they are sent. Those that are streamed hold only what `arrivals` has.
+    """
+
+    def __init__(self, operands: Sequence[Operand]) -> None:
+        self.matrices: list[Array] = []
+        self.arrivals = Arrivals()
+        self._operands = operands
+        self._streamed: list[tuple[Array, bool]] = []
+
+    async def place(self, buffers: Buffers, region: Array | None = None) -> None:
+        """Find the matrices, or room for them."""
+        for operand in self._operands:
+            message = operand.message
+            if region is not None and operand.shared_bytes:
+                data = region[message.region_offset :][: operand.size_bytes]
+            elif message.streamed:
+                self._streamed.append(await buffers.allocate(operand.size_bytes))
+                data = self._streamed[-1][0]
+            elif message.values:
+                data = await asyncio.to_thread(np.array, message.values, np.float64)
+            else:
+                data = np.frombuffer(message.data, np.uint8)
+            self.matrices.append(data.view(operand.dtype).reshape(operand.sent_shape))
+        if self._streamed:
+            self.arrivals = Arrivals([data for data, _ in self._streamed])
+
+    async def receive(self, stream: Stream[Any]) -> None:
+        """Read the stream to its end."""
+        stream.expect(sum(len(data) for data, _ in self._streamed))
+        for data, spooled in self._streamed:
+            await stream.fill(data, may_block=spooled, on_filled=self.arrivals.add)
+        await stream.finish()
+        for number, matrix in enumerate(self.matrices):
+            if matrix.dtype.kind == "b":
+                self.matrices[number] = await asyncio.to_thread(_true_bools, matrix.view(np.uint8))
+
+
+def _true_bools(data: Array) -> Array:
+    """NumPy takes it on trust that a bool's byte is 0 or 1."""
+    return np.asarray(np.minimum(data, 1, out=data if data.flags.writeable else None)).view(bool)

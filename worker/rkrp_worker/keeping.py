@@ -1,0 +1,90 @@
+"""The calls that bring a block to this worker, each of which lasts as long as its block."""
+
+import contextlib
+import time
+from collections.abc import AsyncIterator, Iterator
+from typing import Any
+
+from rkrp_proto.refusal import Refusal
+from rkrp_proto.v1 import worker_pb2 as pb
+from rkrp_runtime.logs import log
+from rkrp_runtime.streams import Stream
+from rkrp_worker.blocks import Block
+from rkrp_worker.panels import Panels
+from rkrp_worker.relaying import Peers
+from rkrp_worker.tasks import Tasks
+
+_REPORT_SECONDS = 1.0
+
+
+async def keep(stream: Stream[pb.KeepRequest], tasks: Tasks) -> None:
+    """Hold a share, which the master sends."""
+    header = (await stream.header("share")).share
+    with _listed(header, tasks, evictable=False) as block:
+        async with _with_room(block, tasks):
+            await _receive(stream, block)
+        log("share kept", share=header.id, bytes=block.received_bytes)
+        try:
+            await stream.write(pb.KeepResponse())
+            await block.dropped.wait()  # or, more often, until the master hangs up
+        finally:
+            log("share dropped", share=header.id)
+
+
+async def cache(stream: Stream[pb.CacheRequest], tasks: Tasks, peers: Peers) -> None:
+    """Hold one of a job's blocks, from wherever the master says."""
+    with _listed((await stream.header("block")).block, tasks, evictable=True) as block:
+        async with _with_room(block, tasks):
+            source = await _ask(stream, block)
+            while source.address and not block.whole:
+                source = await _follow(source, stream, block, peers)
+            if not block.whole:
+                await _receive(stream, block)
+        await stream.write(pb.CacheResponse(received_bytes=block.received_bytes))
+        await block.dropped.wait()
+
+
+@contextlib.contextmanager
+def _listed(header: pb.Share, tasks: Tasks, *, evictable: bool) -> Iterator[Block]:
+    tasks.check_welcome(header.worker_id)
+    block = Block(Panels.parse(header.u, header.inner, header.panel_depth), evictable=evictable)
+    with tasks.blocks.reserve(header.id, block):
+        yield block
+
+
+@contextlib.asynccontextmanager
+async def _with_room(block: Block, tasks: Tasks) -> AsyncIterator[None]:
+    """A share's turn comes once the running tasks fit in what it leaves of the budget."""
+    async with tasks.admission.turn(block.panels.total_bytes if block.evictable else 0):
+        with tasks.blocks.using([block]):
+            block.allocate()
+            yield
+
+
+async def _receive(stream: Stream[Any], block: Block) -> None:
+    stream.expect(len(rest := block.data[block.received_bytes :]))
+    await stream.fill(rest, on_filled=block.grow)
+    await stream.finish()
+
+
+async def _ask(stream: Stream[pb.CacheRequest], block: Block, trouble: str = "") -> pb.Source:
+    await stream.write(pb.CacheResponse(received_bytes=block.received_bytes, trouble=trouble))
+    return (await stream.header("source", "next")).source
+
+
+async def _follow(
+    source: pb.Source, stream: Stream[pb.CacheRequest], block: Block, peers: Peers
+) -> pb.Source:
+    """Fetch until the block is whole or the master names another source, and return the last named."""
+    asked = time.monotonic()
+    async with contextlib.aclosing(peers.fetch(source, block)) as fetching:
+        while not block.whole:
+            try:
+                await anext(fetching, None)
+            except Refusal as refusal:
+                return await _ask(stream, block, f"{refusal.status}: {refusal}")
+            if not block.whole and time.monotonic() > asked + _REPORT_SECONDS:
+                if (named := await _ask(stream, block)) != source:
+                    return named
+                asked = time.monotonic()
+    return source
