@@ -32,10 +32,11 @@ services:
       <<: *environment
       RKRP_LISTEN: 0.0.0.0:50051
       RKRP_WORKERS: worker:50052
+      RKRP_DATA: /data
     depends_on: [worker]
     ports: ["127.0.0.1:${RKRP_PORT:-50051}:50051"]
     networks: [default, workers]
-    volumes: ["spool:/spool"]
+    volumes: ["spool:/spool", "data:/data"]
     mem_limit: ${RKRP_MASTER_MEMORY:-0}
     healthcheck:
       # This service is SERVING only while a worker is live.
@@ -61,3 +62,4 @@ networks:
 
 volumes:
   spool:
+  data:

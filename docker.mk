@@ -11,7 +11,7 @@ up: compose .venv/base.installed
 	@scripts/start_stack.sh
 
 down: compose
-	docker compose down --volumes --remove-orphans
+	docker compose down --remove-orphans
 
 chaos: .venv/dev.installed
 	RKRP_TEST_REQUIRE_DOCKER=1 $(BIN)/pytest tests/chaos $(ARGS)

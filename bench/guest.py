@@ -6,11 +6,20 @@ import sys
 import time
 import traceback
 from importlib import import_module
-from typing import TextIO
+from typing import Any, TextIO
 
-from bench.cases import Case, check
+import numpy as np
+
+from bench.cases import Case, Matrix, check
 from bench.systems.blocks import Split
 from bench.systems.system import System
+
+
+def _solve(a: Any, b: Matrix) -> Matrix:
+    from scipy.sparse.linalg import lsqr
+
+    solution: Matrix = lsqr(a, b, atol=0, btol=0, iter_lim=10)[0]
+    return solution
 
 
 def serve(location: str, replies: TextIO) -> None:
@@ -32,6 +41,14 @@ def serve(location: str, replies: TextIO) -> None:
                 check(a, b, product)
                 del product
                 reply = system.details()
+            case ["store", side]:
+                a, b = Case(side).operands()
+                operator, expected = system.stored(a), _solve(a, b[0])
+            case ["solve"]:
+                start = time.perf_counter()
+                solution = _solve(operator, b[0])
+                reply = time.perf_counter() - start
+                np.testing.assert_allclose(solution, expected, atol=1e-9)
             case ["workers"]:
                 reply = system.worker_pids()
             case ["heal"]:

@@ -3,7 +3,6 @@
 import math
 import statistics
 from collections.abc import Iterator
-from dataclasses import replace
 
 from bench import hardware, harm, network, page
 from bench.cases import Case
@@ -14,7 +13,7 @@ from bench.rounds import announce, interleaved, ratios, warm_up
 from bench.settings import HOST_MBITS, Settings
 from bench.simulation import coded, costs
 from bench.simulation.pool import Cluster
-from bench.systems import ON_HOSTS
+from bench.systems import SYSTEMS, on_hosts_entries
 from bench.systems.blocks import Split
 from rkrp_codes.code import Code
 from rkrp_master.engine.plan import Problem
@@ -53,7 +52,7 @@ def run(settings: Settings) -> str:
 
     rows = [
         (
-            f"{hosts} hosts, {ON_HOSTS[name].title} ({record.calm[-1].details['plan']})",
+            f"{hosts} hosts, {SYSTEMS[name].title} ({record.calm[-1].details['plan']})",
             page.spread(sent(record)),
             f"{page.spread([sample.seconds for sample in record.calm])}; n = {len(record.calm)}",
             *map(record.cell, _FAULTS),
@@ -74,9 +73,7 @@ def run(settings: Settings) -> str:
 
 
 def _measure(count: int, case: Case, cap: float, settings: Settings) -> dict[str, Record]:
-    entries = {
-        name: replace(entry, environment={"BENCH_HOSTS": str(count)}) for name, entry in ON_HOSTS.items()
-    }
+    entries = on_hosts_entries(count)
     records = {name: Record() for name in entries if name == "rkrp" or name in settings.systems}
     side = math.isqrt(count)
     with all_started(list(records), entries, one_thread=True) as hosts:

@@ -35,9 +35,9 @@ def run(settings: Settings) -> str:
     source = f"The trace is `{settings.trace.name}`." if settings.trace else "No trace was given."
     parts = [
         "**Simulated.** Mean time over the bound, and in brackets the extra tasks started. "
-        f"Jobs for each pool size, and a fifth as many with links: {counts}. {source} On {costs.CORES} cores the "
-        f"master was measured to need {master.byte_seconds * 1e9:.2f} s for a gigabyte and "
-        f"{master.task_seconds * 1e3:.1f} ms for a task.",
+        f"Jobs for each pool size, and a fifth as many with links: {counts}. {source} "
+        f"On {costs.CORES} cores the master was measured to need {master.byte_seconds * 1e9:.2f} s for a "
+        f"gigabyte and {master.task_seconds * 1e3:.1f} ms for a task.",
         page.targets(
             [
                 *targets({model: means[_TARGET_WORKERS] for model, means in results[_FREE].items()}),

@@ -1,75 +1,109 @@
-"""A stored matrix times a vector, against NumPy, and with a worker frozen."""
+"""A stored matrix times a vector, either way round and with a worker frozen, and a solver on slow links."""
 
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
 import rkrp
-from bench import hardware, page, usage
+from bench import hardware, network, page, usage
 from bench.cases import Matrix
-from bench.host import GAP_SECONDS
+from bench.host import GAP_SECONDS, all_started
 from bench.page import Target
 from bench.rounds import interleaved
 from bench.settings import WORKERS, Settings
+from bench.systems import on_hosts_entries
 
-_NUMPY, _CALM, _FROZEN = "NumPy", "rkrp", "rkrp, one worker frozen"
+_NUMPY, _CALM, _TURNED, _FROZEN = "NumPy", "stored @ x", "stored.T @ y", ", one worker frozen"
 _PRODUCTS_A_TURN = 20
+_HOSTS = 9
 
 
 def run(settings: Settings) -> str:
     side, rounds = settings.side_or(8192, quick=512), settings.rounds_or(WORKERS)
+    ms, cpu_ms = _products(side, rounds)
+    p95 = {name: float(np.percentile(times, 95)) for name, times in ms.items()}
+
+    def over(above: str, below: str) -> list[float]:
+        return list(np.median(ms[above], axis=1) / np.median(ms[below], axis=1))
+
+    targets = [
+        Target(f"median time of {_CALM} over NumPy", over(_CALM, _NUMPY), 1.5),
+        Target(f"median time of {_TURNED} over {_CALM}", over(_TURNED, _CALM), 1.2),
+        *(
+            Target(f"p95 of {n}{_FROZEN}, over calm", [p95[n + _FROZEN] / p95[n]], 1.1)
+            for n in (_CALM, _TURNED)
+        ),
+    ]
+    rows = [
+        (name, page.spread(times.ravel().tolist()), page.number(p95[name]), page.number(cpu_ms[name]))
+        for name, times in ms.items()
+    ]
+    title = f"{side}² times a vector, {rounds} × {_PRODUCTS_A_TURN} times"
+    tables = [page.table((title, "ms", "p95 ms", "CPU ms"), rows)]
+    if obstacle := network.obstacle():
+        tables.append(f"The solver was not measured, since {obstacle}.")
+    else:
+        ours, dask = _solves(side, settings.rounds_or(5))
+        ratios = [a / b for a, b in zip(ours, dask, strict=True)]
+        targets.append(Target(f"lsqr on {_HOSTS} hosts: time of rkrp over a persisted dask.array", ratios, 1))
+        solves = [
+            ("rkrp", page.spread(ours), len(ours)),
+            ("persisted dask.array", page.spread(dask), len(dask)),
+        ]
+        tables.append(
+            page.table((f"ten iterations of lsqr, {side}², {_HOSTS} hosts", "seconds", "rounds"), solves)
+        )
+    return "\n\n".join([hardware.describe(["distributed"]), page.targets(targets), *tables])
+
+
+def _products(side: int, rounds: int) -> tuple[dict[str, Matrix], dict[str, float]]:
     rng = np.random.default_rng(0)
     a, vectors = rng.standard_normal((side, side)), rng.standard_normal((_PRODUCTS_A_TURN, side))
-    expected = vectors @ a.T
-    allowed = 1e-12 * np.outer(np.linalg.norm(vectors, axis=1), np.linalg.norm(a, axis=1))
-    seconds: dict[str, list[list[float]]] = {name: [] for name in (_NUMPY, _CALM, _FROZEN)}
-    cpu_seconds = dict.fromkeys(seconds, 0.0)
+    names = (_NUMPY, _CALM, _CALM + _FROZEN, _TURNED, _TURNED + _FROZEN)
+    seconds: dict[str, list[list[float]]] = {name: [] for name in names}
+    cpu_ms = dict.fromkeys(names, 0.0)
+    expected = {
+        turned: (vectors @ plain.T, 1e-12 * np.outer(*(np.linalg.norm(x, axis=1) for x in (vectors, plain))))
+        for turned, plain in ((False, a), (True, a.T))
+    }
     with rkrp.LocalCluster(workers=WORKERS) as cluster, rkrp.Client(cluster.address) as client:
         client.wait_for_workers(WORKERS)
-        stored = client.store(a)
-        everyone = usage.family()
-
-        def multiply(name: str) -> Callable[[Matrix], Matrix]:
-            return a.__matmul__ if name == _NUMPY else lambda x: client.matmul(stored, x)
-
-        for name in (_NUMPY, _CALM):
-            _timed(multiply(name), vectors)
-        for number, name in interleaved(list(seconds), rounds):
+        stored, everyone = client.store(a), usage.family()
+        ways = {_NUMPY: a.__matmul__, _CALM: stored.matvec, _TURNED: partial(client.matmul, stored.T)}
+        for multiply in ways.values():
+            _timed(multiply, vectors)
+        for number, name in interleaved(names, rounds):
             client.wait_for_workers(WORKERS)
             with ExitStack() as stack:
                 time.sleep(GAP_SECONDS)
-                if name == _FROZEN:
-                    victim = cluster.workers[number % WORKERS]
-                    victim.freeze()
+                if name.endswith(_FROZEN):
+                    (victim := cluster.workers[number % WORKERS]).freeze()
                     stack.callback(victim.thaw)
                 before = usage.cpu_seconds(everyone)
-                times, products = _timed(multiply(name), vectors)
-                cpu_seconds[name] += usage.cpu_seconds(everyone) - before
+                times, products = _timed(ways[name.removesuffix(_FROZEN)], vectors)
+                cpu_ms[name] += 1e3 * (usage.cpu_seconds(everyone) - before) / (rounds * len(times))
             seconds[name].append(times)
-            if not np.all(np.abs(products - expected) <= allowed):
+            right, allowed = expected[name.startswith(_TURNED)]
+            if not np.all(np.abs(products - right) <= allowed):
                 raise ArithmeticError(f"{name} gave a wrong product")
+    return {name: 1e3 * np.array(times) for name, times in seconds.items()}, cpu_ms
 
-    ms = {name: 1e3 * np.array(times) for name, times in seconds.items()}
-    p95 = {name: float(np.percentile(times, 95)) for name, times in ms.items()}
-    over_numpy = (np.median(ms[_CALM], axis=1) / np.median(ms[_NUMPY], axis=1)).tolist()
-    targets = [
-        Target("median time of rkrp over NumPy", over_numpy, 1.5),
-        Target("p95 with a worker frozen over the calm p95", [p95[_FROZEN] / p95[_CALM]], 1.2),
-    ]
-    rows = [
-        (
-            name,
-            page.spread(times.ravel().tolist()),
-            page.number(p95[name]),
-            page.number(1e3 * cpu_seconds[name] / times.size),
-            f"{rounds} × {_PRODUCTS_A_TURN}",
-        )
-        for name, times in ms.items()
-    ]
-    header = (f"{side}² times a vector", "ms", "p95 ms", "CPU ms", "rounds × products")
-    return "\n\n".join([hardware.describe(), page.targets(targets), page.table(header, rows)])
+
+def _solves(side: int, rounds: int) -> list[list[float]]:
+    entries = on_hosts_entries(_HOSTS)
+    with all_started(list(entries), entries, one_thread=True) as hosts:
+        seconds = {host: list[float]() for host in hosts}
+        for host in hosts:
+            with host.turn():
+                host.ask("store", side)
+                host.ask("solve")
+        for _, host in interleaved(hosts, rounds):
+            with host.turn():
+                seconds[host].append(host.ask("solve"))
+    return list(seconds.values())
 
 
 def _timed(multiply: Callable[[Matrix], Matrix], vectors: Matrix) -> tuple[list[float], Matrix]:

@@ -36,7 +36,12 @@ SYSTEMS = {
     "rkrp-dask": Entry("rkrp.dask", "on_dask:RkrpOnDask", "distributed"),
     "rkrp-ray": Entry("rkrp.ray", "on_ray:RkrpOnRay", "ray"),
 }
-ON_HOSTS = {
-    "rkrp": Entry("rkrp", "on_hosts:RkrpOnHosts"),
-    "dask-futures": Entry("Dask futures", "on_hosts:DaskOnHosts", "distributed"),
-}
+
+
+def on_hosts_entries(count: int) -> dict[str, Entry]:
+    """With each of so many workers on a host of its own."""
+    hosts = {"BENCH_HOSTS": str(count)}
+    return {
+        "rkrp": Entry("rkrp", "on_hosts:RkrpOnHosts", environment=hosts),
+        "dask-futures": Entry("Dask futures", "on_hosts:DaskOnHosts", "distributed", hosts),
+    }

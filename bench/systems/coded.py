@@ -21,6 +21,9 @@ class Rkrp(System):
         product, self._report = self._client.multiply(a, b, code=code)
         return product
 
+    def stored(self, a: Matrix) -> object:
+        return self._client.store(a)
+
     def worker_pids(self) -> list[int]:
         return [worker.pid for worker in self._cluster.workers]
 

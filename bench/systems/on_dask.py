@@ -54,6 +54,19 @@ class _Dask(System):
     @abstractmethod
     def _attempt(self, a: Matrix, b: Matrix) -> Matrix: ...
 
+    def stored(self, a: Matrix) -> object:
+        """One block of rows on each worker, which makes the fewest tasks."""
+        from scipy.sparse.linalg import LinearOperator
+
+        parts = np.array_split(a, len(self._client.nthreads()))
+        pairs = zip(self._scatter(parts), parts, strict=True)
+        kept = da.concatenate(
+            [da.from_delayed(future, part.shape, a.dtype) for future, part in pairs]
+        ).persist()
+        return LinearOperator(
+            a.shape, lambda x: (kept @ x).compute(), lambda y: (y @ kept).compute(), dtype=float
+        )
+
     def worker_pids(self) -> list[int]:
         return list(self._client.run(os.getpid).values())
 

@@ -14,6 +14,10 @@ class System(ABC):
     @abstractmethod
     def multiply(self, a: Matrix, b: Matrix) -> Matrix: ...
 
+    def stored(self, a: Matrix) -> object:
+        """The matrix where the system keeps it, in a form that SciPy's solvers take."""
+        return a
+
     def worker_pids(self) -> list[int]:
         return []
 

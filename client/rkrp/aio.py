@@ -15,6 +15,7 @@ from rkrp.status import Status
 from rkrp.stored import StoredMatrix
 from rkrp_codes.code import Code
 from rkrp_codes.errors import Error
+from rkrp_codes.partition import Array
 
 T = TypeVar("T")
 
@@ -68,9 +69,29 @@ class AsyncClient(Handle):
             deadline,
         )
 
-    async def store(self, a: Any, *, code: Code | None = None, deadline: float | None = None) -> StoredMatrix:
-        """See `Client.store`. The result also works in `async with`."""
-        return await self._run("jobs", lambda left: self._client.store(a, code=code, deadline=left), deadline)
+    async def store(
+        self, a: Any, *, code: Code | None = None, deadline: float | None = None, name: str | None = None
+    ) -> StoredMatrix:
+        """See `Client.store`. The result also works in `async with`. Its own methods block."""
+        return await self._run(
+            "jobs", lambda left: self._client.store(a, code=code, deadline=left, name=name), deadline
+        )
+
+    async def stored(self, name: str, *, deadline: float | None = None) -> StoredMatrix:
+        """See `Client.stored`."""
+        return await self._run("names", lambda left: self._client.stored(name, deadline=left), deadline)
+
+    async def fetch(
+        self, stored: StoredMatrix, *, out: Array | None = None, deadline: float | None = None
+    ) -> Any:
+        """See `Client.fetch`."""
+        return await self._run(
+            "jobs", lambda left: self._client.fetch(stored, out=out, deadline=left), deadline
+        )
+
+    async def delete(self, stored: StoredMatrix | str, *, deadline: float | None = None) -> None:
+        """See `Client.delete`."""
+        await self._run("names", lambda left: self._client.delete(stored, deadline=left), deadline)
 
     async def status(self) -> Status:
         """See `Client.status`."""

@@ -1,11 +1,16 @@
 """The client."""
 
+import contextlib
 import os
 import time
 from collections.abc import Callable
-from typing import Any, Self, TypedDict, Unpack
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self, TypedDict, TypeVar, Unpack
 
-from rkrp._calls import credentials
+import numpy as np
+
+from rkrp._calls import credentials, storing
 from rkrp._calls.cancellation import pause
 from rkrp._calls.channel import Channel, checked_address
 from rkrp._calls.credentials import PathLike
@@ -18,12 +23,13 @@ from rkrp._operands import inputs, labels
 from rkrp.cluster import LocalCluster
 from rkrp.report import Plan, Progress, Result
 from rkrp.status import Status, StoredStatus
-from rkrp.stored import StoredMatrix
+from rkrp.stored import Lease, StoredMatrix
 from rkrp_codes.code import Code
-from rkrp_codes.errors import DeadlineError, InvalidArgumentError, UnavailableError
+from rkrp_codes.errors import DeadlineError, InvalidArgumentError, NotStoredError, UnavailableError
 from rkrp_codes.partition import Array
 from rkrp_proto.v1 import master_pb2 as pb
-from rkrp_runtime.code_messages import code_to_proto
+
+T = TypeVar("T")
 
 _STATUS_SECONDS = 10.0
 _POLL_SECONDS = 0.05
@@ -38,6 +44,8 @@ class Options(TypedDict, total=False):
     out: Array | None
     progress: Callable[[Progress], None] | None
     retry: bool | None
+    keep: bool
+    name: str | None
 
 
 class Client(Handle):
@@ -91,12 +99,14 @@ class Client(Handle):
         out: Array | None = None,
         progress: Callable[[Progress], None] | None = None,
         retry: bool | None = None,
+        keep: bool = False,
+        name: str | None = None,
     ) -> Result:
         """Return `a @ b` and a report of how it went.
 
         Args:
             a: A matrix or vector: an array, list, pandas frame, SciPy sparse matrix or `StoredMatrix`.
-            b: Likewise, but not stored. If its rows and the columns of `a` both have labels, they are
+            b: Likewise. If its rows and the columns of `a` both have labels, they are
                 aligned. Labels that cannot be are refused, and ones with nothing in common give a warning.
             code: How to encode the job. The planner chooses what is left out.
             deadline: Seconds for the whole job, 600 by default.
@@ -106,6 +116,8 @@ class Client(Handle):
                 error it may be partly written.
             progress: Called in this thread as the job goes on. If it raises, the job is cancelled.
             retry: Overrides the client's setting.
+            keep: Leave the product on the cluster, and return it as a `StoredMatrix`.
+            name: With `keep`, store it under this name.
 
         Raises:
             rkrp.Error: One of its subclasses. Its `report` tells of the race, if there was one.
@@ -114,9 +126,19 @@ class Client(Handle):
         if progress is not None and not callable(progress):
             raise InvalidArgumentError(f"progress must be a function, not {progress!r}")
         seconds = inputs.checked_deadline(deadline)
+        retry = self._retry if retry is None else retry
+        if keep or name is not None:
+            if not keep or out is not None or not request.shapes.final:
+                raise InvalidArgumentError(
+                    "name= needs keep=True, and a kept product is a matrix or a vector, with no out="
+                )
+            exchange = Exchange(self._channel, request, np.empty((0, 0)), progress, fresh=False)
+            attempt = partial(exchange.keep, "" if name is None else storing.checked_name(name))
+            described, report, call = self._channel.persist(attempt, seconds, retry=retry)
+            return Result(self._handle(described, call, shape=request.shapes.final), report)
         target = destination(out, request.shapes, request.dtype, request.arrays)
         exchange = Exchange(self._channel, request, target, progress, fresh=out is None)
-        report = self._channel.persist(exchange.run, seconds, retry=self._retry if retry is None else retry)
+        report = self._channel.persist(exchange.run, seconds, retry=retry)
         return Result(request.shapes.finish(target) if out is None else out, report)
 
     def plan(
@@ -132,40 +154,66 @@ class Client(Handle):
 
         No entries are sent and nothing is run. It raises what the job would for its shapes, code and size.
         """
-        question = Request(_operand(a), _operand(b), code, tolerance).question().SerializeToString()
+        request = Request(_operand(a), _operand(b), code, tolerance)
+        question = request.question().SerializeToString()
 
         def attempt(seconds: float) -> Plan | None:
-            self._channel.require(1, "plan", seconds)
+            self._channel.require(*max((1, "plan"), request.needs), seconds)
             return Plan.from_proto(
                 pb.GetPlanResponse.FromString(self._channel.unary("GetPlan", question, seconds)).plan
             )
 
-        return self._channel.persist(attempt, inputs.checked_deadline(deadline), retry=self._retry)
+        return self._persist(attempt, deadline)
 
-    def store(self, a: Any, *, code: Code | None = None, deadline: float | None = None) -> StoredMatrix:
+    def store(
+        self, a: Any, *, code: Code | None = None, deadline: float | None = None, name: str | None = None
+    ) -> StoredMatrix:
         """Encode `a` once and leave its shares on the workers, so that products move only the other side.
 
         Each of the code's m + parity shares goes to a worker of its own, and any `parity` of those workers
         may then vanish with no pause. By default every live worker gets one.
+
+        With a `name` the matrix outlives this client, and replaces any that had the name. If the master has a
+        data folder, it is safe on disk when this returns.
         """
+        if isinstance(a, StoredMatrix):
+            raise InvalidArgumentError("a is stored already; to store it again, pass a.fetch()")
         a = labels.computed(a)
         matrix = inputs.as_array("a", a)
         if matrix.ndim != 2:
             raise InvalidArgumentError(f"only a 2-D matrix can be stored, and a has shape {matrix.shape}")
-        upload, columns = Upload(matrix), labels.columns_of(a)
-        code = inputs.checked_code(code)
-        header = pb.StoreHeader(a=upload.headers[0], code=code_to_proto(code))
+        name = "" if name is None else storing.checked_name(name)
+        attempt = partial(storing.store, self._channel, Upload(matrix), inputs.checked_code(code), name)
+        return self._handle(*self._persist(attempt, deadline), axes=(labels.rows_of(a), labels.columns_of(a)))
 
-        def attempt(seconds: float) -> StoredMatrix:
-            self._channel.require_scheme(code, seconds)
-            header.deadline_seconds = seconds
-            response, call = self._channel.hold(
-                "Store", upload.messages(pb.StoreRequest(header=header)), seconds
-            )
-            described = StoredStatus.from_proto(pb.StoreResponse.FromString(response).stored)
-            return StoredMatrix(self, self._channel, call, described, columns)
+    def stored(self, name: str, *, deadline: float | None = None) -> StoredMatrix:
+        """Open a named matrix, whoever stored it, or raise `NotStoredError`. It has no labels."""
+        return self._handle(
+            self._persist(partial(storing.find, self._channel, storing.checked_name(name)), deadline)
+        )
 
-        return self._channel.persist(attempt, inputs.checked_deadline(deadline), retry=self._retry)
+    def fetch(self, stored: StoredMatrix, *, out: Array | None = None, deadline: float | None = None) -> Any:
+        """Return a stored matrix's entries, in `out` if that is given."""
+        if not isinstance(held := _operand(stored), Held):
+            raise InvalidArgumentError(f"only a StoredMatrix can be fetched, not {type(stored).__name__}")
+        shapes = inputs.Shapes(held.stored_shape[::-1] if held.transposed else held.stored_shape, held.shape)
+        target = destination(out, shapes, held.dtype, [])
+        self._persist(
+            partial(storing.read, self._channel, held.id, target.T if held.transposed else target), deadline
+        )
+        if held.conjugated:
+            np.conjugate(target, out=target)
+        return shapes.finish(target) if out is None else out
+
+    def delete(self, stored: StoredMatrix | str, *, deadline: float | None = None) -> None:
+        """Drop a stored matrix for good. Given a name, it raises `NotStoredError` if no matrix has it."""
+        if not isinstance(stored, StoredMatrix):
+            self._persist(partial(storing.delete, self._channel, storing.checked_name(stored), ""), deadline)
+        elif stored.name:
+            with contextlib.suppress(NotStoredError):
+                self._persist(partial(storing.delete, self._channel, stored.name, stored.id), deadline)
+        else:
+            stored.release()
 
     def status(self) -> Status:
         """Ask the master about its workers, jobs and stored matrices."""
@@ -193,6 +241,15 @@ class Client(Handle):
         if self._cluster:
             self._cluster.close()
 
+    def _persist(self, attempt: Callable[[float], T], deadline: float | None) -> T:
+        return self._channel.persist(attempt, inputs.checked_deadline(deadline), retry=self._retry)
+
+    def _handle(self, message: pb.StoredMatrix, call: Any = None, **particulars: Any) -> StoredMatrix:
+        found = StoredStatus.from_proto(message)
+        held = Held(found.id, found.shape, found.shape, np.dtype(found.dtype), found.code)
+        lease = None if message.name else Lease(self._channel, found.id, call)
+        return StoredMatrix(self, replace(held, **particulars), message.name, lease)
+
     def __enter__(self) -> Self:
         return self
 
@@ -207,6 +264,4 @@ class Client(Handle):
 
 
 def _operand(value: Any) -> Any:
-    if isinstance(value, StoredMatrix):
-        return Held(value.id, value.shape, value.dtype, value.inner_axis, value.code)
-    return value
+    return value._held if isinstance(value, StoredMatrix) else value

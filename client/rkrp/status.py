@@ -47,7 +47,14 @@ class WorkerStatus:
 
 @dataclass(frozen=True)
 class StoredStatus:
-    """One stored matrix, and the workers that hold its shares now."""
+    """One stored matrix, and the workers that hold its shares now.
+
+    Attributes:
+        size_bytes: What it counts against the master's budget.
+        durable: Whether it is in the master's data folder.
+        transposed_holders: Those of the second set of shares, which its transpose gets on first use.
+        share_bytes: What both sets take of the workers' memory.
+    """
 
     id: str
     shape: tuple[int, int]
@@ -55,6 +62,10 @@ class StoredStatus:
     code: Code
     holders: tuple[str, ...]
     size_bytes: int
+    name: str | None = None
+    durable: bool = False
+    transposed_holders: tuple[str, ...] = ()
+    share_bytes: int = 0
 
     @classmethod
     def from_proto(cls, message: pb.StoredMatrix) -> "StoredStatus":
@@ -66,6 +77,10 @@ class StoredStatus:
             code=code_from_proto(message.code),
             holders=tuple(printable(name, 100) for name in message.holders),
             size_bytes=message.size_bytes,
+            name=printable(message.name, 300) or None,
+            durable=message.durable,
+            transposed_holders=tuple(printable(name, 100) for name in message.transposed_holders),
+            share_bytes=message.share_bytes,
         )
 
 
@@ -76,6 +91,7 @@ class Status:
     Attributes:
         unreachable: Each listed name or address at which no worker has answered, with the reason.
         link_bytes_per_second: The speed of the master's link that the planner assumes.
+        damaged: Each matrix in the master's data folder that could not be loaded, with the reason.
     """
 
     workers: tuple[WorkerStatus, ...]
@@ -84,6 +100,7 @@ class Status:
     jobs_queued: int
     stored: tuple[StoredStatus, ...]
     link_bytes_per_second: float
+    damaged: tuple[str, ...] = ()
 
     @classmethod
     def from_proto(cls, message: pb.GetStatusResponse) -> "Status":
@@ -96,6 +113,7 @@ class Status:
             jobs_queued=message.jobs_queued,
             stored=tuple(map(StoredStatus.from_proto, message.stored)),
             link_bytes_per_second=message.link_bytes_per_second,
+            damaged=tuple(printable(line, 1000) for line in message.damaged),
         )
 
     @property

@@ -6,15 +6,17 @@ import asyncio
 import contextlib
 import os
 import weakref
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
 from rkrp._calls.channel import Channel
+from rkrp._calls.request import Held
 from rkrp._handle import Handle
-from rkrp._operands.labels import Axis
-from rkrp.status import StoredStatus
 from rkrp_codes.errors import Error
+from rkrp_codes.partition import Array
 from rkrp_proto.v1.master_pb2 import ReleaseRequest
 
 if TYPE_CHECKING:
@@ -23,77 +25,139 @@ if TYPE_CHECKING:
 _RELEASE_SECONDS = 5.0
 
 
-class _Multiplier(Protocol):
+class _Owner(Protocol):
     def matmul(
         self, a: Any, b: Any, *, deadline: float | None = ..., tolerance: float | None = ...
     ) -> Any: ...
 
+    def fetch(
+        self, stored: StoredMatrix, *, out: Array | None = ..., deadline: float | None = ...
+    ) -> Any: ...
+
+    def delete(self, stored: StoredMatrix | str, *, deadline: float | None = ...) -> None: ...
+
+
+class Lease:
+    """The open call that a matrix with no name lasts as long as. Its transposes share it."""
+
+    def __init__(self, channel: Channel, stored_id: str, call: Any) -> None:
+        self.released = False
+        self._channel, self._id, self._owner = channel, stored_id, os.getpid()
+        self._hang_up = weakref.finalize(self, _hang_up, call, self._owner)
+
+    def release(self) -> None:
+        """Return once the master has dropped the matrix. In a fork, do nothing."""
+        if self._owner == os.getpid() and not self.released:
+            self.released = True
+            with contextlib.suppress(Error):
+                self._channel.unary(
+                    "Release", ReleaseRequest(id=self._id).SerializeToString(), _RELEASE_SECONDS
+                )
+            self._hang_up()
+
 
 class StoredMatrix(Handle):
-    """What `Client.store` returns. Use it as the left operand, or with `@`.
+    """A matrix on the cluster, from `Client.store`, `Client.stored` or `keep=True`.
 
-    It is released by `release`, at the end of a `with` block, when it is garbage-collected, and when its
-    client closes or dies. Another process, which gets it by a fork or a pickle, can use it until then, and
-    never releases it.
+    Use it on either side of `@` or of a client's product, or give it to SciPy's solvers.
+
+    One with no name is released by `release`, at the end of a `with` block, when it and its transposes are
+    garbage-collected, and when its client closes or dies. Another process, which gets it by a fork or a
+    pickle, can use it until then, and never releases it. A named one stays until it is deleted or replaced.
 
     Attributes:
-        code: Its code, with every field set.
+        id: What the master calls it.
+        name: None if it has none.
+        shape: A product with a vector is a vector.
+        dtype: Of its entries.
+        code: The code of its shares, with every field set.
         inner_axis: The labels that its columns had, which a labelled right operand is aligned with.
     """
 
     __array_ufunc__ = None
 
-    def __init__(
-        self,
-        client: _Multiplier,
-        channel: Channel,
-        call: Any,
-        described: StoredStatus,
-        inner_axis: Axis | None = None,
-    ) -> None:
-        self.id = described.id
-        self.shape = described.shape
-        self.dtype = np.dtype(described.dtype)
-        self.code = described.code
-        self.inner_axis = inner_axis or Axis()
-        self._client = client
-        self._channel = channel
-        self._owner: int | None = os.getpid()
-        self._released = False
-        # The master keeps the matrix for as long as this call is open.
-        self._hang_up = weakref.finalize(self, _hang_up, call, os.getpid())
+    def __init__(self, client: _Owner, held: Held, name: str, lease: Lease | None) -> None:
+        self.id, self.name = held.id, name or None
+        self.shape: Any = held.shape
+        self.dtype, self.code, self.inner_axis = held.dtype, held.code, held.axes[1]
+        self._client, self._held, self._lease = client, held, lease
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_owner": None, "_hang_up": None}
+        return vars(self) | {"_lease": None}
+
+    @property
+    def ndim(self) -> int:
+        """2, or 1 for a vector."""
+        return len(self.shape)
+
+    @property
+    def T(self) -> StoredMatrix:
+        """Its transpose. Nothing moves until that is first multiplied, when it gets shares of its own."""
+        held = self._held
+        turned = not held.transposed and self.ndim == 2
+        return self._view(replace(held, shape=held.shape[::-1], axes=held.axes[::-1], transposed=turned))
+
+    @property
+    def H(self) -> StoredMatrix:
+        """Its conjugate transpose, which uses the shares of `T`."""
+        return self.T.conj()
+
+    def conj(self) -> StoredMatrix:
+        """Its complex conjugate."""
+        return self._view(
+            replace(self._held, conjugated=not self._held.conjugated and self.dtype.kind == "c")
+        )
+
+    def fetch(self, *, out: Array | None = None, deadline: float | None = None) -> Any:
+        """Return its entries, in `out` if that is given."""
+        return self._client.fetch(self, out=out, deadline=deadline)
 
     def release(self) -> None:
-        """Free the master's copy and the workers' shares. Doing so twice is harmless."""
-        if self._owner == os.getpid() and not self._released:
-            self._released = True
-            with contextlib.suppress(Error):
-                self._channel.unary(
-                    "Release", ReleaseRequest(id=self.id).SerializeToString(), _RELEASE_SECONDS
-                )
-            self._hang_up()
+        """Free the master's copy and the workers' shares, unless it has a name. Twice is harmless."""
+        if self._lease:
+            self._lease.release()
+
+    def delete(self) -> None:
+        """Free them even if it has a name, and remove its files. Twice is harmless."""
+        self._client.delete(self)
 
     def as_linear_operator(
         self, *, deadline: float | None = None, tolerance: float | None = None
     ) -> LinearOperator[Any]:
-        """The matrix for SciPy's iterative solvers, such as `eigsh` and `cg`. It has no adjoint.
+        """The matrix and its adjoint for SciPy's iterative solvers, with these options for each product.
 
-        SciPy drops the labels of what it is given, so vectors go by position, in the order of the columns.
+        SciPy drops the labels of what it is given, so vectors go by position.
         """
         from scipy.sparse.linalg import LinearOperator
 
-        def apply(x: Any) -> Any:
-            return self._client.matmul(self, x, deadline=deadline, tolerance=tolerance)
-
+        apply, adjoint = (
+            partial(self._client.matmul, matrix, deadline=deadline, tolerance=tolerance)
+            for matrix in (self, self.H)
+        )
         # Solvers need a type that they can compute in.
         dtype = np.result_type(self.dtype, np.float32) if self.dtype.kind in "fc" else np.dtype(np.float64)
-        return LinearOperator(self.shape, matvec=apply, matmat=apply, dtype=dtype)
+        return LinearOperator(
+            self.shape, matvec=apply, rmatvec=adjoint, matmat=apply, rmatmat=adjoint, dtype=dtype
+        )
+
+    def matvec(self, x: Any) -> Any:
+        """`self @ x`, by the name that SciPy looks for."""
+        return self @ x
+
+    def rmatvec(self, x: Any) -> Any:
+        """`self.H @ x`, likewise."""
+        return self.H @ x
+
+    rmatmat = rmatvec
 
     def __matmul__(self, b: Any) -> Any:
         return self._client.matmul(self, b)
+
+    def __rmatmul__(self, a: Any) -> Any:
+        return self._client.matmul(a, self)
+
+    def _view(self, held: Held) -> StoredMatrix:
+        return StoredMatrix(self._client, held, self.name or "", self._lease)
 
     def __enter__(self) -> Self:
         return self
@@ -108,8 +172,10 @@ class StoredMatrix(Handle):
         await asyncio.to_thread(self.release)
 
     def __repr__(self) -> str:
-        shares = "released" if self._released else f"{self.code.m} + {self.code.parity} shares"
-        return f"<rkrp.StoredMatrix {self.shape[0]} × {self.shape[1]} {self.dtype}, {shares}>"
+        released = self._lease and self._lease.released
+        shares = "released" if released else f"{self.code.m} + {self.code.parity} shares"
+        name = f"{self.name!r}, " if self.name else ""
+        return f"<rkrp.StoredMatrix {name}{' × '.join(map(str, self.shape))} {self.dtype}, {shares}>"
 
 
 def _hang_up(call: Any, owner: int) -> None:

@@ -5,6 +5,7 @@ Cauchy-Schwarz, Σ ‖a_g‖‖b_g‖ ≤ ‖a‖‖b‖, so the sum of the slic
 scale of the largest, and the scaling is undone last, so nothing overflows or vanishes on the way.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from rkrp_codes.group import Group, Solution
 from rkrp_codes.integers import join_limbs
 from rkrp_codes.mosaic import Mosaic
 from rkrp_codes.nonfinite import NonFinite
-from rkrp_codes.operands import Operands, working_precision
+from rkrp_codes.operands import DType, Operands, working_precision
 from rkrp_codes.partition import TILE_ENTRIES, Array, block_rows, length, spans
 from rkrp_codes.result import Result
 from rkrp_codes.rounding import unit_roundoff
@@ -67,12 +68,58 @@ class _Side:
         self.multipliers = np.ldexp(1.0, self.exponents) if tame else None
 
 
-class Product:
+class Rows(ABC):
+    """A matrix that is read a strip of rows at a time.
+
+    Attributes:
+        strip_rows: How many are cheap to read at once.
+    """
+
+    def __init__(self, shape: tuple[int, int], dtype: DType, cost: int = 1) -> None:
+        self.shape, self.dtype = shape, dtype
+        self.strip_rows = max(TILE_ENTRIES // max(shape[1] * cost, 1), 1)
+
+    @property
+    def entries_read(self) -> int:
+        """About how many numbers reading all of it takes."""
+        return self.shape[0] * self.shape[1]
+
+    def strips(self) -> Iterator[slice]:
+        """Spans of `strip_rows`."""
+        return spans(self.shape[0] if self.shape[1] else 0, self.strip_rows)
+
+    def rows(self, rows: slice) -> Array:
+        """Read some."""
+        self.fill(rows, strip := np.empty((length(rows), self.shape[1]), self.dtype))
+        return strip
+
+    def write(self, matrix: Array, strips: Iterable[slice]) -> None:
+        """Read some strips into their rows of a matrix."""
+        for rows in strips:
+            self.fill(rows, matrix[rows])
+
+    @abstractmethod
+    def fill(self, rows: slice, target: Array) -> None:
+        """Read some rows into an array of their shape."""
+
+
+class AtHand(Rows):
+    """One that needs no decoding."""
+
+    def __init__(self, values: Array) -> None:
+        super().__init__((values.shape[0], values.shape[1]), values.dtype)
+        self._values = values
+
+    def fill(self, rows: slice, target: Array) -> None:
+        target[...] = self._values[rows]
+
+
+class Product(Rows):
     """The product of `operands`, given one solution for each slice. With none, the product is all zeros."""
 
     def __init__(self, operands: Operands, solutions: Sequence[Solved]) -> None:
-        self.shape = (len(operands.a.values), len(operands.b.values))
-        self.dtype = operands.dtype
+        shape = (len(operands.a.values), len(operands.b.values))
+        super().__init__(shape, operands.dtype, operands.limbs[0] * operands.limbs[1])
         self.estimate = 0.0
         self._operands = operands
         self._solutions = solutions
@@ -94,37 +141,18 @@ class Product:
 
     @property
     def entries_read(self) -> int:
-        """About how many numbers decoding the whole product reads."""
         rows, inner, columns = self._operands.shape
         if not self._solutions:
             return rows * columns
         decoded = sum(2 if solution.recovered else 1 for solution in self._solutions)
         return rows * columns * decoded + ((rows + columns) * inner if self._non_finite else 0)
 
-    @property
-    def strip_rows(self) -> int:
-        """How many rows are cheap to decode at once."""
-        limbs = self._operands.limbs[0] * self._operands.limbs[1]
-        return max(TILE_ENTRIES // max(self.shape[1] * limbs, 1), 1)
-
-    def strips(self) -> Iterator[slice]:
-        """Spans of so many."""
-        return spans(self.shape[0] if self.shape[1] else 0, self.strip_rows)
-
-    def rows(self, rows: slice, target: Array | None = None) -> Array:
-        """Decode some rows of the product."""
-        target = np.empty((length(rows), self.shape[1]), self.dtype) if target is None else target
+    def fill(self, rows: slice, target: Array) -> None:
         if not self._solutions:
             target[...] = 0
         elif not (self._mosaic and self._mosaic.paste(rows, target)):
             with np.errstate(over="ignore", under="ignore"):
                 target[...] = self._integer_rows(rows) if self._operands.exact else self._float_rows(rows)
-        return target
-
-    def write(self, matrix: Array, strips: Iterable[slice]) -> None:
-        """Decode some strips into their rows of a matrix."""
-        for rows in strips:
-            self.rows(rows, matrix[rows])
 
     def _integer_rows(self, rows: slice) -> Array:
         limbs_a, limbs_b = self._operands.limbs

@@ -9,12 +9,23 @@ spec:
   ports:
     - {name: grpc, port: 50051, targetPort: grpc}
 ---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: data
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 20Gi}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: master
 spec:
   replicas: 1
+  # Two masters cannot share a data folder. Clients retry while there is none.
+  strategy: {type: Recreate}
   selector:
     matchLabels:
       app.kubernetes.io/name: rkrp
@@ -42,6 +53,7 @@ spec:
             - {name: RKRP_LISTEN, value: "0.0.0.0:50051"}
             - {name: RKRP_WORKERS, value: "worker:50052"}
             - {name: RKRP_METRICS, value: "0.0.0.0:9090"}
+            - {name: RKRP_DATA, value: /data}
             - {name: RKRP_TOKEN_FILE, value: /etc/rkrp/token}
             - {name: RKRP_DRAIN_SECONDS, value: "30"}
             # Under the volume's limit, so that a job is refused before the pod is evicted. It also gives the
@@ -76,8 +88,11 @@ spec:
           volumeMounts:
             - {name: token, mountPath: /etc/rkrp, readOnly: true}
             - {name: spool, mountPath: /spool}
+            - {name: data, mountPath: /data}
       volumes:
         - name: token
           secret: {secretName: rkrp-token}
         - name: spool
           emptyDir: {sizeLimit: 20Gi}
+        - name: data
+          persistentVolumeClaim: {claimName: data}

@@ -24,7 +24,7 @@ def run(command, folder, **options):
     return done
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/stored.md"])
 def test_a_pages_python(page, tmp_path):
     done = run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
     assert "recovered" in done.stdout
@@ -40,7 +40,12 @@ def test_the_readmes_command_line(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("example", "shows"), [("eigenvectors.py", "6 workers left"), ("larger_than_memory.py", "recovered")]
+    ("example", "shows"),
+    [
+        ("eigenvectors.py", "6 workers left"),
+        ("least_squares.py", "freeze worker-2"),
+        ("larger_than_memory.py", "recovered"),
+    ],
 )
 def test_an_example(example, shows, tmp_path):
     assert shows in run([sys.executable, ROOT / "examples" / example], tmp_path).stdout

@@ -25,7 +25,7 @@ async def keep(stream: Stream[pb.KeepRequest], tasks: Tasks) -> None:
             await _receive(stream, block)
         log("share kept", share=header.id, bytes=block.received_bytes)
         try:
-            await stream.write(pb.KeepResponse())
+            await stream.write(pb.KeepResponse(task_memory_bytes=tasks.room_bytes))
             await block.dropped.wait()  # or, more often, until the master hangs up
         finally:
             log("share dropped", share=header.id)

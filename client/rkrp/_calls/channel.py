@@ -15,7 +15,6 @@ import grpc
 from rkrp._calls import cancellation, forks, proxies, unreachable
 from rkrp._calls.local import Line, LineLostError, Lines
 from rkrp_codes import errors
-from rkrp_codes.code import Code
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, UnavailableError
 from rkrp_proto.v1.master_pb2 import GetStatusRequest, GetStatusResponse
 from rkrp_proto.v1.notes_pb2 import Note
@@ -121,11 +120,6 @@ class Channel:
         if self._revision < revision and self.status(seconds).revision < revision:
             raise InvalidArgumentError(f"the master at {self.address} is too old for {feature}: upgrade it")
 
-    def require_scheme(self, code: Code, seconds: float) -> None:
-        """Raises if the master is too old for it."""
-        if code.scheme == "replicated":
-            self.require(1, "the replicated scheme", seconds)
-
     def local(self, until: float) -> contextlib.AbstractContextManager[Line | None]:
         """A socket for one job, if the master is on this host."""
 
@@ -164,16 +158,21 @@ class Channel:
         """Start a call. A lone request is sent without the thread that gRPC starts for an iterator."""
         return self._start(name, requests, None if seconds is None else seconds + _LATER_SECONDS)
 
-    def hold(self, name: str, requests: Iterator[bytes], seconds: float) -> tuple[bytes, Any]:
-        """Start a call with no end, and return its first response, which must come in time, and the call."""
+    def hold(
+        self, name: str, requests: Iterator[bytes], seconds: float, is_last: Callable[[bytes], bool]
+    ) -> Any:
+        """Start a call with no end, and return it once its last response has come, which must be in time."""
         call = self.stream(name, requests, None)
         until = time.monotonic() + seconds
         timer = threading.Timer(seconds + _LATER_SECONDS, call.cancel)
         timer.start()
         try:
-            with self.translating():
-                if (response := next(call, None)) is None:
-                    raise Error("the master ended the call without an answer")
+            while True:
+                with self.translating():
+                    if (response := next(call, None)) is None:
+                        raise Error("the master ended the call without an answer")
+                if is_last(response):
+                    return call
         except BaseException as error:
             call.cancel()
             if isinstance(error, UnavailableError) and time.monotonic() > until:
@@ -181,7 +180,6 @@ class Channel:
             raise
         finally:
             timer.cancel()
-        return response, call
 
     def persist(self, attempt: Callable[[float], T], seconds: float, *, retry: bool) -> T:
         """Call `attempt` with the seconds left, and again for as long as a master that we knew is away."""

@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Generator
 from dataclasses import replace
+from typing import Any
 
 from rkrp._calls import cancellation
 from rkrp._calls.channel import Channel
@@ -42,7 +43,7 @@ class Exchange:
     def run(self, seconds: float) -> Report:
         """Return the report once the whole product is in place."""
         until, channel, upload = time.monotonic() + seconds, self._channel, self._upload
-        channel.require_scheme(self._request.code, seconds)
+        channel.require(*self._request.needs, seconds)
         with contextlib.suppress(LineLostError), channel.local(until) as line:
             if line and (report := self._run_locally(line, until)):
                 return report
@@ -51,6 +52,27 @@ class Exchange:
         return self._receive(
             channel.responses("Multiply", requests, first.job.deadline_seconds), Download(self._target)
         )
+
+    def keep(self, name: str, seconds: float) -> tuple[pb.StoredMatrix, Report, Any]:
+        """Have the product stored instead. Also returns the call, which one with no name lasts as long as."""
+        self._channel.require(2, "keep", seconds)
+        job = self._job(self._upload.headers, time.monotonic() + seconds)
+        job.keep, job.name, self._progress = True, name, None
+        stored, reports, download = pb.StoredMatrix(), list[Report](), Download(self._target)
+
+        def is_last(wire: bytes) -> bool:
+            stored.MergeFrom((part := pb.MultiplyResponse.FromString(wire)).stored)
+            reports.extend(filter(None, [self._take(part, download)]))
+            return bool(stored.id and reports)
+
+        try:
+            call = self._channel.hold(
+                "Multiply", self._upload.messages(pb.MultiplyRequest(job=job)), seconds, is_last
+            )
+        except Error as error:
+            error.report = reports[0] if reports else error.report
+            raise self._upload.error or error from None
+        return stored, reports[0], call
 
     def _run_locally(self, line: Line, until: float) -> Report | None:
         upload, shared = self._upload, None

@@ -14,6 +14,7 @@ from rkrp._descriptors import WriteError, whole_text
 from rkrp.cli.demo import demo
 from rkrp.cli.interrupts import Interrupted
 from rkrp.cli.multiply import multiply
+from rkrp.cli.named import delete, fetch, list_names, store
 from rkrp.cli.servers import master, worker
 from rkrp.cli.stability import stability
 from rkrp.cli.status import status
@@ -98,5 +99,5 @@ def main() -> None:
     """
 
 
-for _command in (demo, multiply, status, worker, master, stability):
+for _command in (demo, multiply, store, list_names, fetch, delete, status, worker, master, stability):
     main.add_command(_command)

@@ -30,16 +30,16 @@ def run(
     by_position: bool,
 ) -> None:
     """Multiply on the master at an address, or on a local cluster of that many workers."""
-    named = {"the input A": split_name(a.path)[0], "the input B": split_name(b.path)[0]}
+    inputs = {"the input A": a, "the input B": b}
+    named = {title: split_name(each.path)[0] for title, each in inputs.items() if not each.stored}
     if path is not None and path != "-":
         files.check_output(path)
         named["the product"] = path
     if path is None or path == "-" or is_standard_output(path):
         records = records.off_standard_output()
     records.check(named)
-    with LiveView("reading the files", quiet=quiet):
-        left, right = operands.read(a, b, by_position=by_position)
-    output = Output(path, left, right)
+    left, right = _read(a, b, master, security, quiet, by_position)
+    output = Output.of_product(path, left, right)
 
     with (
         output.receiving() as out,
@@ -67,8 +67,7 @@ def plan(
     by_position: bool,
 ) -> None:
     """Print what `run` would do, and write no file."""
-    with LiveView("reading the files", quiet=quiet):
-        left, right = operands.read(a, b, by_position=by_position)
+    left, right = _read(a, b, master, security, quiet, by_position)
     with (
         LiveView("starting", quiet=quiet) as view,
         _connected(master, security | {"retry": options["retry"]}, view) as client,
@@ -82,6 +81,16 @@ def plan(
         expected = f"{seconds} in the race, {size} with the workers"
         rows += [("results", f"{found.results_needed:,}"), ("expected", expected)]
     terminal.print_rows(terminal.console(sys.stdout), rows)
+
+
+def _read(
+    a: Operand, b: Operand, master: str | int, security: dict[str, Any], quiet: bool, by_position: bool
+) -> tuple[Any, Any]:
+    with LiveView("reading the files", quiet=quiet):
+        if not (a.stored or b.stored):
+            return operands.read(a, b, by_position=by_position)
+        with Client(str(master), **security) as client:
+            return operands.beside_stored(a, b, client)
 
 
 @contextmanager

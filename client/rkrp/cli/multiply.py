@@ -8,7 +8,7 @@ from click.core import ParameterSource
 
 from rkrp._posix import require_posix
 from rkrp.cli.interrupts import interruptible
-from rkrp.cli.options import ADDRESS, SECONDS, SECURITY, TOLERANCE, client_security, setting
+from rkrp.cli.options import ADDRESS, DEFAULT_MASTER, SECONDS, SECURITY, TOLERANCE, client_security, setting
 from rkrp.cli.reading import Operand, reading_options
 from rkrp.cli.records import Records, record_options
 from rkrp.cli.sections import Sectioned, section
@@ -22,6 +22,8 @@ from rkrp_codes.errors import InvalidArgumentError
 @click.option("-o", "--output", metavar="FILE", help="A .npy, .mtx, .mat, .csv, .tsv or .txt; - prints CSV.")
 @click.option("--transpose-a", is_flag=True, help="Use the transpose of A.")
 @click.option("--transpose-b", is_flag=True, help="Use the transpose of B.")
+@click.option("--stored-a", is_flag=True, help="A is the name of a matrix on the master.")
+@click.option("--stored-b", is_flag=True, help="So is B.")
 @click.option("--by-position", is_flag=True, help="Do not align the labels of two tables.")
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary.")
 @click.option("--plan", is_flag=True, help="Print how the job would be cut up, and do not run it.")
@@ -72,9 +74,14 @@ def multiply(**values: Any) -> None:
       rkrp multiply a.npy b.npy -o c.npy
       rkrp multiply x.csv x.csv --transpose-a --columns 2-31
       rkrp multiply data.mat:A data.mat:B -o c.mat --master node1:50051
+      rkrp multiply --stored-a weights x.npy --master node1:50051
     """
     code = Code(**{field.name: values[field.name] for field in dataclasses.fields(Code)})
     security = {name: values[name] for name in SECURITY if values[name] is not None}
+    if values["stored_a"] or values["stored_b"]:
+        if values["workers"] is not None:
+            raise InvalidArgumentError("--workers starts a new cluster, which has no stored matrix")
+        values["master"] = values["master"] or DEFAULT_MASTER
     master = _master(values["master"], values["workers"], security)
 
     from rkrp.cli import job

@@ -1,6 +1,7 @@
 """From two files to two arrays that can be multiplied, or to an error that names the file."""
 
 from pathlib import Path
+from typing import Any
 
 from rkrp._descriptors import STANDARD_INPUT
 from rkrp._operands import inputs, labels
@@ -8,6 +9,7 @@ from rkrp._presentation import words
 from rkrp.cli import pairing, terminal
 from rkrp.cli.output import MAPS_FILES
 from rkrp.cli.reading import Operand, flags
+from rkrp.client import Client
 from rkrp.files import loading
 from rkrp.files.source import Naming, Source
 from rkrp_codes.errors import InvalidArgumentError
@@ -35,6 +37,22 @@ def read(a: Operand, b: Operand, *, by_position: bool = False) -> tuple[Array, A
     return labels.aligned(_turned(left, a.transposed), _turned(right, b.transposed), order)
 
 
+def read_one(operand: Operand) -> Any:
+    """With no regard to labels."""
+    return _turned(_load(operand, "", set())[0], operand.transposed)
+
+
+def beside_stored(a: Operand, b: Operand, client: Client) -> tuple[Any, Any]:
+    """The operands of a job in which at least one is stored. That one has no labels."""
+    opened = {each.path: client.stored(each.path) for each in (a, b) if each.stored}
+    left, right = (
+        opened[each.path] if each.stored else _load(each, suffix, set())[0]
+        for each, suffix in ((a, "-a"), (b, "-b"))
+    )
+    _check_shapes(a, left, b, right)
+    return _turned(left, a.transposed), _turned(right, b.transposed)
+
+
 def _same_file(first: str, second: str) -> bool:
     try:
         return first == second or Path(first).samefile(second)
@@ -53,15 +71,15 @@ def _load(operand: Operand, suffix: str, named_axes: set[int]) -> tuple[Array, _
     return inputs.as_array(operand.path, loading.read(source, terminal.note)), namings
 
 
-def _turned(array: Array, transposed: bool) -> Array:
+def _turned(array: Any, transposed: bool) -> Any:
     return array.T if transposed else array
 
 
-def _check_shapes(a: Operand, left: Array, b: Operand, right: Array) -> None:
+def _check_shapes(a: Operand, left: Any, b: Operand, right: Any) -> None:
     def inner(turn_a: bool, turn_b: bool) -> tuple[int, int]:
         return _turned(left, turn_a).shape[-1], _turned(right, turn_b).shape[0]
 
-    def describe(operand: Operand, array: Array) -> str:
+    def describe(operand: Operand, array: Any) -> str:
         shape = words.shape(_turned(array, operand.transposed).shape)
         return f"{operand.path} ({shape}{', once transposed' if operand.transposed else ''})"
 

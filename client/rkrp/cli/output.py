@@ -11,7 +11,7 @@ from rkrp import files
 from rkrp._operands import inputs
 from rkrp._presentation import words
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_codes.operands import product_dtype
+from rkrp_codes.operands import DType, product_dtype
 from rkrp_codes.partition import Array
 from rkrp_runtime import machine
 
@@ -21,15 +21,14 @@ MAPS_FILES = sys.platform != "win32"
 
 
 class Output:
-    """The destination of `a @ b`. Making one raises if it could not take that product.
+    """The destination of a product. Making one raises if it could not take it.
 
     Args:
         path: "-" prints any product, and so does None, unless it is large and would fill a screen.
     """
 
-    def __init__(self, path: str | None, a: Array, b: Array) -> None:
-        self._shape = inputs.Shapes.of(a.shape, b.shape).final
-        self._dtype = product_dtype(a.dtype, b.dtype)
+    def __init__(self, path: str | None, final: tuple[int, ...], dtype: DType) -> None:
+        self._shape, self._dtype = final, dtype
         self._file = None if path == "-" else path
         entries = math.prod(self._shape)
         is_npy = self._file and self._file.lower().endswith(".npy")
@@ -51,6 +50,11 @@ class Output:
                     else ""
                 )
             )
+
+    @classmethod
+    def of_product(cls, path: str | None, a: Any, b: Any) -> "Output":
+        """For `a @ b`."""
+        return cls(path, inputs.Shapes.of(a.shape, b.shape).final, product_dtype(a.dtype, b.dtype))
 
     @contextmanager
     def receiving(self) -> Iterator[Array | None]:

@@ -45,6 +45,13 @@ def reading_options(command: F) -> F:
     return section("Reading (add -a or -b for one file, as in --columns-a or --columns-b)", *options)(command)
 
 
+def one_file_options(command: F) -> F:
+    """The same, for a command that reads only A."""
+    return section("Reading", *(click.option(_flag(name), **each) for name, each in _OPTIONS.items()))(
+        command
+    )
+
+
 def flags(suffix: str) -> dict[str, str]:
     """What the loader's messages should call its options."""
     return {name: _flag(name) + suffix for name in _OPTIONS}
@@ -52,11 +59,16 @@ def flags(suffix: str) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Operand:
-    """FILE or FILE:NAME, the arguments for `load`, and whether to transpose what it gives."""
+    """FILE or FILE:NAME, the arguments for `load`, and whether to transpose what it gives.
+
+    Attributes:
+        stored: Whether `path` is instead the name of a matrix on the master.
+    """
 
     path: str
     options: dict[str, Any]
     transposed: bool
+    stored: bool = False
 
     @classmethod
     def take(cls, side: str, values: dict[str, Any]) -> "Operand":
@@ -65,7 +77,8 @@ class Operand:
             name: value
             for name in _OPTIONS
             for key in (name, f"{name}_{side}")
-            if (value := values[key]) is not None
+            if (value := values.get(key)) is not None
         }
-        path = STANDARD_INPUT if values[side] == "-" else values[side]
-        return cls(path, options, values[f"transpose_{side}"])
+        stored = values.get(f"stored_{side}", False)
+        path = STANDARD_INPUT if values[side] == "-" and not stored else values[side]
+        return cls(path, options, values[f"transpose_{side}"], stored)

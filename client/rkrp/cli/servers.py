@@ -103,6 +103,7 @@ def worker(name: str | None, threads: int | None, shared_cores: bool, **settings
 @setting(
     "--spool", type=click.Path(path_type=Path), show_default="the temporary directory", help="For spooling."
 )
+@setting("--data", type=click.Path(path_type=Path), metavar="DIR", help="Where named matrices outlive it.")
 @setting("--max-spool-bytes", type=SIZE, show_default="the disk", help="The most to spool at once.")
 @setting(
     "--max-job-bytes",

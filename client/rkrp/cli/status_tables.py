@@ -32,10 +32,23 @@ def print_status(address: str, status: Status) -> None:
     if status.stored:
         screen.print()
         terminal.print_table(screen, _stored(status.stored))
-    if status.unreachable:
+    if status.unreachable or status.damaged:
         screen.print()
-        for line in status.unreachable:
-            screen.print(Text.assemble(("unreachable ", "red"), line))
+    for line in status.unreachable:
+        screen.print(Text.assemble(("unreachable ", "red"), line))
+    for line in status.damaged:
+        screen.print(Text(line, "red"))
+
+
+def print_named(matrices: Sequence[StoredStatus], damaged: Sequence[str]) -> None:
+    """Print them on standard output."""
+    screen = terminal.console(sys.stdout)
+    if matrices:
+        terminal.print_table(screen, _stored(matrices))
+    elif not damaged:
+        screen.print("no named matrices")
+    for line in damaged:
+        screen.print(Text(line, "red"))
 
 
 def _table(width: int = 80) -> Table:
@@ -66,15 +79,21 @@ def _workers(workers: Sequence[WorkerStatus], width: int) -> Table:
 
 def _stored(matrices: Sequence[StoredStatus]) -> Table:
     table = _table()
-    for title in ("stored matrix", "shape", "type", "size", "shares held"):
+    for title in ("stored matrix", "shape", "type", "size", "shares held", "on workers"):
         table.add_column(title, overflow="fold")
     for matrix in matrices:
         needed, _, parity = matrix.code.counts()
         table.add_row(
-            Text(printable(matrix.id, 100)),
+            Text(matrix.name or printable(matrix.id, 100)) + Text(" (on disk)" * matrix.durable, "dim"),
             words.shape(matrix.shape),
             matrix.dtype,
             words.size(matrix.size_bytes),
-            f"{len(matrix.holders)} of {needed + parity}",
+            f"{len(matrix.holders)} of {needed + parity}"
+            + (
+                f", and {len(matrix.transposed_holders)} of its transpose"
+                if matrix.transposed_holders
+                else ""
+            ),
+            words.size(matrix.share_bytes),
         )
     return table

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from rkrp_codes.errors import LimitError
+from rkrp_codes.operands import DType
 from rkrp_codes.partition import Array
 from rkrp_master.engine.spool import Spool
 
@@ -44,6 +45,10 @@ class Buffers:
         self._given_bytes[on_disk] += size
         self._spare[on_disk] = spare[size + -size % _ALIGNMENT_BYTES :]
         return spare[:size], on_disk
+
+    async def matrix(self, shape: tuple[int, int], dtype: DType) -> Array:
+        """A row-major one. Fill it in a thread, for it may be on disk."""
+        return (await self.allocate(shape[0] * shape[1] * dtype.itemsize))[0].view(dtype).reshape(shape)
 
     def _spooled(self, slab: int, size: int) -> Array:
         with contextlib.suppress(LimitError):

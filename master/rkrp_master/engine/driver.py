@@ -67,6 +67,7 @@ class Driver:
         else:
             self._race = r.Race(plan.shape, start, job.deadline, None, plan.grace_seconds)
         self._tolerance = job.operands.tolerance - summing_error(plan.slices)
+        self._earlier_tasks = len(job.record.tasks)
         self._loop = asyncio.get_running_loop()
         self._ended = asyncio.Event()
         self._faults: list[BaseException] = []
@@ -145,7 +146,7 @@ class Driver:
         for task in [task for task in self._spares if not self._race.rules.is_spare(task)]:
             self._spares.pop(task).hurry()
         record = self._job.record
-        record.tasks += map(self._waiting.pop, self._race.tasks[len(record.tasks) :])
+        record.tasks += map(self._waiting.pop, self._race.tasks[len(record.tasks) - self._earlier_tasks :])
         record.changed.set()
         if self._alarm:
             self._alarm.cancel()

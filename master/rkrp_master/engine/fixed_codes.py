@@ -55,6 +55,13 @@ def priced(plan: Plan, resources: Resources, *, stored: bool = False) -> Plan:
     if not stored and _is_relayed(plan, resources):
         moved = plan.problem.operand_bytes + plan.task_bytes[1] * sent
         return replace(plan, keeps_blocks=True, expected_bytes=moved)
+    relayed = resources.road == "relayed" and plan.requested.has_plain_tasks
+    if (
+        stored
+        and relayed
+        and SMALLEST_RELAYED_BYTES <= each - plan.task_bytes[1] <= resources.memory_bytes / 2
+    ):
+        plan = replace(plan, keeps_blocks=True)
     cores = len(resources.core_speeds)
     if stored and cores and plan.requested.parity is None:
         # Each share is read at the speed of memory, which a lower priority does little to spare.

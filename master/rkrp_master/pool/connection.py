@@ -11,7 +11,7 @@ from google.protobuf.message import Message
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
-from rkrp_master.engine.roster import LinkMeter
+from rkrp_master.engine.roster import LinkMeter, Worker
 from rkrp_master.engine.transport import TaskError, Work, pieces
 from rkrp_master.pool import naming
 from rkrp_proto.framing import CHUNK_BYTES, frame, parse
@@ -86,12 +86,14 @@ class Connection:
         async with self._upload("Compute", pb.ComputeRequest(task=task), encoded, work.count_sent) as call:
             return await _receive(call, work, link)
 
-    async def keep(self, worker_id: str, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
+    async def keep(self, worker: Worker, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
         """Send a share and keep it there until cancelled. Raises `TaskError` when the worker drops it."""
-        header = naming.block_header(worker_id, share_id, share)
+        header = naming.block_header(worker.id, share_id, share)
         encoded = pieces([share], header.panel_depth, CHUNK_BYTES)
         async with self._upload("Keep", pb.KeepRequest(share=header), encoded, lambda _size: None) as call:
-            if isinstance(await call.read(), bytes):
+            if isinstance(wire := await call.read(), bytes):
+                # The next job must be planned for what is left, and may come before the next heartbeat.
+                worker.memory_bytes = _message(wire, pb.KeepResponse).task_memory_bytes or worker.memory_bytes
                 on_kept()
                 await call.read()
         raise TaskError("the worker dropped its share")

@@ -62,7 +62,7 @@ class Pool:
     async def keep(self, worker: Worker, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
         """Keep a share on a worker until cancelled, or until `TaskError` says that it is gone."""
         with self.link_to(worker) as link:
-            await link.connection.keep(worker.id, share_id, share, on_kept)
+            await link.connection.keep(worker, share_id, share, on_kept)
 
     def reaches(self, fetcher_id: str, holder_id: str) -> bool:
         """Whether one worker should be told to fetch from another."""

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rkrp_codes.assembly import Product, Window
+from rkrp_codes.assembly import Rows, Window
 from rkrp_codes.operands import DType
 from rkrp_codes.partition import Array, length, spans
 from rkrp_master.engine.offload import abandon, offload, start
@@ -92,7 +92,7 @@ class Download:
                 self.changed.clear()
                 await self.changed.wait()
 
-    async def send_rest(self, product: Product) -> None:
+    async def send_rest(self, product: Rows) -> None:
         """Send all that has not gone."""
         if self._matrix is None and not self._header.streamed:
             await self._stream.write(await offload(product.entries_read, self._inline, product))
@@ -119,7 +119,7 @@ class Download:
             while making:
                 abandon(making.pop())
 
-    def _decoding(self, product: Product) -> Iterator[_Step]:
+    def _decoding(self, product: Rows) -> Iterator[_Step]:
         height = product.strip_rows * (1 if self._matrix is None else _SHARED_STRIPS_AT_ONCE)
         edges = sorted({0, self._shape[0], *itertools.chain(*self._taken)})
         for top, bottom in itertools.pairwise(edges):
@@ -131,7 +131,7 @@ class Download:
                 for rows in spans(bottom, height, top):
                     yield partial(self._decode, product, rows, gaps)
 
-    def _decode(self, product: Product, rows: slice, gaps: list[slice]) -> list[bytes]:
+    def _decode(self, product: Rows, rows: slice, gaps: list[slice]) -> list[bytes]:
         if self._matrix is not None and length(gaps[0]) == self._shape[1]:
             product.write(self._matrix, spans(rows.stop, product.strip_rows, rows.start))
             return [_announce(rows, gaps[0])]
@@ -148,7 +148,7 @@ class Download:
         chunks = frames(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
         return [_announce(rows, columns), *chunks] if self._in_windows else list(chunks)
 
-    def _inline(self, product: Product) -> bytes:
+    def _inline(self, product: Rows) -> bytes:
         strips = [product.rows(rows) for rows in product.strips()]
         if self._form == "values" and product.dtype == np.float64:
             for strip in strips:

@@ -19,8 +19,6 @@ _SCALE_BYTES = 96
 """For each row of A and column of B: its scale, its secret, and its part of a strip."""
 _CHECK_BYTES = 96
 """For each of those and each block or segment of the other operand: what the check expects."""
-_SKETCH_BYTES = 32
-"""For each column and each block or segment of a stored matrix."""
 _DECODER_BYTES = 64
 """For each entry of the generator: its copies and its factors."""
 _ROWS_IN_FLIGHT = 4
@@ -44,6 +42,8 @@ class Operand:
         source = message.WhichOneof("source")
         if source in ("stored_id", "same_as_a"):
             raise InvalidArgumentError(f"{name} cannot be given by {source}")
+        if message.conjugated:
+            raise InvalidArgumentError(f"{name} is conjugated, which only a stored matrix can be")
         operand = cls(
             (message.rows, message.cols), dtypes.to_numpy(message.dtype), message.transposed, message
         )
@@ -76,9 +76,14 @@ class Operand:
         return self.sent_shape[::-1] if self.transposed else self.sent_shape
 
     @property
+    def entries(self) -> int:
+        """How many are sent."""
+        return math.prod(self.sent_shape)
+
+    @property
     def size_bytes(self) -> int:
         """Of all its entries."""
-        return math.prod(self.sent_shape) * self.dtype.itemsize
+        return self.entries * self.dtype.itemsize
 
     @property
     def shared_bytes(self) -> int:
@@ -159,9 +164,3 @@ class Footprint:
             allowance = min(allowance, budget_bytes // _SPOOLING_FRACTION)
             need = allowance + min(streaming, budget_bytes // 2)
         return min(need + limbs * self.table_bytes, budget_bytes), allowance
-
-
-def stored_table_bytes(shape: tuple[int, int], dtype: DType, m: int) -> int:
-    """What the master keeps in memory to scale and check a stored matrix."""
-    segments = m + most_segments(*shape)
-    return shape[0] * _SCALE_BYTES + shape[1] * segments * _SKETCH_BYTES * (2 if dtype.kind == "c" else 1)

@@ -1,5 +1,6 @@
 """A job as its first message describes it."""
 
+import asyncio
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,10 @@ from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Roster
 from rkrp_master.service.headers import Footprint, Operand, check_shapes
 from rkrp_master.service.limits import Limits
-from rkrp_master.store.stored import Shelf
+from rkrp_master.store.products import Arrangement, Held
+from rkrp_master.store.shelf import Shelf
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime.code_messages import code_from_proto
 from rkrp_runtime.sharing.regions import ALIGNMENT_BYTES
 
@@ -24,6 +27,7 @@ class JobHeader:
 
     Attributes:
         sent: The operands that come from the client, in order.
+        arrangement: Set if either is stored.
         shape: The rows, the inner dimension and the columns.
         dtype: The product's.
         most_limbs: Only the data can say how many integers need, so this is the usual most.
@@ -36,30 +40,36 @@ class JobHeader:
                 raise InvalidArgumentError(f"the job has no operand {name}")
         self.code = code_from_proto(job.code)
         planner.check_size(self.code, limits.max_tasks)
+        if job.name and not job.keep:
+            raise InvalidArgumentError("the job names its product, but does not keep it")
 
-        self.stored = shelf.find(job.a.stored_id) if job.a.HasField("stored_id") else None
+        def side(name: str, message: Matrix) -> Operand | Held:
+            if message.HasField("stored_id"):
+                return Held(shelf.find(message.stored_id), message.transposed, message.conjugated)
+            self.sent.append(Operand.parse(name, message, with_entries=with_entries))
+            return self.sent[-1]
+
         self.sent: list[Operand] = []
-        if self.stored:
-            _check_stored(job, self.code)
-            self.code = self.stored.plan.code
-            shape, dtype = self.stored.factor.values.shape, self.stored.factor.values.dtype
-        else:
-            self.sent.append(a := Operand.parse("a", job.a, with_entries=with_entries))
-            shape, dtype = a.shape, a.dtype
-        if job.b.same_as_a and self.sent:
-            self._b = replace(self.sent[0], transposed=job.b.transposed)
-        else:
-            self._b = Operand.parse("b", job.b, with_entries=with_entries)
-            self.sent.append(self._b)
+        self._a = a = side("a", job.a)
+        twice = job.b.same_as_a and not job.b.conjugated and isinstance(a, Operand)
+        self._b = b = replace(a, transposed=job.b.transposed) if twice else side("b", job.b)
+        held = [each if isinstance(each, Held) else None for each in (a, b)]
+        self.arrangement = Arrangement(*held) if any(held) else None
+        if self.arrangement:
+            if self.code != Code():
+                raise InvalidArgumentError(
+                    "a stored matrix keeps the code that it was stored with; leave code out"
+                )
+            self.code = self.arrangement.face.plan.code
 
         self._tolerance = job.tolerance if job.HasField("tolerance") else None
-        self.dtype = product_dtype(dtype, self._b.dtype)
+        self.dtype = product_dtype(a.dtype, b.dtype)
         resolve_tolerance(self._tolerance, self.dtype)
         self.most_limbs = (
-            max(dtype.itemsize // 2, self._b.dtype.itemsize // 2, 1) if self.dtype.kind == "i" else 1
+            max(a.dtype.itemsize // 2, b.dtype.itemsize // 2, 1) if self.dtype.kind == "i" else 1
         )
-        self.shape = check_shapes(shape, self._b.shape)
-        self.footprint = self._footprint(self.shape)
+        self.shape = check_shapes(a.shape, b.shape)
+        self.footprint = self._footprint(self.shape[::-1] if self._swapped else self.shape)
 
     def product_in(self, region: Array | None) -> Array | None:
         """Check what the job says of its region, and return the bytes for its product there."""
@@ -79,17 +89,25 @@ class JobHeader:
         return region[start : start + size]
 
     def factors(self, arrays: list[Array]) -> tuple[Factor, Factor]:
-        """A and Bᵀ, given the operands as they were sent."""
-        b = Factor(arrays[-1] if self._b.transposed else arrays[-1].T)
-        if self.stored:
-            return self.stored.factor, b
-        if self.job.b.same_as_a and self.sent[0].transposed != self._b.transposed:
+        """Those of the job as it is run, usually A and Bᵀ, given the operands as they were sent."""
+
+        def factor(side: Operand | Held, *, on_right: bool) -> Factor:
+            if isinstance(side, Held):
+                return side.face(on_right=on_right).factor
+            sent = arrays[-1 if on_right else 0]
+            return Factor(sent.T if side.transposed != on_right else sent)
+
+        b = factor(self._b, on_right=True)
+        if self.job.b.same_as_a and self._a.transposed != self._b.transposed:
             return b, b
-        return Factor(arrays[0].T if self.sent[0].transposed else arrays[0]), b
+        a = factor(self._a, on_right=False)
+        return (b, a) if self._swapped else (a, b)
 
     def operands(self, a: Factor, b: Factor) -> Operands:
         """For integers this reads them, to size their limbs."""
-        operands = Operands(a, b, self._tolerance, self.stored.precision if self.stored else None)
+        operands = Operands(
+            a, b, self._tolerance, self.arrangement.face.precision if self.arrangement else None
+        )
         if operands.limbs != (1, 1):
             try:
                 self._footprint(operands.shape)
@@ -98,25 +116,24 @@ class JobHeader:
                 raise LimitError(f"with its large integers cut into {limbs} limbs, {error}") from None
         return operands
 
-    def plan(self, roster: Roster, a_bits: int | None, b_bits: int | None) -> Plan | None:
+    async def plan(self, roster: Roster, a_bits: int | None, b_bits: int | None) -> Plan | None:
         """What the job would get, if its integers had so many bits. None if it needs no workers."""
         if 0 in self.shape:
             return None
-        a, b = self.factors([np.broadcast_to(np.zeros(1, x.dtype), x.sent_shape) for x in self.sent])
-        for factor, bits in [(b, b_bits)] if self.stored else [(b, b_bits), (a, a_bits)]:
-            factor.bits = min(64 if bits is None else bits, 8 * factor.values.itemsize)
-        operands = self.operands(a, b)
-        if self.stored and operands.limbs[0] == 1:
-            return jobs.plan_for_stored(operands, self.stored.plan, roster)
-        return jobs.plan_for(operands, self.code, roster, self._limits.max_tasks)
+        factors = self.factors([np.broadcast_to(np.zeros(1, x.dtype), x.sent_shape) for x in self.sent])
+        sides = zip((self._a, self._b), factors[:: -1 if self._swapped else 1], (a_bits, b_bits), strict=True)
+        for side, factor, bits in sides:
+            if isinstance(side, Operand):
+                factor.bits = min(64 if bits is None else bits, 8 * factor.values.dtype.itemsize)
+        if not self.arrangement:
+            return jobs.plan_for(self.operands(*factors), self.code, roster, self._limits.max_tasks)
+        operands = await asyncio.to_thread(self.operands, *factors)
+        return self.arrangement.plan(operands, roster, self._limits.max_tasks)
+
+    @property
+    def _swapped(self) -> bool:
+        return bool(self.arrangement and self.arrangement.swapped)
 
     def _footprint(self, shape: tuple[int, int, int]) -> Footprint:
         sent_bytes = sum(operand.size_bytes for operand in self.sent)
         return Footprint.checked(shape, self.dtype, self.code, sent_bytes, self._limits)
-
-
-def _check_stored(job: pb.Job, code: Code) -> None:
-    if job.a.transposed:
-        raise InvalidArgumentError("a stored matrix cannot be transposed; store its transpose too")
-    if code != Code():
-        raise InvalidArgumentError("a stored matrix keeps the code that it was stored with; leave code out")

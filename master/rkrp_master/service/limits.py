@@ -21,6 +21,7 @@ class Limits:
         stall_seconds: How long a client may keep the master waiting for a chunk, or for room to send one.
         spool: The directory for what does not fit in memory. None means the system's temporary one.
         max_spool_bytes: The most there at once. None means whatever the disk has.
+        data: The directory in which named matrices outlive the master.
     """
 
     memory_bytes: int = field(default_factory=lambda: machine.memory_bytes() // 2)
@@ -32,6 +33,7 @@ class Limits:
     stall_seconds: float = defaults.MASTER_STALL_SECONDS
     spool: Path | None = None
     max_spool_bytes: int | None = None
+    data: Path | None = None
 
     @cached_property
     def max_table_bytes(self) -> int:

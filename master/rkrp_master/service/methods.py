@@ -4,7 +4,9 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
+from rkrp_codes.assembly import Rows
 from rkrp_codes.errors import Error, UnavailableError
 from rkrp_master.engine.record import JobRecord, describe
 from rkrp_master.engine.spool import Spool
@@ -15,8 +17,12 @@ from rkrp_master.service.job_header import JobHeader
 from rkrp_master.service.limits import Limits
 from rkrp_master.service.metrics import Metrics
 from rkrp_master.service.multiply_call import MultiplyCall
-from rkrp_master.service.store_call import TableRoom, store
-from rkrp_master.store.stored import Shelf
+from rkrp_master.service.stored_calls import StoredCalls, as_refusal
+from rkrp_master.store.folder import Folder
+from rkrp_master.store.products import decoded
+from rkrp_master.store.share_sets import TableRoom
+from rkrp_master.store.shelf import Shelf
+from rkrp_master.store.stored import Stored
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_runtime.admission import Admission
@@ -24,7 +30,7 @@ from rkrp_runtime.logs import log
 from rkrp_runtime.serving import Context, Method
 from rkrp_runtime.streams import Call, Stream
 
-REVISION = 1
+REVISION = 2
 """The schema says what each has added."""
 
 
@@ -37,8 +43,8 @@ class MasterService:
         self._admission = Admission(limits.max_jobs, limits.memory_bytes, limits.max_queue)
         self._spool = Spool(limits.spool, limits.max_spool_bytes)
         self._spool.sweep()
-        self._shelf = Shelf(limits.max_stored_bytes, limits.memory_bytes, self._spool)
-        self._tables = TableRoom(limits.max_table_bytes // 4)
+        tables, folder = TableRoom(limits.max_table_bytes // 4), Folder(limits.data) if limits.data else None
+        self._shelf = Shelf(pool, tables, self._spool, folder, limits.max_stored_bytes, limits.memory_bytes)
         self._stock = Stock(self._admission, limits.memory_bytes)
         self.door = guests.door(self._stock, self._serve_job, limits.stall_seconds)
         self._draining = False
@@ -48,19 +54,19 @@ class MasterService:
 
     def methods(self) -> dict[str, Method]:
         """The handlers, by their names in the schema."""
+        roster, stall_seconds = self._pool.roster, self._limits.stall_seconds
+        stored = StoredCalls(self._shelf, roster, self._admission, stall_seconds, self._check_welcome)
         return {
             "Multiply": self._multiply,
             "GetPlan": self._get_plan,
-            "Store": self._store,
-            "Release": self._release,
             "GetStatus": self._get_status,
-        }
+        } | stored.methods()
 
     async def drain(self) -> None:
         """Take no more jobs, and return when those in hand have ended."""
         self._draining = True
         await self._admission.emptied()
-        for stored in self._shelf.matrices.values():
+        for stored in [each for each in self._shelf.matrices.values() if not each.name]:
             stored.released.set()  # or their calls would keep the server from stopping cleanly
 
     async def _multiply(self, context: Context) -> None:
@@ -71,29 +77,55 @@ class MasterService:
     ) -> None:
         stream = Stream(call, pb.MultiplyRequest, self._limits.stall_seconds)
         job = (await stream.header("job")).job
-        record = JobRecord()
-        outcome, cause = "CANCELLED", "the client has gone"
-        try:
-            self._check_welcome()
-            header = JobHeader(job, self._limits, self._shelf)
-            await MultiplyCall(stream, header, caller, seconds_left(), record, self._limits).run(
-                self._admission, self._pool, self._stock, self._spool
-            )
-            outcome, cause = "OK", ""
-        except (Error, Refusal) as error:
-            outcome, cause = error.status, str(error)
-        except Exception as error:
-            outcome, cause = "INTERNAL", repr(error)
-            raise
-        finally:
-            report = self._close(record, outcome, cause)
-        if outcome == "OK":
-            await stream.write(report)
-            return
+        record, kept = JobRecord(), list[Stored]()
+        with contextlib.ExitStack() as held:
+            outcome, cause = "CANCELLED", "the client has gone"
+            try:
+                await self._run(stream, job, caller, seconds_left(), record, held, kept)
+                outcome, cause = "OK", ""
+            except (Error, Refusal) as error:
+                outcome, cause = error.status, str(error)
+            except Exception as error:
+                outcome, cause = "INTERNAL", repr(error)
+                raise
+            finally:
+                report = self._close(record, outcome, cause)
+            if outcome == "OK":
+                await stream.write(report)
+                if kept and not kept[0].name:
+                    await kept[0].released.wait()
+                return
         if record.phase == "race":
             with contextlib.suppress(Refusal):
                 await stream.write(report)
         raise Refusal(outcome, cause)
+
+    async def _run(
+        self,
+        stream: Stream[pb.MultiplyRequest],
+        job: pb.Job,
+        caller: guests.Caller,
+        call_seconds: float | None,
+        record: JobRecord,
+        held: contextlib.ExitStack,
+        kept: list[Stored],
+    ) -> None:
+        """A product that is `kept` is `held` for longer than this, but its operands are not."""
+        self._check_welcome()
+        header = JobHeader(job, self._limits, self._shelf)
+        call = MultiplyCall(stream, header, caller, call_seconds, record, self._limits)
+
+        async def keep(product: Rows) -> None:
+            code = replace(header.code, m=None, n=None, parity=None)
+            kept.append(await self._shelf.commit(draft, await decoded(product, draft.buffers), code))
+            await stream.write(pb.MultiplyResponse(stored=kept[0].describe()))
+
+        if job.keep:
+            rows, _, columns = header.shape
+            draft = held.enter_context(
+                self._shelf.draft((rows, columns), rows * columns, header.dtype, job.name)
+            )
+        await call.run(self._admission, self._pool, self._stock, self._spool, keep if job.keep else None)
 
     def _close(self, record: JobRecord, outcome: str, cause: str) -> pb.MultiplyResponse:
         report, seconds = record.report(), time.monotonic() - record.started
@@ -110,28 +142,10 @@ class MasterService:
         stream = Stream(context, pb.GetPlanRequest, self._limits.stall_seconds)
         request = await stream.header()
         bits = [getattr(request, name) if request.HasField(name) else None for name in ("a_bits", "b_bits")]
-        try:
+        with as_refusal():
             header = JobHeader(request.job, self._limits, self._shelf, with_entries=False)
-            plan = header.plan(self._pool.roster, *bits)
-        except Error as error:
-            raise Refusal(error.status, str(error)) from None
+            plan = await header.plan(self._pool.roster, *bits)
         await stream.write(pb.GetPlanResponse(plan=describe(plan)))
-
-    async def _store(self, context: Context) -> None:
-        stream = Stream(context, pb.StoreRequest, self._limits.stall_seconds)
-        header = (await stream.header("header")).header
-        try:
-            self._check_welcome()
-            await store(stream, header, self._pool, self._shelf, self._tables, self._admission)
-        except (Error, Refusal) as error:
-            log("store failed", level=logging.WARNING, status=error.status, cause=error)
-            raise Refusal(error.status, str(error)) from None
-
-    async def _release(self, context: Context) -> None:
-        stream = Stream(context, pb.ReleaseRequest, self._limits.stall_seconds)
-        if stored := self._shelf.matrices.get((await stream.header()).id):
-            stored.released.set()
-        await stream.write(pb.ReleaseResponse())
 
     async def _get_status(self, context: Context) -> None:
         stream = Stream(context, pb.GetStatusRequest, self._limits.stall_seconds)
@@ -145,6 +159,7 @@ class MasterService:
                 stored=[stored.describe() for stored in self._shelf.matrices.values()],
                 link_bytes_per_second=self._pool.roster.link.bytes_per_second,
                 revision=REVISION,
+                damaged=self._shelf.damaged.values(),
                 invitation=self.door.invite(context.peer()) if request.invite else None,
             )
         )

@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import Literal
 
-from rkrp_codes.assembly import Product
+from rkrp_codes.assembly import Rows
 from rkrp_codes.errors import DeadlineError, InvalidArgumentError
 from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array
@@ -31,6 +31,8 @@ from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_runtime.admission import Admission
 from rkrp_runtime.logs import log
 from rkrp_runtime.streams import Stream
+
+Keep = Callable[[Rows], Awaitable[None]]
 
 _PROGRESS_SECONDS = 0.1
 _TASKS_TOLD_PER_SECOND = 5000
@@ -65,8 +67,10 @@ class MultiplyCall:
             **dict(zip(("rows", "inner", "columns"), header.shape, strict=True)),
         )
 
-    async def run(self, admission: Admission, pool: Pool, stock: Stock, spool: Spool) -> None:
-        """Wait for a turn, receive the operands, race, and send the product."""
+    async def run(
+        self, admission: Admission, pool: Pool, stock: Stock, spool: Spool, keep: Keep | None
+    ) -> None:
+        """Wait for a turn, receive the operands, race, and send the product or have it kept."""
         record, header = self._record, self._header
         shared_bytes = sum(operand.shared_bytes for operand in header.sent)
         budget_bytes = self._limits.memory_bytes - stock.lent_bytes
@@ -93,16 +97,20 @@ class MultiplyCall:
                         await upload.receive(self._stream)
                         record.totals.bytes_from_client = sum(operand.size_bytes for operand in header.sent)
                         record.enter("race")
-                        operands = await self._operands(upload.matrices)
-                    on_final = download.offer if download.takes_tiles else None
-                    job = jobs.Job(operands, self._deadline, buffers, record, on_final)
-                    async with _meanwhile(download.takes_tiles and download.send_tiles, download.changed):
+                        operands = await self._operands(upload.matrices, buffers, pool)
+                    early = download.takes_tiles and not (keep or header.arrangement)
+                    job = jobs.Job(
+                        operands, self._deadline, buffers, record, download.offer if early else None
+                    )
+                    async with _meanwhile(early and download.send_tiles, download.changed):
                         product = await self._race(courier, job, plan)
                         courier.close()
                         record.enter("download")
             async with self._before_deadline():
-                await download.send_rest(product)
-        record.totals.bytes_to_client = download.size_bytes
+                if header.arrangement:
+                    product = await header.arrangement.restored(product, buffers)
+                await (keep or download.send_rest)(product)
+        record.totals.bytes_to_client = 0 if keep else download.size_bytes
         if self._caller.owner:
             totals = record.totals
             totals.shared_bytes_with_client = totals.bytes_from_client + totals.bytes_to_client
@@ -123,7 +131,7 @@ class MultiplyCall:
         """Plan from the header, where that is enough, so that blocks can go out as they come in."""
         header, roster = self._header, courier.roster
         small = sum(operand.size_bytes for operand in header.sent) < SMALLEST_RELAYED_BYTES
-        if small or header.stored or header.dtype.kind not in "fc" or 0 in header.shape:
+        if small or header.arrangement or header.dtype.kind not in "fc" or 0 in header.shape:
             return None
         if not any(worker.road in ("relayed", "kept") for worker in roster.available()):
             return None
@@ -132,18 +140,21 @@ class MultiplyCall:
         courier.send_ahead(operands, plan, upload.arrivals)
         return plan
 
-    async def _operands(self, arrays: list[Array]) -> Operands:
-        header = self._header
-        entries = sum(array.size for array in arrays) if header.dtype.kind in "bi" else 0
-        operands = await offload(entries, header.operands, *header.factors(arrays))
-        if header.stored and operands.precision != header.stored.precision:
-            await header.stored.encode(operands.precision)
+    async def _operands(self, arrays: list[Array], buffers: Buffers, pool: Pool) -> Operands:
+        header, arrangement = self._header, self._header.arrangement
+        a, b = header.factors(arrays)
+        if arrangement:
+            b = await arrangement.conjugated(b, buffers)
+        entries = a.values.size + b.values.size if header.dtype.kind in "bi" else 0
+        operands = await offload(entries, header.operands, a, b)
+        if arrangement:
+            await arrangement.prepare(operands, pool.roster)
         return operands
 
-    async def _race(self, courier: Courier, job: jobs.Job, plan: Plan | None) -> Product:
+    async def _race(self, courier: Courier, job: jobs.Job, plan: Plan | None) -> Rows:
         header, max_tasks = self._header, self._limits.max_tasks
-        if header.stored:
-            return await header.stored.multiply(courier, job, max_tasks)
+        if header.arrangement:
+            return await header.arrangement.multiply(courier, job, max_tasks)
         return await jobs.multiply(courier, job, header.code, max_tasks, plan)
 
     def _form(self) -> Form:

@@ -6,7 +6,7 @@ import secrets
 from dataclasses import dataclass
 
 from rkrp_codes.encoding import Coded
-from rkrp_codes.errors import Error, LimitError, WorkersLostError
+from rkrp_codes.errors import LimitError
 from rkrp_master.engine.roster import Worker
 from rkrp_master.engine.transport import TaskError
 from rkrp_master.pool.membership import Pool
@@ -32,7 +32,7 @@ class ShareKeeper:
         self._shares = shares
         self._placements: dict[int, _Placement] = {}
         self._shunned: set[str] = set()
-        self._refusal: Error | None = None
+        self._refusal = ""
         self._wake = asyncio.Event()
         self._changed = asyncio.Event()
         self._reconcile()
@@ -55,19 +55,15 @@ class ShareKeeper:
         if (placement := self._placements.get(index)) and placement.worker.id == worker_id and placement.kept:
             self._drop(index)
 
-    async def placed(self, fewest: int) -> None:
-        """Wait until no share is on its way to a live worker, and raise unless `fewest` are in place."""
+    async def placed(self) -> None:
+        """Wait until no share is on its way to a live worker. Raises `LimitError` if one has no room."""
         while True:
             self._changed.clear()
             if self._refusal:
-                raise self._refusal
+                raise LimitError(self._refusal)
             if not any(not p.kept and p.worker.state == "live" for p in self._placements.values()):
-                break
+                return
             await self._changed.wait()
-        if (kept := len(self.homes())) < fewest:
-            raise WorkersLostError(
-                f"workers were lost, and only {kept} of the {fewest} shares needed are placed"
-            )
 
     def close(self) -> None:
         """Have the workers drop their shares."""
@@ -112,7 +108,7 @@ class ShareKeeper:
         except TaskError as error:
             log("share lost", level=logging.WARNING, stored=self._stored_id, worker=worker.name, cause=error)
             if error.status == "RESOURCE_EXHAUSTED":
-                self._refusal = LimitError(f"{worker.name} has no room for its share: {error}")
+                self._refusal = f"{worker.name} has no room for its share: {error}"
             self._shunned.add(worker.id)
             asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._forgive, worker.id)
             del self._placements[index]

@@ -1,179 +1,167 @@
-"""Stored matrices: the master's copy, the shares on the workers, and the budget for them all."""
+"""One stored matrix: the master's copy, and a set of shares for each way round that it is used."""
 
 import asyncio
 import contextlib
-import secrets
-from collections.abc import Iterator
+import time
 from dataclasses import dataclass
 
 import numpy as np
 
-from rkrp_codes import schemes
-from rkrp_codes.assembly import Product
-from rkrp_codes.encoding import Coded
-from rkrp_codes.errors import LimitError, NotStoredError
-from rkrp_codes.operands import DType, Factor, Operands, working_precision
-from rkrp_codes.sketch import Sketch
-from rkrp_master.engine import jobs
-from rkrp_master.engine.buffers import Buffers
-from rkrp_master.engine.plan import Plan
-from rkrp_master.engine.spool import Spool
-from rkrp_master.engine.transport import Transport
+from rkrp_codes.code import Code
+from rkrp_codes.errors import LimitError
+from rkrp_codes.operands import DType, Factor, working_precision
+from rkrp_codes.partition import Array
+from rkrp_master.engine import fixed_codes
+from rkrp_master.engine.plan import Plan, Problem
 from rkrp_master.pool.membership import Pool
-from rkrp_master.store.shares import ShareKeeper
+from rkrp_master.store.share_sets import ShareSet, TableRoom
 from rkrp_proto import dtypes
 from rkrp_proto.v1.master_pb2 import StoredMatrix
 from rkrp_runtime.code_messages import code_to_proto
+from rkrp_runtime.logs import log
 
-_LARGEST_IN_MEMORY_BYTES = 64 << 20
-_IN_MEMORY_FRACTION = 8
 _LEAST_CHARGE_BYTES = 1 << 20
+_RETRY_SECONDS = 60.0
+"""After workers had no room for a set of shares."""
 
 
-@dataclass
-class _Encoding:
-    precision: DType
-    sketch: Sketch
-    keeper: ShareKeeper
-    users: int = 0
+@dataclass(frozen=True)
+class Entry:
+    """What a matrix is stored as. `code` is the one that was asked for."""
 
-    @contextlib.contextmanager
-    def in_use(self) -> Iterator[None]:
-        """The shares are dropped when their last user leaves."""
-        self.users += 1
+    id: str
+    name: str
+    code: Code
+    values: Array
+
+
+class Face:
+    """A stored matrix, or its transpose, as the factor that has shares.
+
+    Attributes:
+        shares: None until they are needed, and while workers have no room for them.
+    """
+
+    def __init__(self, entry: Entry, values: Array, pool: Pool, tables: TableRoom) -> None:
+        self.factor, self.code = Factor(values), entry.code
+        self.shares: ShareSet | None = None
+        self._id, self._pool, self._tables = entry.id, pool, tables
+        self._hold = contextlib.ExitStack()
+        self._lock = asyncio.Lock()
+        self._next_try = 0.0
+
+    @property
+    def precision(self) -> DType:
+        """Of the shares."""
+        return self.shares.precision if self.shares else working_precision(self.factor.values.dtype)
+
+    @property
+    def plan(self) -> Plan:
+        """Of the shares that it has, or would get now."""
+        return self.shares.plan if self.shares else self._fresh_plan()
+
+    @property
+    def holders(self) -> list[str]:
+        """The names of the workers with a share."""
+        return self.shares.keeper.holders() if self.shares else []
+
+    async def place(self, precision: DType) -> None:
+        """See that shares of at least this precision are on the live workers. Raises if there is no room."""
+        async with self._lock:
+            while time.monotonic() >= self._next_try and not self._has(precision):
+                fresh = await ShareSet.make(
+                    self._id, self.factor, self._fresh_plan(), precision, self._pool, self._tables
+                )
+                # The old shares serve until the new are in place, and go when their last job has ended.
+                with fresh.in_use():
+                    await fresh.keeper.placed()
+                    lost = len(fresh.keeper.homes()) < fresh.plan.m and self._fresh_plan() != fresh.plan
+                    if not lost and time.monotonic() >= self._next_try:
+                        self._adopt(fresh)
+
+    async def try_placing(self, precision: DType) -> None:
+        """The same, but with no room the master's copy has to serve."""
         try:
-            yield
-        finally:
-            self.users -= 1
-            if not self.users:
-                self.keeper.close()
+            await self.place(precision)
+        except LimitError as error:
+            log("shares not placed", stored=self._id, cause=error)
+            self._next_try = max(self._next_try, time.monotonic() + _RETRY_SECONDS)
+
+    def close(self) -> None:
+        """Drop the shares, and make no more."""
+        self._next_try = float("inf")
+        self._adopt(None)
+
+    def _has(self, precision: DType) -> bool:
+        """Shares that were planned for half of the pool or less, as just after a restart, are made again."""
+        if not self.shares or self.shares.precision.itemsize < precision.itemsize:
+            return False
+        planned = self.shares.plan.tasks
+        return len(self._pool.roster.workers) < 2 * planned or self._fresh_plan().tasks < 2 * planned
+
+    def _fresh_plan(self) -> Plan:
+        """A code that has outgrown the pool gets its other shares when workers come."""
+        values, asked = self.factor.values, (self.code.m or 1) + (self.code.parity or 0)
+        return plan_shares(
+            values.shape, values.dtype, self.code, max(len(self._pool.roster.available()), asked)
+        )
+
+    def _adopt(self, shares: ShareSet | None) -> None:
+        self._hold.close()
+        self.shares = shares
+        if shares:
+            self._hold.enter_context(shares.in_use())
 
 
 class Stored:
     """One stored matrix.
 
     Attributes:
-        released: Set when a client asks for it to be dropped.
+        faces: It, and its transpose.
+        released: Set once it is no longer wanted.
+        memory_bytes: What its entries take of the master's memory.
     """
 
-    def __init__(self, stored_id: str, pool: Pool, factor: Factor, plan: Plan) -> None:
-        self.id = stored_id
-        self.factor = factor
-        self.precision = working_precision(factor.values.dtype)
+    def __init__(
+        self, entry: Entry, pool: Pool, tables: TableRoom, *, memory_bytes: int = 0, durable: bool = False
+    ) -> None:
+        self.id, self.name, self.values = entry.id, entry.name, entry.values
+        self.faces = [Face(entry, values, pool, tables) for values in (entry.values, entry.values.T)]
         self.released = asyncio.Event()
-        self._pool = pool
-        self.plan = plan
-        self._encoding: _Encoding | None = None
-        self._hold = contextlib.ExitStack()
-        self._encoding_lock = asyncio.Lock()
-
-    async def encode(self, precision: DType) -> None:
-        """See that the shares are in place, in at least this precision."""
-        async with self._encoding_lock:
-            if self._encoding and precision.itemsize <= self._encoding.precision.itemsize:
-                return
-            sketch, shares = await asyncio.to_thread(self._prepare, precision)
-            fresh = _Encoding(precision, sketch, ShareKeeper(self._pool, self.id, shares))
-            # The old shares serve until the new are in place, and go when their last job has ended.
-            with fresh.in_use():
-                await fresh.keeper.placed(self.plan.m)
-                if not self.released.is_set():
-                    self._adopt(fresh)
-
-    async def multiply(self, transport: Transport, job: jobs.Job, max_tasks: int) -> Product:
-        """Multiply on the shares, or from the master's copy where they cannot serve."""
-        if not (encoding := self._encoding) or not self.serves(job.operands):
-            return await jobs.multiply(transport, job, self.plan.code, max_tasks)
-        with encoding.in_use():
-            return await jobs.multiply_stored(transport, job, self.plan, encoding.keeper, encoding.sketch)
-
-    def serves(self, operands: Operands) -> bool:
-        """Whether the shares are fit for this product."""
-        return operands.limbs[0] == 1 and operands.precision == self.precision
+        self.memory_bytes, self._durable = memory_bytes, durable
+        self.charge_bytes = charge_bytes(entry.values.size, entry.values.dtype)
 
     def describe(self) -> StoredMatrix:
         """For the client, and for the status."""
-        values = self.factor.values
         return StoredMatrix(
             id=self.id,
-            rows=values.shape[0],
-            cols=values.shape[1],
-            dtype=dtypes.to_proto(values.dtype),
-            code=code_to_proto(self.plan.code),
-            holders=self._encoding.keeper.holders() if self._encoding else [],
-            size_bytes=charge_bytes(values.size, values.dtype),
+            rows=self.values.shape[0],
+            cols=self.values.shape[1],
+            dtype=dtypes.to_proto(self.values.dtype),
+            code=code_to_proto(self.faces[0].plan.code),
+            holders=self.faces[0].holders,
+            size_bytes=self.charge_bytes,
+            name=self.name,
+            durable=self._durable,
+            transposed_holders=self.faces[1].holders,
+            share_bytes=sum(
+                len(face.holders) * face.shares.share_bytes for face in self.faces if face.shares
+            ),
         )
 
     def close(self) -> None:
-        """Drop the shares."""
+        """Drop the shares. A job that is running may still use the master's copy."""
         self.released.set()
-        self._adopt(None)
+        for face in self.faces:
+            face.close()
 
-    def _adopt(self, encoding: _Encoding | None) -> None:
-        self._hold.close()
-        self._encoding = encoding
-        if encoding:
-            self.precision = encoding.precision
-            self._hold.enter_context(encoding.in_use())
 
-    def _prepare(self, precision: DType) -> tuple[Sketch, list[Coded]]:
-        factor = self.factor
-        # Learn now whatever a job would otherwise have to read A for.
-        _ = factor.whole, factor.values.dtype.kind in "biu" and factor.bits
-        scaled = factor.scaled(precision, slice(0, factor.values.shape[1]))
-        p, _q = schemes.coefficients(self.plan.code)
-        # BLAS multiplies a column-major panel by a vector at the speed of memory, and a row-major one not.
-        shares = [Coded(scaled, weights, column_major=True) for weights in p]
-        return Sketch(scaled, self.plan.m), shares
+def plan_shares(shape: tuple[int, ...], dtype: DType, code: Code, workers: int) -> Plan:
+    """Raises unless the code suits so many workers."""
+    problem = Problem(shape[0], shape[1], 1, single=working_precision(dtype).itemsize == 4)
+    return fixed_codes.for_shares(problem, code, workers)
 
 
 def charge_bytes(entries: int, dtype: DType) -> int:
     """What a matrix counts against the budget: its size in double precision, as its shares may be."""
     return max(entries * np.result_type(dtype, np.float64).itemsize, _LEAST_CHARGE_BYTES)
-
-
-class Shelf:
-    """The stored matrices. Their ids begin with this master's own, to tell a restart from a release."""
-
-    def __init__(self, max_bytes: int, memory_bytes: int, spool: Spool) -> None:
-        self.matrices: dict[str, Stored] = {}
-        self.used_bytes = 0
-        self._max_bytes, self._memory_bytes, self._spool = max_bytes, memory_bytes, spool
-        self._master_id = secrets.token_hex(4)
-        self._in_memory_bytes = 0
-
-    @contextlib.contextmanager
-    def reserve(self, entries: int, dtype: DType) -> Iterator[tuple[str, Buffers]]:
-        """Hold room for a matrix, and give it an id and a place for the master's copy."""
-        charge, limit = charge_bytes(entries, dtype), self._max_bytes
-        if self.used_bytes + charge > limit:
-            raise LimitError(
-                f"the matrix counts as {charge:,} bytes, and {limit - self.used_bytes:,} of the {limit:,} "
-                "for stored matrices are free (--max-stored-bytes); release another first"
-            )
-        size = entries * dtype.itemsize
-        room = self._memory_bytes // _IN_MEMORY_FRACTION - self._in_memory_bytes
-        in_memory = size if size <= min(room, _LARGEST_IN_MEMORY_BYTES) else 0
-        stored_id = f"{self._master_id}-{secrets.token_hex(8)}"
-        self.used_bytes += charge
-        self._in_memory_bytes += in_memory
-        try:
-            yield stored_id, Buffers(in_memory, self._spool)
-        finally:
-            self.used_bytes -= charge
-            self._in_memory_bytes -= in_memory
-            if stored := self.matrices.pop(stored_id, None):
-                stored.close()
-
-    def find(self, stored_id: str) -> Stored:
-        """Raises with the likely reason if there is no such matrix."""
-        if (stored := self.matrices.get(stored_id)) and not stored.released.is_set():
-            return stored
-        if stored_id.startswith(f"{self._master_id}-"):
-            raise NotStoredError(
-                "the stored matrix was released, or expired when its client went away; store it again"
-            )
-        raise NotStoredError(
-            "the master has restarted since the matrix was stored, or this is another master, "
-            "and stored matrices do not outlive theirs; store it again"
-        )

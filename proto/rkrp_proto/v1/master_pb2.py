@@ -28,45 +28,57 @@ from rkrp_proto.v1 import report_pb2 as rkrp__proto_dot_v1_dot_report__pb2
 from rkrp_proto.v1 import sharing_pb2 as rkrp__proto_dot_v1_dot_sharing__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arkrp_proto/v1/master.proto\x12\x07rkrp.v1\x1a\x18rkrp_proto/v1/code.proto\x1a\x1arkrp_proto/v1/matrix.proto\x1a\x1arkrp_proto/v1/report.proto\x1a\x1brkrp_proto/v1/sharing.proto\"G\n\x0fMultiplyRequest\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0c.rkrp.v1.JobH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"\x94\x02\n\x03Job\x12\x1a\n\x01\x61\x18\x01 \x01(\x0b\x32\x0f.rkrp.v1.Matrix\x12\x1a\n\x01\x62\x18\x02 \x01(\x0b\x32\x0f.rkrp.v1.Matrix\x12\x1b\n\x04\x63ode\x18\x03 \x01(\x0b\x32\r.rkrp.v1.Code\x12\x1d\n\x10\x64\x65\x61\x64line_seconds\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\ttolerance\x18\x05 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08progress\x18\x06 \x01(\x08\x12\x18\n\x10progress_changes\x18\x07 \x01(\x08\x12\x16\n\x0eproduct_offset\x18\x08 \x01(\x04\x12\x1a\n\x12product_in_windows\x18\t \x01(\x08\x42\x13\n\x11_deadline_secondsB\x0c\n\n_tolerance\"k\n\x0eGetPlanRequest\x12\x19\n\x03job\x18\x01 \x01(\x0b\x32\x0c.rkrp.v1.Job\x12\x13\n\x06\x61_bits\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x13\n\x06\x62_bits\x18\x03 \x01(\rH\x01\x88\x01\x01\x42\t\n\x07_a_bitsB\t\n\x07_b_bits\".\n\x0fGetPlanResponse\x12\x1b\n\x04plan\x18\x01 \x01(\x0b\x32\r.rkrp.v1.Plan\"\xbc\x01\n\x10MultiplyResponse\x12%\n\x08progress\x18\x01 \x01(\x0b\x32\x11.rkrp.v1.ProgressH\x00\x12\"\n\x07product\x18\x02 \x01(\x0b\x32\x0f.rkrp.v1.MatrixH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x12!\n\x06window\x18\x04 \x01(\x0b\x32\x0f.rkrp.v1.WindowH\x00\x12!\n\x06report\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.ReportH\x00\x42\x06\n\x04part\">\n\x06Window\x12\x0b\n\x03row\x18\x01 \x01(\r\x12\x0b\n\x03\x63ol\x18\x02 \x01(\r\x12\x0c\n\x04rows\x18\x03 \x01(\r\x12\x0c\n\x04\x63ols\x18\x04 \x01(\r\"O\n\x0cStoreRequest\x12&\n\x06header\x18\x01 \x01(\x0b\x32\x14.rkrp.v1.StoreHeaderH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"z\n\x0bStoreHeader\x12\x1a\n\x01\x61\x18\x01 \x01(\x0b\x32\x0f.rkrp.v1.Matrix\x12\x1b\n\x04\x63ode\x18\x02 \x01(\x0b\x32\r.rkrp.v1.Code\x12\x1d\n\x10\x64\x65\x61\x64line_seconds\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x13\n\x11_deadline_seconds\"6\n\rStoreResponse\x12%\n\x06stored\x18\x01 \x01(\x0b\x32\x15.rkrp.v1.StoredMatrix\"\x97\x01\n\x0cStoredMatrix\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04rows\x18\x02 \x01(\r\x12\x0c\n\x04\x63ols\x18\x03 \x01(\r\x12\x1d\n\x05\x64type\x18\x04 \x01(\x0e\x32\x0e.rkrp.v1.Dtype\x12\x1b\n\x04\x63ode\x18\x05 \x01(\x0b\x32\r.rkrp.v1.Code\x12\x0f\n\x07holders\x18\x06 \x03(\t\x12\x12\n\nsize_bytes\x18\x07 \x01(\x04\"\x1c\n\x0eReleaseRequest\x12\n\n\x02id\x18\x01 \x01(\t\"\x11\n\x0fReleaseResponse\"\"\n\x10GetStatusRequest\x12\x0e\n\x06invite\x18\x01 \x01(\x08\"\xfc\x01\n\x11GetStatusResponse\x12&\n\x07workers\x18\x01 \x03(\x0b\x32\x15.rkrp.v1.WorkerStatus\x12\x13\n\x0bunreachable\x18\x02 \x03(\t\x12\x14\n\x0cjobs_running\x18\x03 \x01(\r\x12\x13\n\x0bjobs_queued\x18\x04 \x01(\r\x12%\n\x06stored\x18\x05 \x03(\x0b\x32\x15.rkrp.v1.StoredMatrix\x12\x1d\n\x15link_bytes_per_second\x18\x06 \x01(\x01\x12\x10\n\x08revision\x18\x07 \x01(\r\x12\'\n\ninvitation\x18\x08 \x01(\x0b\x32\x13.rkrp.v1.Invitation\"\xd4\x01\n\x0cWorkerStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\x12#\n\x05state\x18\x04 \x01(\x0e\x32\x14.rkrp.v1.WorkerState\x12\x18\n\x10\x66lops_per_second\x18\x05 \x01(\x01\x12\x0f\n\x07running\x18\x06 \x01(\r\x12\x0b\n\x03won\x18\x07 \x01(\x04\x12\x0c\n\x04lost\x18\x08 \x01(\x04\x12\x0e\n\x06\x66\x61iled\x18\t \x01(\x04\x12\x10\n\x08rejected\x18\n \x01(\x04\x12\x0c\n\x04road\x18\x0b \x01(\t*\xa7\x01\n\x0bWorkerState\x12\x1c\n\x18WORKER_STATE_UNSPECIFIED\x10\x00\x12\x15\n\x11WORKER_STATE_LIVE\x10\x01\x12\x17\n\x13WORKER_STATE_SILENT\x10\x02\x12\x18\n\x14WORKER_STATE_RESTING\x10\x03\x12\x19\n\x15WORKER_STATE_DRAINING\x10\x04\x12\x15\n\x11WORKER_STATE_DEAD\x10\x05\x32\xd0\x02\n\rMasterService\x12\x43\n\x08Multiply\x12\x18.rkrp.v1.MultiplyRequest\x1a\x19.rkrp.v1.MultiplyResponse(\x01\x30\x01\x12<\n\x07GetPlan\x12\x17.rkrp.v1.GetPlanRequest\x1a\x18.rkrp.v1.GetPlanResponse\x12:\n\x05Store\x12\x15.rkrp.v1.StoreRequest\x1a\x16.rkrp.v1.StoreResponse(\x01\x30\x01\x12<\n\x07Release\x12\x17.rkrp.v1.ReleaseRequest\x1a\x18.rkrp.v1.ReleaseResponse\x12\x42\n\tGetStatus\x12\x19.rkrp.v1.GetStatusRequest\x1a\x1a.rkrp.v1.GetStatusResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arkrp_proto/v1/master.proto\x12\x07rkrp.v1\x1a\x18rkrp_proto/v1/code.proto\x1a\x1arkrp_proto/v1/matrix.proto\x1a\x1arkrp_proto/v1/report.proto\x1a\x1brkrp_proto/v1/sharing.proto\"G\n\x0fMultiplyRequest\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0c.rkrp.v1.JobH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"\xb0\x02\n\x03Job\x12\x1a\n\x01\x61\x18\x01 \x01(\x0b\x32\x0f.rkrp.v1.Matrix\x12\x1a\n\x01\x62\x18\x02 \x01(\x0b\x32\x0f.rkrp.v1.Matrix\x12\x1b\n\x04\x63ode\x18\x03 \x01(\x0b\x32\r.rkrp.v1.Code\x12\x1d\n\x10\x64\x65\x61\x64line_seconds\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\ttolerance\x18\x05 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08progress\x18\x06 \x01(\x08\x12\x18\n\x10progress_changes\x18\x07 \x01(\x08\x12\x16\n\x0eproduct_offset\x18\x08 \x01(\x04\x12\x1a\n\x12product_in_windows\x18\t \x01(\x08\x12\x0c\n\x04keep\x18\n \x01(\x08\x12\x0c\n\x04name\x18\x0b \x01(\tB\x13\n\x11_deadline_secondsB\x0c\n\n_tolerance\"k\n\x0eGetPlanRequest\x12\x19\n\x03job\x18\x01 \x01(\x0b\x32\x0c.rkrp.v1.Job\x12\x13\n\x06\x61_bits\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x13\n\x06\x62_bits\x18\x03 \x01(\rH\x01\x88\x01\x01\x42\t\n\x07_a_bitsB\t\n\x07_b_bits\".\n\x0fGetPlanResponse\x12\x1b\n\x04plan\x18\x01 \x01(\x0b\x32\r.rkrp.v1.Plan\"\xe5\x01\n\x10MultiplyResponse\x12%\n\x08progress\x18\x01 \x01(\x0b\x32\x11.rkrp.v1.ProgressH\x00\x12\"\n\x07product\x18\x02 \x01(\x0b\x32\x0f.rkrp.v1.MatrixH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x12!\n\x06window\x18\x04 \x01(\x0b\x32\x0f.rkrp.v1.WindowH\x00\x12\'\n\x06stored\x18\x05 \x01(\x0b\x32\x15.rkrp.v1.StoredMatrixH\x00\x12!\n\x06report\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.ReportH\x00\x42\x06\n\x04part\">\n\x06Window\x12\x0b\n\x03row\x18\x01 \x01(\r\x12\x0b\n\x03\x63ol\x18\x02 \x01(\r\x12\x0c\n\x04rows\x18\x03 \x01(\r\x12\x0c\n\x04\x63ols\x18\x04 \x01(\r\"O\n\x0cStoreRequest\x12&\n\x06header\x18\x01 \x01(\x0b\x32\x14.rkrp.v1.StoreHeaderH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"\x88\x01\n\x0bStoreHeader\x12\x1a\n\x01\x61\x18\x01 \x01(\x0b\x32\x0f.rkrp.v1.Matrix\x12\x1b\n\x04\x63ode\x18\x02 \x01(\x0b\x32\r.rkrp.v1.Code\x12\x1d\n\x10\x64\x65\x61\x64line_seconds\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x0c\n\x04name\x18\x04 \x01(\tB\x13\n\x11_deadline_seconds\"6\n\rStoreResponse\x12%\n\x06stored\x18\x01 \x01(\x0b\x32\x15.rkrp.v1.StoredMatrix\"\xe7\x01\n\x0cStoredMatrix\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04rows\x18\x02 \x01(\r\x12\x0c\n\x04\x63ols\x18\x03 \x01(\r\x12\x1d\n\x05\x64type\x18\x04 \x01(\x0e\x32\x0e.rkrp.v1.Dtype\x12\x1b\n\x04\x63ode\x18\x05 \x01(\x0b\x32\r.rkrp.v1.Code\x12\x0f\n\x07holders\x18\x06 \x03(\t\x12\x12\n\nsize_bytes\x18\x07 \x01(\x04\x12\x0c\n\x04name\x18\x08 \x01(\t\x12\x0f\n\x07\x64urable\x18\t \x01(\x08\x12\x1a\n\x12transposed_holders\x18\n \x03(\t\x12\x13\n\x0bshare_bytes\x18\x0b \x01(\x04\"\x1b\n\x0bOpenRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"5\n\x0cOpenResponse\x12%\n\x06stored\x18\x01 \x01(\x0b\x32\x15.rkrp.v1.StoredMatrix\"\x19\n\x0bReadRequest\x12\n\n\x02id\x18\x01 \x01(\t\"J\n\x0cReadResponse\x12!\n\x06matrix\x18\x02 \x01(\x0b\x32\x0f.rkrp.v1.MatrixH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\")\n\rDeleteRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\"\x10\n\x0e\x44\x65leteResponse\"\x1c\n\x0eReleaseRequest\x12\n\n\x02id\x18\x01 \x01(\t\"\x11\n\x0fReleaseResponse\"\"\n\x10GetStatusRequest\x12\x0e\n\x06invite\x18\x01 \x01(\x08\"\x8d\x02\n\x11GetStatusResponse\x12&\n\x07workers\x18\x01 \x03(\x0b\x32\x15.rkrp.v1.WorkerStatus\x12\x13\n\x0bunreachable\x18\x02 \x03(\t\x12\x14\n\x0cjobs_running\x18\x03 \x01(\r\x12\x13\n\x0bjobs_queued\x18\x04 \x01(\r\x12%\n\x06stored\x18\x05 \x03(\x0b\x32\x15.rkrp.v1.StoredMatrix\x12\x1d\n\x15link_bytes_per_second\x18\x06 \x01(\x01\x12\x10\n\x08revision\x18\x07 \x01(\r\x12\'\n\ninvitation\x18\x08 \x01(\x0b\x32\x13.rkrp.v1.Invitation\x12\x0f\n\x07\x64\x61maged\x18\t \x03(\t\"\xd4\x01\n\x0cWorkerStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\x12#\n\x05state\x18\x04 \x01(\x0e\x32\x14.rkrp.v1.WorkerState\x12\x18\n\x10\x66lops_per_second\x18\x05 \x01(\x01\x12\x0f\n\x07running\x18\x06 \x01(\r\x12\x0b\n\x03won\x18\x07 \x01(\x04\x12\x0c\n\x04lost\x18\x08 \x01(\x04\x12\x0e\n\x06\x66\x61iled\x18\t \x01(\x04\x12\x10\n\x08rejected\x18\n \x01(\x04\x12\x0c\n\x04road\x18\x0b \x01(\t*\xa7\x01\n\x0bWorkerState\x12\x1c\n\x18WORKER_STATE_UNSPECIFIED\x10\x00\x12\x15\n\x11WORKER_STATE_LIVE\x10\x01\x12\x17\n\x13WORKER_STATE_SILENT\x10\x02\x12\x18\n\x14WORKER_STATE_RESTING\x10\x03\x12\x19\n\x15WORKER_STATE_DRAINING\x10\x04\x12\x15\n\x11WORKER_STATE_DEAD\x10\x05\x32\xf7\x03\n\rMasterService\x12\x43\n\x08Multiply\x12\x18.rkrp.v1.MultiplyRequest\x1a\x19.rkrp.v1.MultiplyResponse(\x01\x30\x01\x12<\n\x07GetPlan\x12\x17.rkrp.v1.GetPlanRequest\x1a\x18.rkrp.v1.GetPlanResponse\x12:\n\x05Store\x12\x15.rkrp.v1.StoreRequest\x1a\x16.rkrp.v1.StoreResponse(\x01\x30\x01\x12<\n\x07Release\x12\x17.rkrp.v1.ReleaseRequest\x1a\x18.rkrp.v1.ReleaseResponse\x12\x33\n\x04Open\x12\x14.rkrp.v1.OpenRequest\x1a\x15.rkrp.v1.OpenResponse\x12\x35\n\x04Read\x12\x14.rkrp.v1.ReadRequest\x1a\x15.rkrp.v1.ReadResponse0\x01\x12\x39\n\x06\x44\x65lete\x12\x16.rkrp.v1.DeleteRequest\x1a\x17.rkrp.v1.DeleteResponse\x12\x42\n\tGetStatus\x12\x19.rkrp.v1.GetStatusRequest\x1a\x1a.rkrp.v1.GetStatusResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'rkrp_proto.v1.master_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_WORKERSTATE']._serialized_start=1885
-  _globals['_WORKERSTATE']._serialized_end=2052
+  _globals['_WORKERSTATE']._serialized_start=2314
+  _globals['_WORKERSTATE']._serialized_end=2481
   _globals['_MULTIPLYREQUEST']._serialized_start=150
   _globals['_MULTIPLYREQUEST']._serialized_end=221
   _globals['_JOB']._serialized_start=224
-  _globals['_JOB']._serialized_end=500
-  _globals['_GETPLANREQUEST']._serialized_start=502
-  _globals['_GETPLANREQUEST']._serialized_end=609
-  _globals['_GETPLANRESPONSE']._serialized_start=611
-  _globals['_GETPLANRESPONSE']._serialized_end=657
-  _globals['_MULTIPLYRESPONSE']._serialized_start=660
-  _globals['_MULTIPLYRESPONSE']._serialized_end=848
-  _globals['_WINDOW']._serialized_start=850
-  _globals['_WINDOW']._serialized_end=912
-  _globals['_STOREREQUEST']._serialized_start=914
-  _globals['_STOREREQUEST']._serialized_end=993
-  _globals['_STOREHEADER']._serialized_start=995
-  _globals['_STOREHEADER']._serialized_end=1117
-  _globals['_STORERESPONSE']._serialized_start=1119
-  _globals['_STORERESPONSE']._serialized_end=1173
-  _globals['_STOREDMATRIX']._serialized_start=1176
-  _globals['_STOREDMATRIX']._serialized_end=1327
-  _globals['_RELEASEREQUEST']._serialized_start=1329
-  _globals['_RELEASEREQUEST']._serialized_end=1357
-  _globals['_RELEASERESPONSE']._serialized_start=1359
-  _globals['_RELEASERESPONSE']._serialized_end=1376
-  _globals['_GETSTATUSREQUEST']._serialized_start=1378
-  _globals['_GETSTATUSREQUEST']._serialized_end=1412
-  _globals['_GETSTATUSRESPONSE']._serialized_start=1415
-  _globals['_GETSTATUSRESPONSE']._serialized_end=1667
-  _globals['_WORKERSTATUS']._serialized_start=1670
-  _globals['_WORKERSTATUS']._serialized_end=1882
-  _globals['_MASTERSERVICE']._serialized_start=2055
-  _globals['_MASTERSERVICE']._serialized_end=2391
+  _globals['_JOB']._serialized_end=528
+  _globals['_GETPLANREQUEST']._serialized_start=530
+  _globals['_GETPLANREQUEST']._serialized_end=637
+  _globals['_GETPLANRESPONSE']._serialized_start=639
+  _globals['_GETPLANRESPONSE']._serialized_end=685
+  _globals['_MULTIPLYRESPONSE']._serialized_start=688
+  _globals['_MULTIPLYRESPONSE']._serialized_end=917
+  _globals['_WINDOW']._serialized_start=919
+  _globals['_WINDOW']._serialized_end=981
+  _globals['_STOREREQUEST']._serialized_start=983
+  _globals['_STOREREQUEST']._serialized_end=1062
+  _globals['_STOREHEADER']._serialized_start=1065
+  _globals['_STOREHEADER']._serialized_end=1201
+  _globals['_STORERESPONSE']._serialized_start=1203
+  _globals['_STORERESPONSE']._serialized_end=1257
+  _globals['_STOREDMATRIX']._serialized_start=1260
+  _globals['_STOREDMATRIX']._serialized_end=1491
+  _globals['_OPENREQUEST']._serialized_start=1493
+  _globals['_OPENREQUEST']._serialized_end=1520
+  _globals['_OPENRESPONSE']._serialized_start=1522
+  _globals['_OPENRESPONSE']._serialized_end=1575
+  _globals['_READREQUEST']._serialized_start=1577
+  _globals['_READREQUEST']._serialized_end=1602
+  _globals['_READRESPONSE']._serialized_start=1604
+  _globals['_READRESPONSE']._serialized_end=1678
+  _globals['_DELETEREQUEST']._serialized_start=1680
+  _globals['_DELETEREQUEST']._serialized_end=1721
+  _globals['_DELETERESPONSE']._serialized_start=1723
+  _globals['_DELETERESPONSE']._serialized_end=1739
+  _globals['_RELEASEREQUEST']._serialized_start=1741
+  _globals['_RELEASEREQUEST']._serialized_end=1769
+  _globals['_RELEASERESPONSE']._serialized_start=1771
+  _globals['_RELEASERESPONSE']._serialized_end=1788
+  _globals['_GETSTATUSREQUEST']._serialized_start=1790
+  _globals['_GETSTATUSREQUEST']._serialized_end=1824
+  _globals['_GETSTATUSRESPONSE']._serialized_start=1827
+  _globals['_GETSTATUSRESPONSE']._serialized_end=2096
+  _globals['_WORKERSTATUS']._serialized_start=2099
+  _globals['_WORKERSTATUS']._serialized_end=2311
+  _globals['_MASTERSERVICE']._serialized_start=2484
+  _globals['_MASTERSERVICE']._serialized_end=2987
 # @@protoc_insertion_point(module_scope)

@@ -34,7 +34,7 @@ class MultiplyRequest(_message.Message):
     def __init__(self, job: _Optional[_Union[Job, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Job(_message.Message):
-    __slots__ = ("a", "b", "code", "deadline_seconds", "tolerance", "progress", "progress_changes", "product_offset", "product_in_windows")
+    __slots__ = ("a", "b", "code", "deadline_seconds", "tolerance", "progress", "progress_changes", "product_offset", "product_in_windows", "keep", "name")
     A_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     CODE_FIELD_NUMBER: _ClassVar[int]
@@ -44,6 +44,8 @@ class Job(_message.Message):
     PROGRESS_CHANGES_FIELD_NUMBER: _ClassVar[int]
     PRODUCT_OFFSET_FIELD_NUMBER: _ClassVar[int]
     PRODUCT_IN_WINDOWS_FIELD_NUMBER: _ClassVar[int]
+    KEEP_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
     a: _matrix_pb2.Matrix
     b: _matrix_pb2.Matrix
     code: _code_pb2.Code
@@ -53,7 +55,9 @@ class Job(_message.Message):
     progress_changes: bool
     product_offset: int
     product_in_windows: bool
-    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., tolerance: _Optional[float] = ..., progress: bool = ..., progress_changes: bool = ..., product_offset: _Optional[int] = ..., product_in_windows: bool = ...) -> None: ...
+    keep: bool
+    name: str
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., tolerance: _Optional[float] = ..., progress: bool = ..., progress_changes: bool = ..., product_offset: _Optional[int] = ..., product_in_windows: bool = ..., keep: bool = ..., name: _Optional[str] = ...) -> None: ...
 
 class GetPlanRequest(_message.Message):
     __slots__ = ("job", "a_bits", "b_bits")
@@ -72,18 +76,20 @@ class GetPlanResponse(_message.Message):
     def __init__(self, plan: _Optional[_Union[_report_pb2.Plan, _Mapping]] = ...) -> None: ...
 
 class MultiplyResponse(_message.Message):
-    __slots__ = ("progress", "product", "chunk", "window", "report")
+    __slots__ = ("progress", "product", "chunk", "window", "stored", "report")
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     PRODUCT_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     WINDOW_FIELD_NUMBER: _ClassVar[int]
+    STORED_FIELD_NUMBER: _ClassVar[int]
     REPORT_FIELD_NUMBER: _ClassVar[int]
     progress: _report_pb2.Progress
     product: _matrix_pb2.Matrix
     chunk: bytes
     window: Window
+    stored: StoredMatrix
     report: _report_pb2.Report
-    def __init__(self, progress: _Optional[_Union[_report_pb2.Progress, _Mapping]] = ..., product: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., chunk: _Optional[bytes] = ..., window: _Optional[_Union[Window, _Mapping]] = ..., report: _Optional[_Union[_report_pb2.Report, _Mapping]] = ...) -> None: ...
+    def __init__(self, progress: _Optional[_Union[_report_pb2.Progress, _Mapping]] = ..., product: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., chunk: _Optional[bytes] = ..., window: _Optional[_Union[Window, _Mapping]] = ..., stored: _Optional[_Union[StoredMatrix, _Mapping]] = ..., report: _Optional[_Union[_report_pb2.Report, _Mapping]] = ...) -> None: ...
 
 class Window(_message.Message):
     __slots__ = ("row", "col", "rows", "cols")
@@ -106,14 +112,16 @@ class StoreRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[StoreHeader, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class StoreHeader(_message.Message):
-    __slots__ = ("a", "code", "deadline_seconds")
+    __slots__ = ("a", "code", "deadline_seconds", "name")
     A_FIELD_NUMBER: _ClassVar[int]
     CODE_FIELD_NUMBER: _ClassVar[int]
     DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
     a: _matrix_pb2.Matrix
     code: _code_pb2.Code
     deadline_seconds: float
-    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ...) -> None: ...
+    name: str
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., name: _Optional[str] = ...) -> None: ...
 
 class StoreResponse(_message.Message):
     __slots__ = ("stored",)
@@ -122,7 +130,7 @@ class StoreResponse(_message.Message):
     def __init__(self, stored: _Optional[_Union[StoredMatrix, _Mapping]] = ...) -> None: ...
 
 class StoredMatrix(_message.Message):
-    __slots__ = ("id", "rows", "cols", "dtype", "code", "holders", "size_bytes")
+    __slots__ = ("id", "rows", "cols", "dtype", "code", "holders", "size_bytes", "name", "durable", "transposed_holders", "share_bytes")
     ID_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLS_FIELD_NUMBER: _ClassVar[int]
@@ -130,6 +138,10 @@ class StoredMatrix(_message.Message):
     CODE_FIELD_NUMBER: _ClassVar[int]
     HOLDERS_FIELD_NUMBER: _ClassVar[int]
     SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    DURABLE_FIELD_NUMBER: _ClassVar[int]
+    TRANSPOSED_HOLDERS_FIELD_NUMBER: _ClassVar[int]
+    SHARE_BYTES_FIELD_NUMBER: _ClassVar[int]
     id: str
     rows: int
     cols: int
@@ -137,7 +149,49 @@ class StoredMatrix(_message.Message):
     code: _code_pb2.Code
     holders: _containers.RepeatedScalarFieldContainer[str]
     size_bytes: int
-    def __init__(self, id: _Optional[str] = ..., rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., holders: _Optional[_Iterable[str]] = ..., size_bytes: _Optional[int] = ...) -> None: ...
+    name: str
+    durable: bool
+    transposed_holders: _containers.RepeatedScalarFieldContainer[str]
+    share_bytes: int
+    def __init__(self, id: _Optional[str] = ..., rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., holders: _Optional[_Iterable[str]] = ..., size_bytes: _Optional[int] = ..., name: _Optional[str] = ..., durable: bool = ..., transposed_holders: _Optional[_Iterable[str]] = ..., share_bytes: _Optional[int] = ...) -> None: ...
+
+class OpenRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class OpenResponse(_message.Message):
+    __slots__ = ("stored",)
+    STORED_FIELD_NUMBER: _ClassVar[int]
+    stored: StoredMatrix
+    def __init__(self, stored: _Optional[_Union[StoredMatrix, _Mapping]] = ...) -> None: ...
+
+class ReadRequest(_message.Message):
+    __slots__ = ("id",)
+    ID_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    def __init__(self, id: _Optional[str] = ...) -> None: ...
+
+class ReadResponse(_message.Message):
+    __slots__ = ("matrix", "chunk")
+    MATRIX_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    matrix: _matrix_pb2.Matrix
+    chunk: bytes
+    def __init__(self, matrix: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+
+class DeleteRequest(_message.Message):
+    __slots__ = ("name", "id")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    id: str
+    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ...) -> None: ...
+
+class DeleteResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class ReleaseRequest(_message.Message):
     __slots__ = ("id",)
@@ -156,7 +210,7 @@ class GetStatusRequest(_message.Message):
     def __init__(self, invite: bool = ...) -> None: ...
 
 class GetStatusResponse(_message.Message):
-    __slots__ = ("workers", "unreachable", "jobs_running", "jobs_queued", "stored", "link_bytes_per_second", "revision", "invitation")
+    __slots__ = ("workers", "unreachable", "jobs_running", "jobs_queued", "stored", "link_bytes_per_second", "revision", "invitation", "damaged")
     WORKERS_FIELD_NUMBER: _ClassVar[int]
     UNREACHABLE_FIELD_NUMBER: _ClassVar[int]
     JOBS_RUNNING_FIELD_NUMBER: _ClassVar[int]
@@ -165,6 +219,7 @@ class GetStatusResponse(_message.Message):
     LINK_BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
     REVISION_FIELD_NUMBER: _ClassVar[int]
     INVITATION_FIELD_NUMBER: _ClassVar[int]
+    DAMAGED_FIELD_NUMBER: _ClassVar[int]
     workers: _containers.RepeatedCompositeFieldContainer[WorkerStatus]
     unreachable: _containers.RepeatedScalarFieldContainer[str]
     jobs_running: int
@@ -173,7 +228,8 @@ class GetStatusResponse(_message.Message):
     link_bytes_per_second: float
     revision: int
     invitation: _sharing_pb2.Invitation
-    def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., unreachable: _Optional[_Iterable[str]] = ..., jobs_running: _Optional[int] = ..., jobs_queued: _Optional[int] = ..., stored: _Optional[_Iterable[_Union[StoredMatrix, _Mapping]]] = ..., link_bytes_per_second: _Optional[float] = ..., revision: _Optional[int] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ...) -> None: ...
+    damaged: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., unreachable: _Optional[_Iterable[str]] = ..., jobs_running: _Optional[int] = ..., jobs_queued: _Optional[int] = ..., stored: _Optional[_Iterable[_Union[StoredMatrix, _Mapping]]] = ..., link_bytes_per_second: _Optional[float] = ..., revision: _Optional[int] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ..., damaged: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
     __slots__ = ("name", "id", "address", "state", "flops_per_second", "running", "won", "lost", "failed", "rejected", "road")

@@ -55,6 +55,21 @@ class MasterServiceStub(object):
                 request_serializer=rkrp__proto_dot_v1_dot_master__pb2.ReleaseRequest.SerializeToString,
                 response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.ReleaseResponse.FromString,
                 _registered_method=True)
+        self.Open = channel.unary_unary(
+                '/rkrp.v1.MasterService/Open',
+                request_serializer=rkrp__proto_dot_v1_dot_master__pb2.OpenRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.OpenResponse.FromString,
+                _registered_method=True)
+        self.Read = channel.unary_stream(
+                '/rkrp.v1.MasterService/Read',
+                request_serializer=rkrp__proto_dot_v1_dot_master__pb2.ReadRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.ReadResponse.FromString,
+                _registered_method=True)
+        self.Delete = channel.unary_unary(
+                '/rkrp.v1.MasterService/Delete',
+                request_serializer=rkrp__proto_dot_v1_dot_master__pb2.DeleteRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.DeleteResponse.FromString,
+                _registered_method=True)
         self.GetStatus = channel.unary_unary(
                 '/rkrp.v1.MasterService/GetStatus',
                 request_serializer=rkrp__proto_dot_v1_dot_master__pb2.GetStatusRequest.SerializeToString,
@@ -69,7 +84,7 @@ class MasterServiceServicer(object):
     def Multiply(self, request_iterator, context):
         """Send a job, then the chunks of a, then those of b, then close your side. The responses are progress
         if asked for, the product, its chunks if it is streamed, and the report. Trust the product only once
-        the call has ended with OK. The call changes nothing, so it is safe to retry.
+        the call has ended with OK. The call is safe to retry. With `keep`, the product is stored instead.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -84,14 +99,36 @@ class MasterServiceServicer(object):
 
     def Store(self, request_iterator, context):
         """Encodes a matrix and leaves its shares on the workers. Send the header, then the chunks, then close
-        your side. One response comes, and the matrix is kept for as long as the call then stays open.
+        your side. One response comes, and the matrix is kept for as long as the call then stays open. With
+        a name, the call ends, and the matrix is kept until it is deleted or replaced.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Release(self, request, context):
-        """Drops a stored matrix and ends its Store call. An unknown id is no error.
+        """Drops a stored matrix that has no name, and ends its call. Any other id is no error.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Open(self, request, context):
+        """Finds a named matrix.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Read(self, request, context):
+        """Sends a stored matrix's entries: a header, and then row-major chunks.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Delete(self, request, context):
+        """Drops a named matrix for good, even one whose files are damaged.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -126,6 +163,21 @@ def add_MasterServiceServicer_to_server(servicer, server):
                     servicer.Release,
                     request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.ReleaseRequest.FromString,
                     response_serializer=rkrp__proto_dot_v1_dot_master__pb2.ReleaseResponse.SerializeToString,
+            ),
+            'Open': grpc.unary_unary_rpc_method_handler(
+                    servicer.Open,
+                    request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.OpenRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_master__pb2.OpenResponse.SerializeToString,
+            ),
+            'Read': grpc.unary_stream_rpc_method_handler(
+                    servicer.Read,
+                    request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.ReadRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_master__pb2.ReadResponse.SerializeToString,
+            ),
+            'Delete': grpc.unary_unary_rpc_method_handler(
+                    servicer.Delete,
+                    request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.DeleteRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_master__pb2.DeleteResponse.SerializeToString,
             ),
             'GetStatus': grpc.unary_unary_rpc_method_handler(
                     servicer.GetStatus,
@@ -242,6 +294,87 @@ class MasterService(object):
             '/rkrp.v1.MasterService/Release',
             rkrp__proto_dot_v1_dot_master__pb2.ReleaseRequest.SerializeToString,
             rkrp__proto_dot_v1_dot_master__pb2.ReleaseResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Open(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rkrp.v1.MasterService/Open',
+            rkrp__proto_dot_v1_dot_master__pb2.OpenRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_master__pb2.OpenResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Read(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/rkrp.v1.MasterService/Read',
+            rkrp__proto_dot_v1_dot_master__pb2.ReadRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_master__pb2.ReadResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Delete(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rkrp.v1.MasterService/Delete',
+            rkrp__proto_dot_v1_dot_master__pb2.DeleteRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_master__pb2.DeleteResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -40,7 +40,7 @@ DTYPE_UINT8: Dtype
 DTYPE_BOOL: Dtype
 
 class Matrix(_message.Message):
-    __slots__ = ("rows", "cols", "dtype", "transposed", "values", "data", "streamed", "stored_id", "same_as_a", "region_offset")
+    __slots__ = ("rows", "cols", "dtype", "transposed", "values", "data", "streamed", "stored_id", "same_as_a", "region_offset", "conjugated")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLS_FIELD_NUMBER: _ClassVar[int]
     DTYPE_FIELD_NUMBER: _ClassVar[int]
@@ -51,6 +51,7 @@ class Matrix(_message.Message):
     STORED_ID_FIELD_NUMBER: _ClassVar[int]
     SAME_AS_A_FIELD_NUMBER: _ClassVar[int]
     REGION_OFFSET_FIELD_NUMBER: _ClassVar[int]
+    CONJUGATED_FIELD_NUMBER: _ClassVar[int]
     rows: int
     cols: int
     dtype: Dtype
@@ -61,4 +62,5 @@ class Matrix(_message.Message):
     stored_id: str
     same_as_a: bool
     region_offset: int
-    def __init__(self, rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[Dtype, str]] = ..., transposed: bool = ..., values: _Optional[_Iterable[float]] = ..., data: _Optional[bytes] = ..., streamed: bool = ..., stored_id: _Optional[str] = ..., same_as_a: bool = ..., region_offset: _Optional[int] = ...) -> None: ...
+    conjugated: bool
+    def __init__(self, rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[Dtype, str]] = ..., transposed: bool = ..., values: _Optional[_Iterable[float]] = ..., data: _Optional[bytes] = ..., streamed: bool = ..., stored_id: _Optional[str] = ..., same_as_a: bool = ..., region_offset: _Optional[int] = ..., conjugated: bool = ...) -> None: ...

@@ -92,8 +92,10 @@ class Share(_message.Message):
     def __init__(self, id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ...) -> None: ...
 
 class KeepResponse(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("task_memory_bytes",)
+    TASK_MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
+    task_memory_bytes: int
+    def __init__(self, task_memory_bytes: _Optional[int] = ...) -> None: ...
 
 class CacheRequest(_message.Message):
     __slots__ = ("block", "source", "chunk")

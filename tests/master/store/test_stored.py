@@ -128,7 +128,13 @@ def test_scipy_solvers(client, rng):
         (lambda client, _: client.store(np.ones(3)), "2-D"),
         (lambda client, _: client.store(np.ones((0, 3))), "no entries"),
         (lambda client, stored: client.matmul(stored, np.ones(4)), "do not match"),
-        (lambda client, stored: client.matmul(np.ones(3), stored), "on the left"),
+        (lambda client, stored: client.store(stored), "stored already"),
+        (lambda client, _: client.store(np.eye(2), name=""), "not empty"),
+        (lambda client, _: client.store(np.eye(2), name="a\nb"), "printable"),
+        (lambda client, _: client.store(np.eye(2), name="a" * 256), "at most 255"),
+        (lambda client, stored: client.matmul(stored, stored, name="c"), "needs keep=True"),
+        (lambda client, stored: client.matmul(stored, stored, keep=True, out=np.eye(3)), "no out="),
+        (lambda client, stored: client.matmul(stored, np.ones((3, 0)), keep=True), "no entries"),
         (lambda client, stored: client.matmul(stored, np.ones(3), code=rkrp.Code(m=2)), "keeps the code"),
     ],
 )
@@ -163,6 +169,55 @@ def test_after_a_master_restart_the_error_says_so(cluster, client):
     cluster.master.restart()
     with pytest.raises(rkrp.NotStoredError, match="master has restarted"):
         stored @ np.ones(3)
+
+
+@pytest.mark.parametrize("refill", [True, False])
+def test_widening_the_shares_needs_no_holder_to_be_left(cluster, client, rng, refill):
+    a, x = rng.standard_normal((60, 300), np.float32), rng.standard_normal(300)
+    with client.store(a, code=rkrp.Code(m=6, parity=2, refill=refill)) as stored:
+        for worker in cluster.workers[:5]:
+            worker.kill()
+        wait_until(lambda: client.status().live_workers == 3)
+        assert_product(stored @ x, a, x)
+        assert_product(stored.T @ x[:60], a.T, x[:60])
+
+
+def test_a_wide_product_is_cut_to_fit_the_workers(road, rng):
+    a, b = rng.standard_normal((1500, 16)), rng.standard_normal((16, 1500))
+    with (
+        FaultyCluster(3, master_options=[road], worker_options=["--memory", "6MB"]) as cluster,
+        rkrp.Client(cluster.address) as client,
+        client.store(a) as stored,
+    ):
+        assert client.plan(stored, b).tiled
+        assert_product(stored @ b, a, b)
+        assert_product(b.T @ stored.T, b.T, a.T)
+
+
+def test_the_masters_copy_serves_where_a_second_set_or_a_refill_has_no_room(road, rng):
+    a, x = rng.standard_normal((4000, 250)), rng.standard_normal(250)
+    with (
+        FaultyCluster(2, master_options=[road], worker_options=["--memory", "6MB"]) as cluster,
+        rkrp.Client(cluster.address) as client,
+        client.store(a) as stored,
+    ):
+        assert_product(stored.T @ a[:, 0], a.T, a[:, 0])
+        assert not client.status().stored[0].transposed_holders
+        cluster.workers[0].kill()
+        assert_product(stored @ x, a, x)
+
+
+def test_store_plans_again_for_the_workers_that_answer_and_again_when_they_double(road, rng, a):
+    x = rng.standard_normal(700)
+    with FaultyCluster(2, master_options=[road]) as cluster, rkrp.Client(cluster.address) as client:
+        client.wait_for_workers(2)
+        cluster.workers[0].freeze()
+        with client.store(a) as stored:
+            assert (stored.code.m, holders(client)) == (1, ("worker-2",))
+            assert_from_shares(client, stored, a, x)
+            cluster.heal()
+            assert_from_shares(client, stored, a, x)
+            assert len(holders(client)) == 2
 
 
 def test_both_budgets_refuse_and_are_given_back(rng):

@@ -1,0 +1,68 @@
+"""One attempt at each of the calls for stored matrices. Each takes the seconds that are left last."""
+
+import contextlib
+from typing import Any
+
+from rkrp._calls.channel import Channel
+from rkrp._calls.download import Download
+from rkrp._calls.request import needs_for
+from rkrp._calls.upload import Upload
+from rkrp_codes.code import Code
+from rkrp_codes.errors import Error, InvalidArgumentError
+from rkrp_codes.partition import Array
+from rkrp_proto.framing import parse
+from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_runtime.code_messages import code_to_proto
+
+_NAMES = (2, "named matrices")
+
+
+def checked_name(name: object) -> str:
+    """The master checks the rest."""
+    if not (isinstance(name, str) and name and name.isprintable()):
+        raise InvalidArgumentError(f"a name must be printable text, and not empty, not {name!r}")
+    return name
+
+
+def store(
+    channel: Channel, upload: Upload, code: Code, name: str, seconds: float
+) -> tuple[pb.StoredMatrix, Any]:
+    """Also returns the call, which a matrix with no name lasts as long as."""
+    channel.require(*(_NAMES if name else needs_for(code)), seconds)
+    header = pb.StoreHeader(
+        a=upload.headers[0], code=code_to_proto(code), deadline_seconds=seconds, name=name
+    )
+    response = pb.StoreResponse()
+    try:
+        requests = upload.messages(pb.StoreRequest(header=header))
+        call = channel.hold("Store", requests, seconds, lambda wire: bool(response.MergeFromString(wire)))
+    except Error as error:
+        raise upload.error or error from None
+    return response.stored, call
+
+
+def find(channel: Channel, name: str, seconds: float) -> pb.StoredMatrix:
+    """The matrix with a name."""
+    channel.require(*_NAMES, seconds)
+    request = pb.OpenRequest(name=name).SerializeToString()
+    return pb.OpenResponse.FromString(channel.unary("Open", request, seconds)).stored
+
+
+def delete(channel: Channel, name: str, stored_id: str, seconds: float) -> None:
+    """Drop it, unless an id is given that is not its own."""
+    channel.require(*_NAMES, seconds)
+    channel.unary("Delete", pb.DeleteRequest(name=name, id=stored_id).SerializeToString(), seconds)
+
+
+def read(channel: Channel, stored_id: str, target: Array, seconds: float) -> None:
+    """Fill an array with a matrix's entries."""
+    channel.require(2, "fetch", seconds)
+    download, request = Download(target), pb.ReadRequest(id=stored_id).SerializeToString()
+    with contextlib.closing(channel.responses("Read", request, seconds)) as responses:
+        for wire in responses:
+            if isinstance(part := parse(wire, pb.ReadResponse), memoryview):
+                download.add(part)
+            elif part.HasField("matrix"):
+                download.begin(part.matrix)
+    if not download.complete:
+        raise Error("the master ended the call before it had sent the whole matrix")

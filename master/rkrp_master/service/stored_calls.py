@@ -1,0 +1,130 @@
+"""The calls that store a matrix, and that find, read and drop one."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
+
+from rkrp_codes.assembly import AtHand
+from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, WorkersLostError
+from rkrp_master.engine.roster import Roster
+from rkrp_master.race.machine import NO_WORKERS_SECONDS
+from rkrp_master.service.download import Download
+from rkrp_master.service.headers import Operand, deadline_seconds
+from rkrp_master.service.upload import Upload
+from rkrp_master.store.shelf import Shelf
+from rkrp_master.store.stored import Stored, plan_shares
+from rkrp_proto.refusal import Refusal
+from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_runtime.admission import Admission
+from rkrp_runtime.code_messages import code_from_proto
+from rkrp_runtime.logs import log
+from rkrp_runtime.serving import Context, Method
+from rkrp_runtime.streams import Stream
+
+
+@contextlib.contextmanager
+def as_refusal() -> Iterator[None]:
+    """Give an error's status to the caller."""
+    try:
+        yield
+    except Error as error:
+        raise Refusal(error.status, str(error)) from None
+
+
+class StoredCalls:
+    """`check_welcome` raises if no more work is to be taken."""
+
+    def __init__(
+        self,
+        shelf: Shelf,
+        roster: Roster,
+        admission: Admission,
+        stall_seconds: float,
+        check_welcome: Callable[[], None],
+    ) -> None:
+        self._shelf, self._roster, self._admission = shelf, roster, admission
+        self._stall_seconds, self._check_welcome = stall_seconds, check_welcome
+
+    def methods(self) -> dict[str, Method]:
+        """The handlers, by their names in the schema."""
+        return {
+            "Store": self._store,
+            "Release": self._release,
+            "Open": self._open,
+            "Read": self._read,
+            "Delete": self._delete,
+        }
+
+    async def _store(self, context: Context) -> None:
+        stream = Stream(context, pb.StoreRequest, self._stall_seconds)
+        header = (await stream.header("header")).header
+        with contextlib.ExitStack() as held:
+            try:
+                self._check_welcome()
+                stored = await self._receive(stream, header, held)
+            except (Error, Refusal) as error:
+                log("store failed", level=logging.WARNING, status=error.status, cause=error)
+                raise Refusal(error.status, str(error)) from None
+            await stream.write(pb.StoreResponse(stored=stored.describe()))
+            if not stored.name:
+                await stored.released.wait()
+
+    async def _receive(
+        self, stream: Stream[pb.StoreRequest], header: pb.StoreHeader, held: contextlib.ExitStack
+    ) -> Stored:
+        seconds = deadline_seconds(
+            header.deadline_seconds if header.HasField("deadline_seconds") else None, None
+        )
+        a, code = Operand.parse("a", header.a), code_from_proto(header.code)
+        if header.a.HasField("region_offset"):
+            raise InvalidArgumentError("a matrix to store cannot be given by region_offset")
+        draft = held.enter_context(self._shelf.draft(a.shape, a.entries, a.dtype, header.name))
+        try:
+            async with asyncio.timeout(seconds), self._admission.turn(0):
+                await self._roster.wait_for_any(NO_WORKERS_SECONDS)
+                if not (workers := len(self._roster.available())):
+                    raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
+                self._shelf.tables.check(a.shape, a.dtype, plan_shares(a.shape, a.dtype, code, workers).m)
+                await (upload := Upload([a])).place(draft.buffers)
+                await upload.receive(stream)
+                (values,) = upload.matrices
+                stored = await self._shelf.commit(draft, values.T if a.transposed else values, code)
+                # A name has been replaced by now, so that is no time to fail.
+                face = stored.faces[0]
+                await (face.try_placing if stored.name else face.place)(face.precision)
+        except TimeoutError:
+            raise DeadlineError(
+                f"the deadline of {seconds:.3g} s passed before the shares were placed"
+            ) from None
+        return stored
+
+    async def _release(self, context: Context) -> None:
+        stream = Stream(context, pb.ReleaseRequest, self._stall_seconds)
+        if (stored := self._shelf.matrices.get((await stream.header()).id)) and not stored.name:
+            stored.released.set()
+        await stream.write(pb.ReleaseResponse())
+
+    async def _open(self, context: Context) -> None:
+        stream = Stream(context, pb.OpenRequest, self._stall_seconds)
+        with as_refusal():
+            stored = self._shelf.named((await stream.header()).name)
+        await stream.write(pb.OpenResponse(stored=stored.describe()))
+
+    async def _read(self, context: Context) -> None:
+        stream = Stream(context, pb.ReadRequest, self._stall_seconds)
+        with as_refusal():
+            matrix = AtHand(self._shelf.find((await stream.header()).id).values)
+            self._check_welcome()
+        # On the wire, these responses are those of a streamed product.
+        async with self._admission.turn(0):
+            await Download(stream, matrix.shape, matrix.dtype, "streamed", None, in_windows=False).send_rest(
+                matrix
+            )
+
+    async def _delete(self, context: Context) -> None:
+        stream = Stream(context, pb.DeleteRequest, self._stall_seconds)
+        request = await stream.header()
+        with as_refusal():
+            await self._shelf.delete(request.name, request.id)
+        await stream.write(pb.DeleteResponse())

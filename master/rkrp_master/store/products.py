@@ -1,0 +1,130 @@
+"""Products with a stored operand.
+
+Shares serve only the left factor, so a job is first arranged to have the stored matrix there:
+x S = (Sᵀ xᵀ)ᵀ, and conj(S) x = conj(S conj(x)).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rkrp_codes.assembly import AtHand, Product, Rows
+from rkrp_codes.code import Code
+from rkrp_codes.errors import WorkersLostError
+from rkrp_codes.operands import DType, Factor, Operands
+from rkrp_codes.partition import Array
+from rkrp_codes.rounding import RUN_DEPTH
+from rkrp_master.engine import jobs
+from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.offload import offload
+from rkrp_master.engine.plan import Plan
+from rkrp_master.engine.roster import Roster
+from rkrp_master.engine.transport import Transport
+from rkrp_master.store.stored import Face, Stored
+
+
+@dataclass(frozen=True)
+class Held:
+    """A stored matrix as an operand."""
+
+    stored: Stored
+    transposed: bool
+    conjugated: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """As it is multiplied."""
+        return self.face(on_right=False).factor.values.shape
+
+    @property
+    def dtype(self) -> DType:
+        """Of its entries."""
+        return self.stored.values.dtype
+
+    def face(self, *, on_right: bool) -> Face:
+        """As A, or as Bᵀ."""
+        return self.stored.faces[self.transposed != on_right]
+
+
+class Arrangement:
+    """For a job with a stored operand. If both are, the larger leads.
+
+    Attributes:
+        face: The left factor of the job as it is run.
+        swapped: Whether that is the caller's b.
+    """
+
+    def __init__(self, a: Held | None, b: Held | None) -> None:
+        self.swapped = not a or bool(b and b.stored.charge_bytes > a.stored.charge_bytes)
+        lead, other = (b, a) if self.swapped else (a, b)
+        assert lead
+        self.face, self._both = lead.face(on_right=self.swapped), bool(other)
+        self._conjugates = lead.conjugated and lead.dtype.kind == "c"
+        self._conjugates_other = self._conjugates != bool(other and other.conjugated)
+
+    async def conjugated(self, other: Factor, buffers: Buffers) -> Factor:
+        """The right factor of the job as it is run."""
+        values = other.values
+        if not (self._conjugates_other and values.dtype.kind == "c"):
+            return other
+        copy = await buffers.matrix((values.shape[0], values.shape[1]), values.dtype)
+        return Factor(await offload(values.size, np.conjugate, values, copy))
+
+    def plan(self, operands: Operands, roster: Roster, max_tasks: int) -> Plan:
+        """What the job would get."""
+        return self._on_shares(operands, roster) or jobs.plan_for(
+            operands, self._open_code, roster, max_tasks
+        )
+
+    async def prepare(self, operands: Operands, roster: Roster) -> None:
+        """Make the shares that the job would use."""
+        if roster.available() and self._on_shares(operands, roster):
+            await self.face.try_placing(operands.precision)
+
+    async def multiply(self, transport: Transport, job: jobs.Job, max_tasks: int) -> Product:
+        """On the shares, or from the master's copy where they cannot serve."""
+        shares, operands = self.face.shares, job.operands
+        if shares and shares.precision == operands.precision and self._on_shares(operands, transport.roster):
+            enough = shares.plan.code.refill or len(shares.keeper.homes()) >= shares.plan.m
+            try:
+                with shares.in_use():
+                    if enough:
+                        return await jobs.multiply_stored(
+                            transport, job, shares.plan, shares.keeper, shares.sketch
+                        )
+            except WorkersLostError:
+                # A refill carries a whole share, which may be too much for any worker. Tiles can be smaller.
+                if not any(entry.task.error.startswith("RESOURCE_EXHAUSTED") for entry in job.record.tasks):
+                    raise
+        return await jobs.multiply(transport, job, self._open_code, max_tasks)
+
+    async def restored(self, product: Rows, buffers: Buffers) -> Rows:
+        """The caller's product, given that of the job as it was run."""
+        if not (self.swapped or self._conjugates):
+            return product
+        matrix = await decoded(product, buffers)
+        if self._conjugates:
+            await offload(matrix.size, np.conjugate, matrix, matrix)
+        return AtHand(matrix.T if self.swapped else matrix)
+
+    @property
+    def _open_code(self) -> Code:
+        return replace(self.face.code, m=None, n=None, parity=None)
+
+    def _on_shares(self, operands: Operands, roster: Roster) -> Plan | None:
+        if operands.limbs[0] > 1 or 0 in operands.shape:
+            return None
+        plan = jobs.plan_for_stored(operands, self.face.plan, roster)
+        rows, depth, columns = plan.block
+        # Every holder needs all of the other factor, so a wide one is better cut into tiles.
+        if (columns >= rows and self._both) or (columns > rows and not self.face.shares):
+            return None
+        need = (2 * rows + 3 * min(depth, RUN_DEPTH)) * columns * plan.problem.entry_bytes
+        return plan if need <= min((w.memory_bytes for w in roster.available()), default=need) else None
+
+
+async def decoded(product: Rows, buffers: Buffers) -> Array:
+    """All of it at once."""
+    matrix = await buffers.matrix(product.shape, product.dtype)
+    await offload(product.entries_read, product.write, matrix, product.strips())
+    return matrix
