@@ -52,9 +52,9 @@ stubs: .venv-protoc/installed
 COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate pyproject.toml
 lock: .venv/dev.installed
 	$(COMPILE) --all-extras --group dev -o requirements/bench.txt
-	$(COMPILE) -c requirements/bench.txt --extra plot --extra hdf5 --extra dask --extra ray --group dev -o requirements/dev.txt
+	$(COMPILE) -c requirements/bench.txt --extra all --group dev -o requirements/dev.txt
 	$(COMPILE) -c requirements/bench.txt -o requirements/base.txt
-	$(COMPILE) requirements/floors.in --resolution lowest-direct --extra plot --extra hdf5 --extra dask -o requirements/floors.txt
+	$(COMPILE) requirements/floors.in --resolution lowest-direct $(addprefix --extra ,plot hdf5 dask sheets parquet zarr safetensors zstd) -o requirements/floors.txt
 
 clean:
 	rm -rf .venv .venv-floors .venv-kubernetes .venv-protoc build dist

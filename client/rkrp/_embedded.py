@@ -11,13 +11,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rkrp._operands import inputs, labels
+from rkrp._operands import inputs
+from rkrp._operands.pair import Pair, in_memory, turned
 from rkrp.report import Report, Result
-from rkrp_codes.assembly import Product, Window
+from rkrp_codes.assembly import Window
 from rkrp_codes.code import Code
 from rkrp_codes.errors import DeadlineError, Error, UnavailableError
 from rkrp_codes.operands import Factor, Operands
-from rkrp_codes.partition import Array
+from rkrp_codes.partition import Array, is_sparse
+from rkrp_codes.rows import Rows
 from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.record import JobRecord
@@ -57,14 +59,11 @@ def multiply(
     tolerance: float | None,
 ) -> Result:
     """Race on a loop that has a thread of its own, so it does not matter whether the caller's runs one."""
-    a, b = labels.computed(a), labels.computed(b)
-    left, right = inputs.as_array("a", a), inputs.as_array("b", b)
-    shapes = inputs.Shapes.of(left.shape, right.shape)
-    left, right = labels.aligned(left, right, labels.row_order(labels.columns_of(a), labels.rows_of(b)))
+    shapes = (pair := Pair(a, b)).shapes
     code, seconds = inputs.checked_code(code), inputs.checked_deadline(deadline)
     record = JobRecord()
     record.enter("race")
-    operands = Operands(*_factors(left, right), inputs.checked_tolerance(tolerance))
+    operands = Operands(*_factors(pair), inputs.checked_tolerance(tolerance))
     matrix, tiles = np.empty(shapes.matrix, operands.dtype), queue.SimpleQueue[Window | None]()
     job = jobs.Job(operands, record.started + seconds, Buffers(math.inf), record, tiles.put)
     try:
@@ -90,18 +89,23 @@ def nothing() -> None:
     """A task that only asks for a worker."""
 
 
-def _factors(a: Array, b: Array) -> tuple[Factor, Factor]:
-    a, b = (x.astype(x.dtype.newbyteorder("="), copy=False) for x in (inputs.as_left(a), inputs.as_right(b)))
-    left = Factor(a)
-    return left, left if inputs.same_entries(a, b.T) else Factor(b.T)
+def _factors(pair: Pair) -> tuple[Factor, Factor]:
+    def factor(operand: Any) -> Factor:
+        if is_sparse(values := in_memory(operand)):
+            (values := values.copy()).sum_duplicates()
+            return Factor(values)
+        return Factor(values.astype(values.dtype.newbyteorder("="), copy=False))
+
+    left = factor(pair.left)
+    return left, left if pair.mirrored else factor(turned(pair.right))
 
 
 def _paste_meanwhile(
-    racing: list[concurrent.futures.Future[Product]],
+    racing: list[concurrent.futures.Future[Rows]],
     tiles: queue.SimpleQueue[Window | None],
     matrix: Array,
     check_open: Callable[[], None],
-) -> tuple[Product, Array]:
+) -> tuple[Rows, Array]:
     """Wait for the race, and say which rows its final tiles have filled.
 
     The list is emptied, or an error would hold this frame, and so the operands, in a cycle.
@@ -129,7 +133,7 @@ def _paste_meanwhile(
             racing.pop().cancel()
 
 
-async def _race(transport: Borrowed, job: jobs.Job, code: Code) -> Product:
+async def _race(transport: Borrowed, job: jobs.Job, code: Code) -> Rows:
     async def follow() -> None:
         while True:
             await asyncio.sleep(POLL_SECONDS)

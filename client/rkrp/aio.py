@@ -15,7 +15,6 @@ from rkrp.status import Status
 from rkrp.stored import StoredMatrix
 from rkrp_codes.code import Code
 from rkrp_codes.errors import Error
-from rkrp_codes.partition import Array
 
 T = TypeVar("T")
 
@@ -81,9 +80,7 @@ class AsyncClient(Handle):
         """See `Client.stored`."""
         return await self._run("names", lambda left: self._client.stored(name, deadline=left), deadline)
 
-    async def fetch(
-        self, stored: StoredMatrix, *, out: Array | None = None, deadline: float | None = None
-    ) -> Any:
+    async def fetch(self, stored: StoredMatrix, *, out: Any = None, deadline: float | None = None) -> Any:
         """See `Client.fetch`."""
         return await self._run(
             "jobs", lambda left: self._client.fetch(stored, out=out, deadline=left), deadline

@@ -14,19 +14,20 @@ from rkrp._calls import credentials, storing
 from rkrp._calls.cancellation import pause
 from rkrp._calls.channel import Channel, checked_address
 from rkrp._calls.credentials import PathLike
-from rkrp._calls.download import destination
 from rkrp._calls.exchange import Exchange
-from rkrp._calls.request import Held, Request
+from rkrp._calls.request import Request
+from rkrp._calls.targets import Target
 from rkrp._calls.upload import Upload
 from rkrp._handle import Handle
 from rkrp._operands import inputs, labels
+from rkrp._operands.pair import Held
+from rkrp._operands.shapes import Shapes
 from rkrp.cluster import LocalCluster
 from rkrp.report import Plan, Progress, Result
 from rkrp.status import Status, StoredStatus
 from rkrp.stored import Lease, StoredMatrix
 from rkrp_codes.code import Code
 from rkrp_codes.errors import DeadlineError, InvalidArgumentError, NotStoredError, UnavailableError
-from rkrp_codes.partition import Array
 from rkrp_proto.v1 import master_pb2 as pb
 
 T = TypeVar("T")
@@ -41,7 +42,7 @@ class Options(TypedDict, total=False):
     code: Code | None
     deadline: float | None
     tolerance: float | None
-    out: Array | None
+    out: Any
     progress: Callable[[Progress], None] | None
     retry: bool | None
     keep: bool
@@ -96,7 +97,7 @@ class Client(Handle):
         code: Code | None = None,
         deadline: float | None = None,
         tolerance: float | None = None,
-        out: Array | None = None,
+        out: Any = None,
         progress: Callable[[Progress], None] | None = None,
         retry: bool | None = None,
         keep: bool = False,
@@ -105,14 +106,15 @@ class Client(Handle):
         """Return `a @ b` and a report of how it went.
 
         Args:
-            a: A matrix or vector: an array, list, pandas frame, SciPy sparse matrix or `StoredMatrix`.
+            a: A vector, a matrix, or a batch of them as in `numpy.matmul`. It may be an array, list,
+                pandas frame, SciPy sparse matrix, `StoredMatrix`, or an array on disk such as h5py's.
             b: Likewise. If its rows and the columns of `a` both have labels, they are
                 aligned. Labels that cannot be are refused, and ones with nothing in common give a warning.
             code: How to encode the job. The planner chooses what is left out.
             deadline: Seconds for the whole job, 600 by default.
             tolerance: Each entry is within this times the norms of its row of `a` and its column of `b`.
                 The default is 1e-12 in double precision and 1e-4 in single.
-            out: An array of the product's shape and dtype to fill, such as a memory-mapped file. After an
+            out: An array of the product's shape and dtype to fill, in memory or on disk. After an
                 error it may be partly written.
             progress: Called in this thread as the job goes on. If it raises, the job is cancelled.
             retry: Overrides the client's setting.
@@ -123,23 +125,24 @@ class Client(Handle):
             rkrp.Error: One of its subclasses. Its `report` tells of the race, if there was one.
         """
         request = Request(_operand(a), _operand(b), code, tolerance)
+        shapes = request.pair.shapes
         if progress is not None and not callable(progress):
             raise InvalidArgumentError(f"progress must be a function, not {progress!r}")
         seconds = inputs.checked_deadline(deadline)
         retry = self._retry if retry is None else retry
         if keep or name is not None:
-            if not keep or out is not None or not request.shapes.final:
+            if not keep or out is not None or not shapes.final or shapes.sizes:
                 raise InvalidArgumentError(
                     "name= needs keep=True, and a kept product is a matrix or a vector, with no out="
                 )
             exchange = Exchange(self._channel, request, np.empty((0, 0)), progress, fresh=False)
             attempt = partial(exchange.keep, "" if name is None else storing.checked_name(name))
             described, report, call = self._channel.persist(attempt, seconds, retry=retry)
-            return Result(self._handle(described, call, shape=request.shapes.final), report)
-        target = destination(out, request.shapes, request.dtype, request.arrays)
-        exchange = Exchange(self._channel, request, target, progress, fresh=out is None)
+            return Result(self._handle(described, call, shape=shapes.final), report)
+        target = Target(out, shapes, request.pair.dtype, request.pair.given)
+        exchange = Exchange(self._channel, request, target.matrix, progress, fresh=target.fresh)
         report = self._channel.persist(exchange.run, seconds, retry=retry)
-        return Result(request.shapes.finish(target) if out is None else out, report)
+        return Result(target.finish(), report)
 
     def plan(
         self,
@@ -179,7 +182,7 @@ class Client(Handle):
         if isinstance(a, StoredMatrix):
             raise InvalidArgumentError("a is stored already; to store it again, pass a.fetch()")
         a = labels.computed(a)
-        matrix = inputs.as_array("a", a)
+        matrix = inputs.settled(inputs.as_operand("a", a))
         if matrix.ndim != 2:
             raise InvalidArgumentError(f"only a 2-D matrix can be stored, and a has shape {matrix.shape}")
         name = "" if name is None else storing.checked_name(name)
@@ -192,18 +195,25 @@ class Client(Handle):
             self._persist(partial(storing.find, self._channel, storing.checked_name(name)), deadline)
         )
 
-    def fetch(self, stored: StoredMatrix, *, out: Array | None = None, deadline: float | None = None) -> Any:
+    def fetch(self, stored: StoredMatrix, *, out: Any = None, deadline: float | None = None) -> Any:
         """Return a stored matrix's entries, in `out` if that is given."""
         if not isinstance(held := _operand(stored), Held):
             raise InvalidArgumentError(f"only a StoredMatrix can be fetched, not {type(stored).__name__}")
-        shapes = inputs.Shapes(held.stored_shape[::-1] if held.transposed else held.stored_shape, held.shape)
-        target = destination(out, shapes, held.dtype, [])
-        self._persist(
-            partial(storing.read, self._channel, held.id, target.T if held.transposed else target), deadline
-        )
-        if held.conjugated:
-            np.conjugate(target, out=target)
-        return shapes.finish(target) if out is None else out
+        if held.sparse:
+            if out is not None:
+                raise InvalidArgumentError("a sparse matrix is fetched as one, so it takes no out=")
+            matrix = self._persist(partial(storing.read, self._channel, held.id, None), deadline)
+            matrix = matrix.T.tocsr() if held.transposed else matrix
+            return matrix.conj() if held.conjugated else matrix
+        shapes = Shapes(held.stored_shape[::-1] if held.transposed else held.stored_shape, held.shape)
+        target = Target(out, shapes, held.dtype)
+        if held.conjugated and not isinstance(target.matrix, np.ndarray):
+            raise InvalidArgumentError("a conjugate cannot be fetched into an array on disk")
+        matrix = target.matrix.T if held.transposed else target.matrix
+        self._persist(partial(storing.read, self._channel, held.id, matrix), deadline)
+        if held.conjugated and isinstance(matrix, np.ndarray):
+            np.conjugate(matrix, out=matrix)
+        return target.finish()
 
     def delete(self, stored: StoredMatrix | str, *, deadline: float | None = None) -> None:
         """Drop a stored matrix for good. Given a name, it raises `NotStoredError` if no matrix has it."""
@@ -246,7 +256,9 @@ class Client(Handle):
 
     def _handle(self, message: pb.StoredMatrix, call: Any = None, **particulars: Any) -> StoredMatrix:
         found = StoredStatus.from_proto(message)
-        held = Held(found.id, found.shape, found.shape, np.dtype(found.dtype), found.code)
+        held = Held(
+            found.id, found.shape, found.shape, np.dtype(found.dtype), found.code, found.nonzeros is not None
+        )
         lease = None if message.name else Lease(self._channel, found.id, call)
         return StoredMatrix(self, replace(held, **particulars), message.name, lease)
 

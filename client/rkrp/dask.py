@@ -18,7 +18,7 @@ from rkrp_codes.encoding import Coded
 from rkrp_codes.errors import InvalidArgumentError, UnavailableError
 from rkrp_codes.partition import Array
 from rkrp_master.engine.roster import Roster, Worker
-from rkrp_master.engine.transport import TaskError, Work
+from rkrp_master.engine.transport import TaskError, Work, size_bytes
 from rkrp_runtime import addresses, machine
 from rkrp_worker import accumulator
 
@@ -147,7 +147,9 @@ class _DaskTransport:
             for alone in (True,) if work.again or not work.plan.keeps_blocks else (False, True):
                 factors = await asyncio.gather(*(self._place(f, worker, work, alone) for f in work.to_send))
                 work.expect(0)
-                future = self._client.submit(accumulator.multiply, *factors, workers=[worker.id], pure=False)
+                future = self._client.submit(
+                    accumulator.multiply, *factors, layers=work.layers, workers=[worker.id], pure=False
+                )
                 try:
                     if await self._ends(future, [] if alone else factors, worker):
                         return _embedded.checked_result(await self._fetch(future, worker), work)
@@ -161,8 +163,8 @@ class _DaskTransport:
 
     async def _place(self, block: Coded, worker: Worker, work: Work, alone: bool) -> object:
         """What a task should be given for this factor."""
-        if block.size_bytes <= _embedded.INLINE_BYTES:
-            work.count_sent(block.size_bytes)
+        if size_bytes(block) <= _embedded.INLINE_BYTES:
+            work.count_sent(size_bytes(block))
             return block.whole()
         copies = self._blocks.setdefault(block.key, []) if work.plan.keeps_blocks and block.plain else []
         while True:
@@ -170,7 +172,7 @@ class _DaskTransport:
             if not (copy := next(usable, None)):
                 copies.append(copy := _Scattered(worker, asyncio.create_task(self._scatter(block, worker))))
                 copy.future.add_done_callback(lambda done: done.cancelled() or done.exception())
-                work.count_sent(block.size_bytes)
+                work.count_sent(size_bytes(block))
             await asyncio.wait([copy.future], timeout=POLL_SECONDS)
             if copy.future.done() and (copy.holder is worker or not copy.future.exception()):
                 return copy.future.result()

@@ -17,7 +17,7 @@ from rkrp_codes.errors import UnavailableError
 from rkrp_codes.partition import Array
 from rkrp_master.engine.offload import abandon, outcome
 from rkrp_master.engine.roster import Roster, Worker
-from rkrp_master.engine.transport import TaskError, Work
+from rkrp_master.engine.transport import TaskError, Work, size_bytes
 from rkrp_runtime import addresses, machine
 from rkrp_worker import accumulator
 
@@ -66,13 +66,13 @@ def _loop_in_a_thread() -> Iterator[asyncio.AbstractEventLoop]:
         loop.call_soon_threadsafe(ended.set)
 
 
-def _product(spans: Sequence[slice], *stored: Array) -> Array:
+def _product(layers: int, spans: Sequence[slice], *stored: Array) -> Array:
     """Each factor is some rows of an object. Any that it lacks are zero."""
     factors = []
     for rows, entries in zip(spans, stored, strict=True):
-        lacking = rows.stop - len(entries)
+        lacking = rows.stop - entries.shape[0]
         factors.append(np.pad(entries[rows], ((0, lacking), (0, 0))) if lacking > 0 else entries[rows])
-    return accumulator.multiply(*factors)
+    return accumulator.multiply(*factors, layers=layers)
 
 
 # The race decides what is run again.
@@ -135,7 +135,7 @@ class _RayTransport:
             work.expect(0)
             async with self._cpus[worker.id]:  # or the next task would take another worker's CPU
                 node = NodeAffinitySchedulingStrategy(worker.address, soft=False)
-                result = _PRODUCT.options(scheduling_strategy=node).remote(spans, *objects)
+                result = _PRODUCT.options(scheduling_strategy=node).remote(work.layers, spans, *objects)
                 try:
                     return _embedded.checked_result(await result, work)
                 except asyncio.CancelledError:
@@ -148,15 +148,15 @@ class _RayTransport:
     async def _name(self, block: Coded, worker: Worker, work: Work) -> tuple[slice, object]:
         """What a task should be given for this factor. Plain entries go into the object store once."""
         rows, source = slice(0, block.rows), block.factor.source
-        if block.size_bytes <= _embedded.INLINE_BYTES:
-            work.count_sent(block.size_bytes)
+        if size_bytes(block) <= _embedded.INLINE_BYTES:
+            work.count_sent(size_bytes(block))
             return rows, block.whole()
         if worker.road == "shared" and block.view is not None and isinstance(source, np.ndarray):
             # On one node a task reads its rows where they lie, which saves copying them together.
             rows = slice(block.first_row, block.first_row + block.rows)
             return rows, await self._put(block.factor, lambda: source, source.nbytes, work)
         key = block.key if block.plain and work.plan.m * work.plan.n > 1 else None
-        return rows, await self._put(key, block.whole, block.size_bytes, work)
+        return rows, await self._put(key, block.whole, size_bytes(block), work)
 
     async def _put(self, key: Hashable, entries: Callable[[], Array], size: int, work: Work) -> object:
         if not (putting := self._blocks.get(key)):

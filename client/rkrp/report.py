@@ -27,6 +27,7 @@ class Plan:
         symmetric: Whether only the tiles on and above the diagonal are computed.
         expected_seconds: The planner's estimate of the race's time on a calm pool.
         expected_bytes: Its estimate of the bytes to and from the workers.
+        products: For a batch, how many. Each of the `slices` is then one or more of them.
     """
 
     code: Code
@@ -38,6 +39,7 @@ class Plan:
     symmetric: bool = False
     expected_seconds: float = field(default=0.0, compare=False)
     expected_bytes: int = field(default=0, compare=False)
+    products: int = 1
 
     @classmethod
     def from_proto(cls, message: pb.Plan) -> "Plan | None":
@@ -53,6 +55,7 @@ class Plan:
             message.symmetric,
             message.expected_seconds,
             message.expected_bytes,
+            max(message.products, 1),
         )
 
     @property
@@ -66,6 +69,8 @@ class Plan:
 
     def __str__(self) -> str:
         sliced = f", in each of {self.slices} slices" if self.slices > 1 else ""
+        if self.products > 1:
+            sliced = f", in each of {words.count(self.slices, 'group')} of {self.products:,} products in all"
         if self.tiled:
             half = " (the upper half)" if self.symmetric and self.m > 1 else ""
             kind = ("copy", "copies") if self.code.scheme == "replicated" else ("parity task", "parity tasks")

@@ -54,6 +54,7 @@ class StoredStatus:
         durable: Whether it is in the master's data folder.
         transposed_holders: Those of the second set of shares, which its transpose gets on first use.
         share_bytes: What both sets take of the workers' memory.
+        nonzeros: None if it is dense.
     """
 
     id: str
@@ -66,6 +67,7 @@ class StoredStatus:
     durable: bool = False
     transposed_holders: tuple[str, ...] = ()
     share_bytes: int = 0
+    nonzeros: int | None = None
 
     @classmethod
     def from_proto(cls, message: pb.StoredMatrix) -> "StoredStatus":
@@ -81,6 +83,7 @@ class StoredStatus:
             durable=message.durable,
             transposed_holders=tuple(printable(name, 100) for name in message.transposed_holders),
             share_bytes=message.share_bytes,
+            nonzeros=message.nonzeros if message.HasField("nonzeros") else None,
         )
 
 

@@ -13,10 +13,9 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 import numpy as np
 
 from rkrp._calls.channel import Channel
-from rkrp._calls.request import Held
 from rkrp._handle import Handle
+from rkrp._operands.pair import Held
 from rkrp_codes.errors import Error
-from rkrp_codes.partition import Array
 from rkrp_proto.v1.master_pb2 import ReleaseRequest
 
 if TYPE_CHECKING:
@@ -30,9 +29,7 @@ class _Owner(Protocol):
         self, a: Any, b: Any, *, deadline: float | None = ..., tolerance: float | None = ...
     ) -> Any: ...
 
-    def fetch(
-        self, stored: StoredMatrix, *, out: Array | None = ..., deadline: float | None = ...
-    ) -> Any: ...
+    def fetch(self, stored: StoredMatrix, *, out: Any = ..., deadline: float | None = ...) -> Any: ...
 
     def delete(self, stored: StoredMatrix | str, *, deadline: float | None = ...) -> None: ...
 
@@ -70,6 +67,7 @@ class StoredMatrix(Handle):
         name: None if it has none.
         shape: A product with a vector is a vector.
         dtype: Of its entries.
+        sparse: Whether it is.
         code: The code of its shares, with every field set.
         inner_axis: The labels that its columns had, which a labelled right operand is aligned with.
     """
@@ -80,6 +78,7 @@ class StoredMatrix(Handle):
         self.id, self.name = held.id, name or None
         self.shape: Any = held.shape
         self.dtype, self.code, self.inner_axis = held.dtype, held.code, held.axes[1]
+        self.sparse = held.sparse
         self._client, self._held, self._lease = client, held, lease
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,8 +107,8 @@ class StoredMatrix(Handle):
             replace(self._held, conjugated=not self._held.conjugated and self.dtype.kind == "c")
         )
 
-    def fetch(self, *, out: Array | None = None, deadline: float | None = None) -> Any:
-        """Return its entries, in `out` if that is given."""
+    def fetch(self, *, out: Any = None, deadline: float | None = None) -> Any:
+        """Return its entries, in `out` if that is given. A sparse matrix comes back as a `csr_array`."""
         return self._client.fetch(self, out=out, deadline=deadline)
 
     def release(self) -> None:

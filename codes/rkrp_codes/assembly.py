@@ -5,8 +5,7 @@ Cauchy-Schwarz, Σ ‖a_g‖‖b_g‖ ≤ ‖a‖‖b‖, so the sum of the slic
 scale of the largest, and the scaling is undone last, so nothing overflows or vanishes on the way.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,12 @@ import numpy as np
 from rkrp_codes.group import Group, Solution
 from rkrp_codes.integers import join_limbs
 from rkrp_codes.mosaic import Mosaic
-from rkrp_codes.nonfinite import NonFinite
-from rkrp_codes.operands import DType, Operands, working_precision
-from rkrp_codes.partition import TILE_ENTRIES, Array, block_rows, length, spans
+from rkrp_codes.nonfinite import LayeredNonFinite, NonFinite
+from rkrp_codes.operands import Operands, working_precision
+from rkrp_codes.partition import Array, block_rows, by_layer, length
 from rkrp_codes.result import Result
 from rkrp_codes.rounding import unit_roundoff
+from rkrp_codes.rows import Rows
 from rkrp_codes.scaling import Scaled, ldexp
 
 _TAME_EXPONENT = 400
@@ -41,10 +41,11 @@ class Window(NamedTuple):
 
 def final_windows(operands: Operands, group: Group, j: int, l: int, result: Result) -> list[Window]:
     """The plain block (j, l) of a product in one slice, if nothing that `Product` does would change it."""
-    rows, columns = block_rows(group.a.rows, group.m, j), block_rows(group.b.rows, group.n, l)
-    if not (result.as_is and group.a.norms[rows].all() and group.b.norms[columns].all()):
+    rows, columns = block_rows(group.a.rows, group.m, j), block_rows(group.columns, group.n, l)
+    across = group.b.norms[columns] if group.layers == 1 else group.b.norms
+    if not (result.as_is and group.a.norms[rows].all() and across.all()):
         return []
-    if operands.whole:
+    if operands.whole or any(side.arranged[1] is not None for side in (operands.a, operands.b)):
         return []
     return [Window(rows, columns, result.values[: length(rows), : length(columns)])]
 
@@ -68,58 +69,11 @@ class _Side:
         self.multipliers = np.ldexp(1.0, self.exponents) if tame else None
 
 
-class Rows(ABC):
-    """A matrix that is read a strip of rows at a time.
-
-    Attributes:
-        strip_rows: How many are cheap to read at once.
-    """
-
-    def __init__(self, shape: tuple[int, int], dtype: DType, cost: int = 1) -> None:
-        self.shape, self.dtype = shape, dtype
-        self.strip_rows = max(TILE_ENTRIES // max(shape[1] * cost, 1), 1)
-
-    @property
-    def entries_read(self) -> int:
-        """About how many numbers reading all of it takes."""
-        return self.shape[0] * self.shape[1]
-
-    def strips(self) -> Iterator[slice]:
-        """Spans of `strip_rows`."""
-        return spans(self.shape[0] if self.shape[1] else 0, self.strip_rows)
-
-    def rows(self, rows: slice) -> Array:
-        """Read some."""
-        self.fill(rows, strip := np.empty((length(rows), self.shape[1]), self.dtype))
-        return strip
-
-    def write(self, matrix: Array, strips: Iterable[slice]) -> None:
-        """Read some strips into their rows of a matrix."""
-        for rows in strips:
-            self.fill(rows, matrix[rows])
-
-    @abstractmethod
-    def fill(self, rows: slice, target: Array) -> None:
-        """Read some rows into an array of their shape."""
-
-
-class AtHand(Rows):
-    """One that needs no decoding."""
-
-    def __init__(self, values: Array) -> None:
-        super().__init__((values.shape[0], values.shape[1]), values.dtype)
-        self._values = values
-
-    def fill(self, rows: slice, target: Array) -> None:
-        target[...] = self._values[rows]
-
-
 class Product(Rows):
     """The product of `operands`, given one solution for each slice. With none, the product is all zeros."""
 
     def __init__(self, operands: Operands, solutions: Sequence[Solved]) -> None:
-        shape = (len(operands.a.values), len(operands.b.values))
-        super().__init__(shape, operands.dtype, operands.limbs[0] * operands.limbs[1])
+        super().__init__(operands.product_shape, operands.dtype, operands.limbs[0] * operands.limbs[1])
         self.estimate = 0.0
         self._operands = operands
         self._solutions = solutions
@@ -132,16 +86,19 @@ class Product(Rows):
             if (narrower := working_precision(self.dtype)) != operands.precision:
                 self.estimate += unit_roundoff(narrower)  # shares in double, and a product in single
         self._whole = operands.whole
-        self._non_finite = None
+        self._non_finite: NonFinite | LayeredNonFinite | None = None
         if self._a.tainted.any() or self._b.tainted.any():
-            a, b = operands.a.values, operands.b.values
-            self._non_finite = NonFinite(a, b, self._a.tainted, self._b.tainted)
+            sides = operands.a.arranged[0], operands.b.arranged[0], self._a.tainted, self._b.tainted
+            self._non_finite = (
+                LayeredNonFinite(*sides, operands.layers) if operands.layers > 1 else NonFinite(*sides)
+            )
         untouched = len(solutions) == 1 and not (operands.exact or self._whole or self._non_finite)
         self._mosaic = solutions[0] if untouched and isinstance(solutions[0], Mosaic) else None
 
     @property
     def entries_read(self) -> int:
         rows, inner, columns = self._operands.shape
+        rows *= self._operands.layers * self._operands.products
         if not self._solutions:
             return rows * columns
         decoded = sum(2 if solution.recovered else 1 for solution in self._solutions)
@@ -168,7 +125,7 @@ class Product(Rows):
         parts = (strip.real, strip.imag) if strip.dtype.kind == "c" else (strip,)
         may_overflow = self._a.top + self._b.top >= np.finfo(self.dtype.type).maxexp - 1
         if self._whole or may_overflow:
-            bound = self.estimate * np.outer(self._a.norms[rows], self._b.norms)
+            bound = self.estimate * self._a.norms[rows, None] * self._across(self._b.norms, rows)
         for part in parts:
             if may_overflow and not self._operands.raw:
                 self._keep_finite(part, rows, bound)
@@ -190,19 +147,22 @@ class Product(Rows):
         )
         return np.asarray(sum(shifted))
 
+    def _across(self, values: Array, rows: slice) -> Array:
+        return by_layer(values, self._operands.layers, rows, len(self._a.norms))
+
     def _unscale(self, strip: Array, rows: slice) -> Array:
         """Undo the scaling of a real strip, in place."""
         if self._a.multipliers is None or self._b.multipliers is None:
-            np.ldexp(strip, self._a.exponents[rows, None] + self._b.exponents, out=strip)
+            np.ldexp(strip, self._a.exponents[rows, None] + self._across(self._b.exponents, rows), out=strip)
         else:
             strip *= self._a.multipliers[rows, None]
-            strip *= self._b.multipliers
+            strip *= self._across(self._b.multipliers, rows)
         return strip
 
     def _keep_finite(self, part: Array, rows: slice, bound: Array) -> None:
         """Stop rounding noise from overflowing: move entries within their bound to a finite value."""
         largest = np.float64(np.finfo(self.dtype.type).max)
-        ceiling = np.ldexp(largest, -(self._a.exponents[rows, None] + self._b.exponents))
+        ceiling = np.ldexp(largest, -(self._a.exponents[rows, None] + self._across(self._b.exponents, rows)))
         size = np.abs(part)
         doubtful = (size > ceiling) & (size - bound <= ceiling)
         np.copyto(part, np.where(size <= bound, 0, np.copysign(ceiling, part)), where=doubtful)

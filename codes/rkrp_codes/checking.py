@@ -13,21 +13,36 @@ The roles of the factors can be swapped. A stored A is sketched once, and then a
 
 import math
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rkrp_codes.partition import TILE_ENTRIES, Array, block_height, block_rows, length, spans, tiles, within
+from rkrp_codes.partition import (
+    TILE_ENTRIES,
+    Array,
+    block_height,
+    block_rows,
+    dense,
+    is_sparse,
+    length,
+    spans,
+    tiles,
+    within,
+)
 from rkrp_codes.result import Result
 from rkrp_codes.rounding import RUN_DEPTH, RUNS_IN_ONE_LEVEL, default_tolerance, longest_chain, unit_roundoff
 from rkrp_codes.scaling import Scaled
-from rkrp_codes.sketch import PROBES, Sketch
+from rkrp_codes.sketch import PROBES, Sketch, draw_secret
 
 _AUDITED_CELLS = 4
 _AUDITED_ROWS_AT_ONCE = 256
 _AUDIT_DEPTH = 32
 """Shorter than a worker's runs, or the audit would repeat the very roundings that it looks for."""
 _TILES_IN_CACHE = 2
+_SPARSE_BANDS_AT_ONCE = 32
+"""Taking a band of a sparse factor reads all of it."""
 _MARGIN = 1.5
 _SLACK = 3
 """Over the worst case, for complex arithmetic and for a BLAS that adds in an order of its own."""
@@ -41,6 +56,7 @@ class Checker:
 
     def __init__(self, factor: Scaled, blocks: int, sketch: Sketch) -> None:
         self._factor, self._sketch = factor, sketch
+        self._other, self._segment_rows, self._segments = sketch.factor, sketch.segment_rows, sketch.segments
         self._height = block_height(factor.rows, blocks)
         width = sketch.blocks * sketch.segments * PROBES
         dtype = np.result_type(factor.dtype, sketch.dtype)
@@ -48,7 +64,9 @@ class Checker:
         wide = np.result_type(dtype, np.longdouble) if factor.inner > RUN_DEPTH * RUNS_IN_ONE_LEVEL else dtype
         total = np.zeros((blocks * self._height, width), wide)
         depth = TILE_ENTRIES // width
-        if sketch.factor is factor and factor.rows * RUN_DEPTH <= TILE_ENTRIES:
+        if is_sparse(factor.source) or is_sparse(sketch.factor.source):
+            depth *= _SPARSE_BANDS_AT_ONCE
+        elif sketch.factor is factor and factor.rows * RUN_DEPTH <= TILE_ENTRIES:
             depth = min(depth, _TILES_IN_CACHE * TILE_ENTRIES // factor.rows)  # it is read twice running
         with np.errstate(under="ignore"):
             for band in spans(factor.inner, max(depth // RUN_DEPTH, 1) * RUN_DEPTH):
@@ -62,14 +80,14 @@ class Checker:
 
     def inspect(self, result: Result, row_weights: Array, column_weights: Array) -> "Finding":
         """Take a result's residuals."""
-        rows, columns = self._factor, self._sketch.factor
+        rows, columns = self._factor, self._other
         least, greatest = rows.least_norm * columns.least_norm, rows.greatest_norm * columns.greatest_norm
         roundoff = unit_roundoff(result.values.dtype)
         mixed = int(np.count_nonzero(row_weights) + np.count_nonzero(column_weights))
         chain = longest_chain(rows.inner, mixed)
         size = float(np.abs(row_weights).sum() * np.abs(column_weights).sum()) * greatest
         ceiling = _SLACK * size * (chain + 4) * (roundoff + _DOUBLE_ROUNDOFF)
-        root_width = math.sqrt(self._sketch.segment_rows)
+        root_width = math.sqrt(self._segment_rows)
         unit = roundoff * math.hypot(*row_weights) * math.hypot(*column_weights) * math.sqrt(greatest / least)
 
         bounds = self._residuals(result, row_weights, column_weights) * (_MARGIN / least)
@@ -86,8 +104,8 @@ class Checker:
 
     def audit(self, result: Result, row_weights: Array, column_weights: Array, cells: Array) -> float:
         """The largest error of an entry in these cells. It reads their segments of the sketched factor."""
-        rows, segments = np.divmod(cells, self._sketch.segments)
-        width, worst = self._sketch.segment_rows, 0.0
+        rows, segments = np.divmod(cells, self._segments)
+        width, worst = self._segment_rows, 0.0
         # Single precision's roundings dwarf those of any sum in double.
         depth = _AUDIT_DEPTH if unit_roundoff(result.values.dtype) == _DOUBLE_ROUNDOFF else TILE_ENTRIES
         with np.errstate(under="ignore"):
@@ -130,7 +148,7 @@ class Checker:
                 for position, row in enumerate((j * self._height + rows).tolist()):
                     if row < left.rows:
                         tile, multipliers = left.read(slice(row, row + 1), band)
-                        coded[position] += tile[0] * np.float64(row_weights[j] * multipliers[0])
+                        coded[position] += dense(tile)[0] * np.float64(row_weights[j] * multipliers[0])
             for l in np.flatnonzero(column_weights):
                 block = block_rows(right.rows, len(column_weights), int(l))
                 segment = slice(block.start + columns.start, min(block.start + columns.stop, block.stop))
@@ -139,6 +157,47 @@ class Checker:
                     product = _product_in_runs(tile, coded[:, within(band, inner)].T, depth, wide)
                     total[within(segment, some)] += product * (column_weights[l] * multipliers[:, None])
         return total.T.astype(dtype)
+
+
+class StackChecker(Checker):
+    """For the plain products of a stack's layers. They share a secret, and each row is one cell."""
+
+    def __init__(self, a: Scaled, b: Scaled, layers: int) -> None:
+        self._factor, self._other, self._layers = a, b, layers
+        self._segment_rows, self._segments = b.rows // layers, 1
+        self._secret = draw_secret(self._segment_rows)
+        dtype = np.result_type(a.dtype, b.dtype, np.float64)
+        total: Any = np.result_type(dtype, np.longdouble if a.inner > RUN_DEPTH else dtype).type(0)
+        with np.errstate(under="ignore"):
+            for run in spans(a.inner, RUN_DEPTH):
+                (left, down), (right, across) = (side.read(slice(0, side.rows), run) for side in (a, b))
+                images = self._in_layers(right).mT @ (self._in_layers(across[:, None]) * self._secret)
+                total = total + (self._in_layers(left) @ images).reshape(-1, PROBES) * down[:, None]
+            self._expected = total.astype(dtype, copy=False)
+
+    def _residuals(self, result: Result, row_weights: Array, column_weights: Array) -> Array:
+        across = 1 if result.across is None else self._in_layers(result.across[:, None])
+        with np.errstate(all="ignore"):
+            seen = (self._in_layers(result.values) @ (across * self._secret)).reshape(-1, PROBES)
+            seen *= 1 if result.down is None else result.down[:, None]
+            return np.asarray(reduce(np.maximum, np.abs(seen - self._expected).T))[:, None]
+
+    def _recompute(
+        self, rows: Array, columns: slice, row_weights: Array, column_weights: Array, depth: int
+    ) -> Array:
+        dtype, height, width = self._expected.dtype, self._factor.rows // self._layers, self._segment_rows
+        truth, inner = np.empty((len(rows), width), dtype), slice(0, self._factor.inner)
+        for layer in np.unique(rows // height).tolist():
+            left, down = self._factor.read(slice(layer * height, (layer + 1) * height), inner)
+            right, across = self._other.read(slice(layer * width, (layer + 1) * width), inner)
+            own = rows // height == layer
+            chosen = left[rows[own] % height] * down[rows[own] % height, None]
+            wide = np.result_type(dtype, np.longdouble)
+            truth[own] = _product_in_runs(chosen, (right * across[:, None]).T, depth, wide)
+        return truth
+
+    def _in_layers(self, values: Array) -> Array:
+        return values.reshape(self._layers, -1, values.shape[1])
 
 
 @dataclass(frozen=True)
@@ -185,8 +244,11 @@ def _runs(left: Array, right: Array, depth: int) -> Array:
     return parts
 
 
-def _product_in_runs(left: Array, right: Array, depth: int, wide: DTypeLike) -> Array:
+def _product_in_runs(left: Any, right: Array, depth: int, wide: DTypeLike) -> Array:
     """left @ right, in runs of `depth` that are added up in the `wide` type."""
+    if is_sparse(left):
+        long_rows = np.diff(left.indptr).max() > depth
+        return np.asarray(left @ (right.astype(np.result_type(wide, np.longdouble)) if long_rows else right))
     if left.shape[1] <= depth:
         return np.asarray(left @ right)
     return np.asarray(_runs(left, right, depth).sum(axis=0, dtype=wide))

@@ -40,6 +40,8 @@ class Coded:
         first_row: Of the first of those, in the factor.
     """
 
+    sparse = False
+
     def __init__(
         self, factor: Scaled, weights: Array, *, column_major: bool = False, as_is: bool = False
     ) -> None:
@@ -65,12 +67,12 @@ class Coded:
     def key(self) -> Hashable:
         """Equal for two that have the same entries."""
         if (view := self.view) is None:
-            return self.factor, self._weights.tobytes()
+            return self.factor, self._weights.tobytes(), self.multipliers is None
         return view.ctypes.data, view.shape, view.strides, self.rows
 
     @property
-    def size_bytes(self) -> int:
-        """Of all its entries."""
+    def dense_bytes(self) -> int:
+        """Of all its entries, zeros included."""
         return self.rows * self.factor.inner * self.dtype.itemsize
 
     def terms(self) -> Iterator[tuple["Coded", Array]]:
@@ -135,7 +137,7 @@ def result_of(u: Coded, v: Coded, values: Array) -> Result:
             return side.multipliers
         return np.concatenate([side.multipliers, np.ones(side.rows - len(side.multipliers))])
 
-    return Result(values, padded(u), padded(v))
+    return Result(values, padded(u), padded(v), v.rows // values.shape[1])
 
 
 def encode(factor: Scaled, weights: Array, inner: slice) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rkrp_codes.checking import Checker, Finding
+from rkrp_codes.checking import Checker, Finding, StackChecker
 from rkrp_codes.decoding import Decoder
-from rkrp_codes.partition import Array, block_height, block_rows, length
+from rkrp_codes.partition import Array, block_height, block_rows, by_layer, length
 from rkrp_codes.result import Result
 from rkrp_codes.rounding import default_tolerance
 from rkrp_codes.scaling import Scaled
@@ -36,6 +36,7 @@ class Group:
     Args:
         sketch_of_a: Checks from the left, without reading A.
         tolerance: Results are audited where their error bounds alone would not meet it.
+        layers: How many products the factors hold. A stack is not cut, so m and n must be 1.
     """
 
     def __init__(
@@ -47,14 +48,19 @@ class Group:
         sketch_of_a: Sketch | None = None,
         rng: np.random.Generator | None = None,
         tolerance: float | None = None,
+        layers: int = 1,
     ) -> None:
         self.a, self.b, self.m, self.n = a, b, m, n
+        self.layers, self.columns = layers, b.rows // layers
         default = default_tolerance(np.result_type(a.dtype, b.dtype))
         self.tolerance = min(tolerance or default, default)
         self._from_left = sketch_of_a is not None
-        self._checker = (
-            Checker(b, n, sketch_of_a) if sketch_of_a else Checker(a, m, Sketch(b, n, a.rows, rng))
-        )
+        if sketch_of_a:
+            self._checker = Checker(b, n, sketch_of_a)
+        else:
+            self._checker = (
+                StackChecker(a, b, layers) if layers > 1 else Checker(a, m, Sketch(b, n, a.rows, rng))
+            )
 
     def check(self, p: Array, q: Array, result: Result | Array) -> Checked | None:
         """Judge the result of the task with coefficients p and q. None means that it is wrong."""
@@ -84,17 +90,17 @@ class Group:
         """Piece some rows of the product together, given those of every block in a block row."""
         a, b = self.a, self.b
         if strip is None:
-            strip = np.empty((length(rows), b.rows), np.result_type(a.dtype, b.dtype, np.float64))
+            strip = np.empty((length(rows), self.columns), np.result_type(a.dtype, b.dtype, np.float64))
         height = block_height(a.rows, self.m)
         for j in range(rows.start // height, (rows.stop - 1) // height + 1):
             start, stop = max(rows.start, j * height), min(rows.stop, (j + 1) * height)
             for l, block in enumerate(blocks(j, slice(start - j * height, stop - j * height))):
-                columns = block_rows(b.rows, self.n, l)
+                columns = block_rows(self.columns, self.n, l)
                 strip[start - rows.start : stop - rows.start, columns] = block[:, : length(columns)]
         if a.has_zero_rows:
             strip[a.norms[rows] == 0] = 0
         if b.has_zero_rows:
-            strip[:, b.norms == 0] = 0
+            np.copyto(strip, 0, where=by_layer(b.norms == 0, self.layers, rows, a.rows))
         return strip
 
     def _oriented(self, p: Array, q: Array, result: Result) -> tuple[Result, Array, Array]:

@@ -3,12 +3,12 @@
 Every entry whose row or column holds a non-finite number is itself non-finite, and which kind depends
 only on its non-finite terms: Inf·0 and Inf − Inf are NaN, and otherwise the sign decides. So a row or column
 with a NaN is all NaN, and for one with an Inf it is enough to multiply signs, over just the inner indices
-where an Inf stands.
+where an Inf stands. A sparse factor's implicit zeros count as any others do.
 """
 
 import numpy as np
 
-from rkrp_codes.partition import TILE_ENTRIES, Array, spans
+from rkrp_codes.partition import TILE_ENTRIES, Array, dense, spans, within
 
 _BAND_ENTRIES = 1 << 23
 """Signs are multiplied for this much of the product at once, since each time reads the other factor."""
@@ -30,7 +30,7 @@ class NonFinite:
         if self._columns.infinite.size or _among(self._rows.infinite, rows).size:
             band, reached = self._band
             if not band.start <= rows.start <= rows.stop <= band.stop:
-                stop = max(rows.stop, min(rows.start + _BAND_ENTRIES // len(self._b), len(self._a)))
+                stop = max(rows.stop, min(rows.start + _BAND_ENTRIES // self._b.shape[0], self._a.shape[0]))
                 band = slice(rows.start, stop)
                 self._band = band, reached = band, self._reach(band)
             reached = reached[rows.start - band.start : rows.stop - band.start]
@@ -41,12 +41,33 @@ class NonFinite:
     def _reach(self, band: slice) -> Array:
         """Some rows of a matrix that is ±Inf or NaN wherever an Inf makes the product so."""
         a = self._a[band]
-        reached = np.zeros((len(a), len(self._b)), np.float32)
+        reached = np.zeros((a.shape[0], self._b.shape[0]), np.float32)
         rows, columns = _among(self._rows.infinite, band) - band.start, self._columns.infinite
         with np.errstate(invalid="ignore"):
             reached[rows] = _multiply_signs(a, rows, self._rows.inner, self._b)
             reached[:, columns] += _multiply_signs(self._b, columns, self._columns.inner, a).T
         return reached
+
+
+class LayeredNonFinite:
+    """The same for a stack."""
+
+    def __init__(self, a: Array, b: Array, tainted_rows: Array, tainted_columns: Array, layers: int) -> None:
+        self._parts = [
+            part.reshape(layers, -1, *part.shape[1:]) for part in (a, b, tainted_rows, tainted_columns)
+        ]
+        self._tainted = np.flatnonzero(self._parts[2].any(axis=1) | self._parts[3].any(axis=1))
+        self._height = len(a) // layers
+
+    def restore(self, strip: Array, rows: slice) -> None:
+        """Write the non-finite entries into `strip`, which is those `rows` of the stacked products."""
+        height = self._height
+        for layer in _among(self._tainted, slice(rows.start // height, -(-rows.stop // height))).tolist():
+            own = slice(layer * height, (layer + 1) * height)
+            both = slice(max(rows.start, own.start), min(rows.stop, own.stop))
+            NonFinite(*(part[layer] for part in self._parts)).restore(
+                strip[within(rows, both)], within(own, both)
+            )
 
 
 class _Taint:
@@ -57,7 +78,7 @@ class _Taint:
         undefined = np.full(len(rows), is_complex)
         inner = np.zeros(factor.shape[1], bool)
         for some in spans(0 if is_complex else len(rows), TILE_ENTRIES // factor.shape[1]):
-            lines = factor[rows[some]]
+            lines = dense(factor[rows[some]])
             undefined[some] = np.isnan(lines).any(axis=1)
             inner |= np.isinf(lines[~undefined[some]]).any(axis=0)
         self.undefined, self.infinite, self.inner = rows[undefined], rows[~undefined], np.flatnonzero(inner)
@@ -68,12 +89,12 @@ def _among(indices: Array, span: slice) -> Array:
 
 
 def _multiply_signs(factor: Array, rows: Array, inner: Array, other: Array) -> Array:
-    total = np.zeros((len(rows), len(other)), np.float32)
+    total = np.zeros((len(rows), other.shape[0]), np.float32)
     for some in spans(len(inner) if len(rows) else 0, TILE_ENTRIES * 8 // max(total.shape)):
         total += _signs(factor[np.ix_(rows, inner[some])]) @ _signs(other[:, inner[some]]).T
     return total
 
 
 def _signs(values: Array) -> Array:
-    wide = values.astype(np.float64, copy=False)
+    wide = dense(values).astype(np.float64, copy=False)
     return np.where(np.isinf(wide), wide, np.sign(wide)).astype(np.float32)

@@ -1,5 +1,6 @@
 """From a pair of matrices of any numeric type to the floating-point problem that gets coded."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -8,9 +9,10 @@ import numpy as np
 
 from rkrp_codes.errors import AccuracyError, InvalidArgumentError
 from rkrp_codes.integers import Limbs, limb_count, limb_widths
-from rkrp_codes.partition import Array, Source, tiles
+from rkrp_codes.partition import Array, is_sparse, length, tiles
 from rkrp_codes.rounding import default_tolerance, unit_roundoff
 from rkrp_codes.scaling import Scaled
+from rkrp_codes.sparse import SparseScaled, even_order, limbs_of
 
 DType = np.dtype[Any]
 
@@ -43,27 +45,46 @@ def resolve_tolerance(tolerance: float | None, dtype: DType) -> float:
 
 
 class Factor:
-    """A, or Bᵀ, and what has been learnt of it. Whatever takes a pass over the data is worked out once."""
+    """A, or Bᵀ, and what has been learnt of it. Whatever takes a pass over the data is worked out once.
 
-    def __init__(self, values: Array) -> None:
+    Args:
+        values: An array, a SciPy sparse array with no repeated entries, or for a batch, a 3-D array.
+
+    Attributes:
+        density: The part of its entries that it holds. None if it is dense.
+    """
+
+    def __init__(self, values: Any) -> None:
         self.values = values
+        self.sparse = is_sparse(values)
+        self.density = values.nnz / max(math.prod(values.shape), 1) if self.sparse else None
         self._scaled: dict[object, Scaled] = {}
 
     @cached_property
     def bits(self) -> int:
         """For integers, the length of the largest magnitude."""
-        return max(int(self.values.max(initial=0)), -int(self.values.min(initial=0))).bit_length()
+        entries = self.values.data if self.sparse else self.values
+        return max(int(entries.max(initial=0)), -int(entries.min(initial=0))).bit_length()
 
     @cached_property
     def whole(self) -> bool:
         """Whether every finite entry is a whole number."""
         if self.values.dtype.kind in "biu":
             return True
-        for rows, inner in tiles(self.values):
-            tile = self.values[rows, inner]
+        entries = self.values.data[None, :] if self.sparse else self.values
+        for rows, inner in tiles(entries):
+            tile = entries[rows, inner]
             if ((tile != np.rint(tile)) & np.isfinite(tile)).any():
                 return False
         return True
+
+    @cached_property
+    def arranged(self) -> tuple[Any, Array | None]:
+        """The values as they are cut into blocks, and if their rows are shuffled, where each came from."""
+        if not self.sparse:
+            return self.values, None
+        order = even_order((rows := self.values.tocsr()).indptr)
+        return rows if order is None else rows[order], order
 
     def working_dtype(self, precision: DType) -> DType:
         """The type of its blocks."""
@@ -73,9 +94,11 @@ class Factor:
         """Some columns, ready to encode."""
         key = (precision, inner.start, inner.stop, limb_width if limbs > 1 else 0)
         if key not in self._scaled:
-            columns = self.values[:, inner]
-            source: Source = Limbs(columns, limb_width, limbs) if limbs > 1 else columns
-            self._scaled[key] = Scaled(source, self.working_dtype(precision))
+            source, dtype = self.arranged[0], self.working_dtype(precision)
+            source = source if length(inner) == source.shape[1] else source[:, inner]
+            if limbs > 1:
+                source = (limbs_of if self.sparse else Limbs)(source, limb_width, limbs)
+            self._scaled[key] = (SparseScaled if self.sparse else Scaled)(source, dtype)
         return self._scaled[key]
 
 
@@ -86,6 +109,8 @@ class Operands:
         dtype: The product's type.
         working_dtype: The type of the workers' results.
         shape: (rows, inner, columns) of the floating-point product, limbs included.
+        products: How many there are of that shape. If several, only a `part` can be scaled.
+        layers: In such a part, how many of them its factors hold.
         tolerance: What decoding must meet. For integers it is whatever makes them exact.
         raw: Whether the caller wants the product as decoded, however poor.
     """
@@ -101,19 +126,42 @@ class Operands:
         self.working_dtype = np.result_type(self.precision, self.dtype if self.dtype.kind == "c" else bool)
         self.tolerance = resolve_tolerance(tolerance, self.dtype)
         self.raw = math.isinf(self.tolerance)
-        inner = a.values.shape[1]
+        inner = a.values.shape[-1]
+        self.products, self.layers = len(a.values) if a.values.ndim == 3 else 1, 1
         self.limb_widths = (0, 0)
         self.limbs = (1, 1)
         if self.exact:
             self.limb_widths = limb_widths(a.bits, b.bits, inner, spare_a=stored_in is not None)
             self.limbs = (limb_count(a.bits, self.limb_widths[0]), limb_count(b.bits, self.limb_widths[1]))
             self.tolerance = 0.25 / (max(inner, 1) * 2.0 ** sum(self.limb_widths))
-        self.shape = (len(a.values) * self.limbs[0], inner, len(b.values) * self.limbs[1])
+        self.shape: tuple[int, int, int] = (
+            a.values.shape[-2] * self.limbs[0],
+            inner,
+            b.values.shape[-2] * self.limbs[1],
+        )
+
+    @property
+    def product_shape(self) -> tuple[int, int]:
+        """As the caller has it, with a batch's products one below another."""
+        return self.products * self.a.values.shape[-2], self.b.values.shape[-2] // self.layers
+
+    def part(self, products: slice) -> "Operands":
+        """Some of a batch, as one stack. It may have to be copied together."""
+        part = copy.copy(self)
+        part.a, part.b = (
+            Factor(side.values[products].reshape(-1, self.shape[1])) for side in (self.a, self.b)
+        )
+        part.products, part.layers = 1, length(products)
+        return part
 
     @property
     def symmetric(self) -> bool:
         """Whether the floating-point product is a factor times its own transpose."""
-        return self.a is self.b and (self.limbs == (1, 1) or self.limb_widths[0] == self.limb_widths[1])
+        return (
+            self.a is self.b
+            and self.products == 1
+            and (self.limbs == (1, 1) or self.limb_widths[0] == self.limb_widths[1])
+        )
 
     @property
     def whole(self) -> bool:

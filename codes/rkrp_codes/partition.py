@@ -2,11 +2,14 @@
 
 Both operands are handled as factors: matrices whose columns are the inner dimension, so A and Bᵀ.
 A factor of R rows in b blocks has blocks ⌈R/b⌉ rows high. The last are padded with zeros, never stored.
+
+A stack of small products is handled as one, whose factors and result hold them in layers, one below another.
 """
 
 from collections.abc import Iterator
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from rkrp_codes.rounding import RUN_DEPTH
@@ -61,9 +64,27 @@ def even_spans(stop: int, count: int) -> list[slice]:
     return [slice(stop * i // count, stop * (i + 1) // count) for i in range(count)]
 
 
+def is_sparse(matrix: object) -> bool:
+    """Whether it is one of SciPy's sparse matrices."""
+    return hasattr(type(matrix), "tocsr")
+
+
+def dense(part: Any) -> Array:
+    """A small part of a matrix, sparse or not, as an array."""
+    return np.asarray(part.toarray() if is_sparse(part) else part)
+
+
+def by_layer(values: Array, layers: int, rows: slice | Array, height: int) -> Array:
+    """Values for the columns of each layer of a stack, ready to broadcast over some of its rows."""
+    if layers == 1:
+        return values
+    numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+    return np.asarray(values.reshape(layers, -1)[numbers // (height // layers)])
+
+
 def is_row_major(source: Source) -> bool:
     """Whether entries that are neighbours in a row are neighbours in memory."""
-    return abs(source.strides[1]) <= abs(source.strides[0])
+    return is_sparse(source) or abs(source.strides[1]) <= abs(source.strides[0])
 
 
 def tiles(
@@ -72,6 +93,9 @@ def tiles(
     """Cover a factor, or a part of it, with cache-sized (rows, inner) tiles that follow its layout."""
     rows = slice(0, source.shape[0]) if rows is None else rows
     inner = slice(0, source.shape[1]) if inner is None else inner
+    if is_sparse(source):
+        yield from [(rows, inner)] if rows.start < rows.stop else []
+        return
     if is_row_major(source):
         height = max(TILE_ENTRIES // max(length(inner), 1), min(length(rows), 16), 1)
     else:

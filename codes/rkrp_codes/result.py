@@ -6,17 +6,21 @@ whatever part is read, so a plain tile that goes straight into the product is ne
 
 from typing import NamedTuple
 
-from rkrp_codes.partition import Array
+from rkrp_codes.partition import Array, by_layer
 
 _ALL = slice(None)
 
 
 class Result(NamedTuple):
-    """`values`, and a multiplier for each of its rows and for each of its columns, if they need one."""
+    """`values`, and a multiplier for each of its rows and for each of its columns, if they need one.
+
+    In a stack, each layer's columns have their own.
+    """
 
     values: Array
     down: Array | None = None
     across: Array | None = None
+    layers: int = 1
 
     @property
     def as_is(self) -> bool:
@@ -32,4 +36,6 @@ class Result(NamedTuple):
         part = self.values[rows, columns]
         if self.down is not None:
             part = part * self.down[rows, None]
-        return part if self.across is None else part * self.across[columns]
+        if self.across is not None:
+            part = part * by_layer(self.across, self.layers, rows, len(self.values))[..., columns]
+        return part

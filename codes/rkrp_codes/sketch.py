@@ -7,7 +7,7 @@ To keep w small, each block is sketched in segments of a few hundred rows.
 
 import numpy as np
 
-from rkrp_codes.partition import Array, block_height, block_rows, length, spans, tiles, within
+from rkrp_codes.partition import Array, block_height, block_rows, is_sparse, length, spans, tiles, within
 from rkrp_codes.scaling import Scaled
 
 PROBES = 4
@@ -23,6 +23,12 @@ def most_segments(rows: int, lines: int) -> int:
     Longer segments catch no less, but send more results to the audit.
     """
     return max(min(block_height(rows, _SEGMENT_ROWS), _MOST_CELLS // lines), 1)
+
+
+def draw_secret(rows: int, rng: np.random.Generator | None = None) -> Array:
+    """A fresh x."""
+    draw = np.random.default_rng(rng).uniform(-1, 1, (rows, PROBES))
+    return np.asarray(draw + np.copysign(1, draw))
 
 
 class Sketch:
@@ -45,11 +51,12 @@ class Sketch:
         self.blocks = blocks
         self.dtype = np.result_type(factor.dtype, np.float64)
         height = block_height(factor.rows, blocks)
-        wanted = block_height(most_segments(factor.rows, against or factor.inner), blocks)
+        # Each segment also costs a pass over the inner dimension, which for a sparse factor is not small.
+        lines = max(against or factor.inner, factor.inner if is_sparse(factor.source) else 1)
+        wanted = block_height(most_segments(factor.rows, lines), blocks)
         self.segment_rows = block_height(height, wanted)
         self.segments = block_height(height, self.segment_rows)
-        draw = np.random.default_rng(rng).uniform(-1, 1, (height, PROBES))
-        self.secret: Array = draw + np.copysign(1, draw)
+        self.secret = draw_secret(height, rng)
         self._kept = None if against else self._multiply(slice(0, factor.inner))
 
     def images(self, band: slice) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import ray
+import scipy.sparse
 
 import rkrp
 from tests.rig.clusters import wait_until
@@ -81,6 +82,10 @@ def test_operands_are_those_of_the_client_and_a_running_loop_is_no_matter(operan
     assert asyncio.run(notebook_cell()) == [2**60 + 2**40 + 2**20 + 2]
     x = operands[0].astype(np.float32)
     assert_product(rkrp.ray.matmul(x.T, x), x.T, x, 1e-4)
+    for code in (None, rkrp.Code(m=2, n=1, parity=1)):
+        assert_product(rkrp.ray.matmul(x.T, scipy.sparse.csr_array(x), code=code), x.T, x, 1e-4)
+    stack = np.arange(800).reshape(50, 4, 4)
+    np.testing.assert_array_equal(rkrp.ray.matmul(stack, stack), stack @ stack)
     with pytest.raises(rkrp.InvalidArgumentError, match="do not match"):
         rkrp.ray.matmul(x, x)
 

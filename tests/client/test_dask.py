@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import rkrp
 from tests.rig.clusters import wait_until
@@ -80,6 +81,12 @@ def test_operands_are_those_of_the_client(client, rng):
     gram = rkrp.dask.matmul(client, x.T, x)
     assert gram.dtype == np.float32
     assert_product(gram, x.T, x, 1e-4)
+    for code in (None, ONE_TO_SPARE):
+        assert_product(
+            rkrp.dask.matmul(client, scipy.sparse.csr_array(x.astype("f4")), x.T, code=code), x, x.T, 1e-4
+        )
+    stack = rng.integers(-9, 9, (50, 4, 4))
+    np.testing.assert_array_equal(rkrp.dask.matmul(client, stack, stack), stack @ stack)
     with pytest.raises(rkrp.InvalidArgumentError, match="do not match"):
         rkrp.dask.matmul(client, x, x)
 

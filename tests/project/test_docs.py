@@ -24,7 +24,7 @@ def run(command, folder, **options):
     return done
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/stored.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/operands.md", "docs/stored.md"])
 def test_a_pages_python(page, tmp_path):
     done = run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
     assert "recovered" in done.stdout

@@ -5,6 +5,7 @@ from threading import Event
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import rkrp
 from tests.release.installation import CURRENT
@@ -73,12 +74,17 @@ def test_a_new_feature_on_an_old_master_says_to_upgrade_and_works_once_that_is_d
             lambda: client.plan(a, a),
             lambda: client.multiply(a, a, code=copies),
             lambda: client.store(a, code=copies),
+            lambda: client.store(a, name="a"),
+            lambda: client.multiply(a, a, keep=True),
+            lambda: client.multiply([a, a], [a, 2 * a]),
         ]
+        assert_product(client.matmul(scipy.sparse.csr_array(a), a), a, a)
         for feature in features:
             with pytest.raises(rkrp.InvalidArgumentError, match=r"too old for .*: upgrade it"):
                 feature()
         assert "upgrade it" in pool.command(CURRENT, "multiply", path, path, "--plan").stderr
-        pool.master.replace_with(CURRENT)
+        for server in (pool.master, *pool.workers.values()):
+            server.replace_with(CURRENT)
         pool.wait_until_ready()
         assert all(feature() for feature in features)
 
@@ -90,6 +96,22 @@ def test_tiles_run_on_old_and_new_workers_at_once(release, rng):
     assert_product(product, a, b)
     assert {task.worker for task in report.tasks if task.fate == "won"} == set(pool.workers)
     assert report.shared_bytes_with_workers < report.bytes_to_workers + report.bytes_from_workers
+
+
+def test_old_workers_serve_sparse_matrices_and_batches_or_the_error_says_to_upgrade(release, rng):
+    a, b, stack = (
+        rng.standard_normal((40, 30)),
+        rng.standard_normal((30, 9)),
+        rng.integers(9, size=(20, 4, 4)),
+    )
+    with Pool(CURRENT, [release] * 2) as pool, pool.client() as client:
+        assert_product(client.matmul(scipy.sparse.csr_array(a), b), a, b)
+        assert_product(client.store(scipy.sparse.csr_array(a)) @ b, a, b)
+        with pytest.raises(rkrp.Error, match="upgrade"):
+            client.matmul(stack, stack)
+        pool.workers["worker-1"].replace_with(CURRENT)
+        pool.wait_until_ready()
+        np.testing.assert_array_equal(client.matmul(stack, stack), stack @ stack)
 
 
 def test_a_process_cannot_pass_for_the_other_version(release):

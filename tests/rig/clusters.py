@@ -32,6 +32,22 @@ def once_in_flight(action, tasks=1):
     return callback
 
 
+def without_first_tasks(cluster, indices):
+    """Hold every worker. The progress callback returned releases all but those with these plain tasks."""
+    cluster.misbehave(cluster.workers, hold=True)
+    held = set()
+
+    def callback(progress):
+        if progress.phase == "race" and progress.tasks:
+            first = [task for task in progress.tasks if task.raw and not task.refill and not task.group]
+            held.update(
+                next((task.worker for task in first if task.index == index), None) for index in indices
+            )
+            cluster.misbehave([worker for worker in cluster.workers if worker.name not in held])
+
+    return callback
+
+
 def strike_in_mid_job(cluster, choose, strike, tasks=8):
     """Hold every task until all are in flight, then strike the chosen ones' workers and release the rest."""
     victims = []

@@ -17,6 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
+import scipy.sparse
 
 import rkrp
 from tests.rig import wire
@@ -66,19 +67,49 @@ def is_right(product, a, b):
     return worst_error(product, a, b) <= (1e-12 if np.finfo(a.dtype).bits == 64 else 1e-4)
 
 
+def plain(client, rng, a, b, **options):
+    return client.multiply(a, b, code=code(rng), **options)
+
+
+def batched(client, rng, a, b, **options):
+    product, report = client.multiply(np.stack([a[::-1], a]), np.stack([b, b]), code=code(rng), **options)
+    return product[1], report
+
+
+def stored(client, rng, a, b, **options):
+    with client.store(a, code=rkrp.Code(m=int(rng.integers(1, 3)))) as held:
+        return client.multiply(held, b, **options)
+
+
+def named_and_turned(client, rng, a, b, **options):
+    held = client.store(b.T, name=str(rng.random()))
+    try:
+        return client.multiply(a, client.stored(held.name).T, **options)
+    finally:
+        held.delete()
+
+
+def kept(client, rng, a, b, **options):
+    held, report = client.multiply(a, b, keep=True, **options)
+    with held:
+        return held.fetch(), report
+
+
+KINDS = [plain] * 10 + [batched, batched, stored, stored, named_and_turned, kept]
+
+
 def run_job(client, seed, number):
     """Return what is to be tallied. The seed and the number settle everything about the job."""
     rng = np.random.default_rng([seed, number])
-    (rows, inner, columns), dtype, kind = shape(rng), rng.choice(DTYPES), rng.random()
-    a = operand(rng, (rows, inner), dtype)
-    b = a.T if kind > 0.9 and rows < 100 else operand(rng, (inner, columns), dtype)
+    (rows, inner, columns), dtype, kind = shape(rng), rng.choice(DTYPES), rng.choice(KINDS)
+    kind = kind if inner else plain  # an empty matrix cannot be stored
+    a = sent = operand(rng, (rows, inner), dtype)
+    if kind is not batched and rng.random() < 0.2:
+        sent = scipy.sparse.csr_array(a := a * (rng.random(a.shape) < 0.1))
+    b = a.T if rng.random() < 0.1 and rows < 100 else operand(rng, (inner, columns), dtype)
     progress = (lambda _progress: None) if rng.random() < 0.2 else None
     try:
-        if kind < 0.15 and inner:
-            with client.store(a, code=rkrp.Code(m=1 + number % 2)) as stored:
-                product, report = client.multiply(stored, b, progress=progress)
-        else:
-            product, report = client.multiply(a, b, code=code(rng), progress=progress)
+        product, report = kind(client, rng, sent, b, progress=progress)
     except rkrp.Error as error:
         print(f"job {number} was lost: {error!r}")
         return Counter(lost=1)
@@ -167,11 +198,12 @@ def soak(jobs, clients, rounds, seed):
         connections = [stack.enter_context(rkrp.Client(cluster.address)) for _ in range(clients)]
         pool = stack.enter_context(ThreadPoolExecutor(clients))
 
-        # A worker loads SciPy for its first large task, which would look like growth.
+        # A worker loads SciPy for its first large or sparse task, which would look like growth.
         with wire.Peer(cluster.workers[0].address, cluster.token) as worker:
             worker.call(
                 "Compute", wire.task(600, 300, 600), *wire.chunks(2 * 600 * 300 * 8)
             ).finish().status()
+        connections[0].matmul(scipy.sparse.eye_array(9), np.eye(9), code=rkrp.Code(m=WORKERS, n=1, parity=0))
 
         def work(client, numbers):
             return sum((run_job(client, seed, number) for number in numbers), Counter())

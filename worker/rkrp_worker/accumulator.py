@@ -10,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from rkrp_worker import blas
-from rkrp_worker.blas import Array
+from rkrp_worker import blas, sparse_products
+from rkrp_worker.blas import RUN_DEPTH, RUNS_IN_ONE_LEVEL, Array
 
-RUN_DEPTH = 256
-RUNS_IN_ONE_LEVEL = 64
 _MIRRORED_ROWS = 64
 
 
@@ -23,34 +21,44 @@ def runs(panel: Array) -> list[Array]:
     return [panel[:, at : at + RUN_DEPTH] for at in range(0, panel.shape[1], RUN_DEPTH)]
 
 
-def need_bytes(shape: tuple[int, int], inner: int, dtype: np.dtype[Any]) -> int:
+def need_bytes(shape: tuple[int, int], inner: int, dtype: np.dtype[Any], layers: int = 1) -> int:
     """The most that an accumulator holds, its result included."""
-    blocks = 1 + (inner > RUN_DEPTH * RUNS_IN_ONE_LEVEL) + (inner > RUN_DEPTH and not blas.suits(shape))
+    blocks = (
+        1
+        + (inner > RUN_DEPTH * RUNS_IN_ONE_LEVEL)
+        + (inner > RUN_DEPTH and (layers > 1 or not blas.suits(shape)))
+    )
     return blocks * shape[0] * shape[1] * dtype.itemsize
 
 
 class Accumulator:
-    """Writes U Vᵀ to the row-major `result`, whatever that held. If `symmetric`, U is V."""
+    """Writes U Vᵀ to the row-major `result`, whatever that held. If `symmetric`, U is V.
 
-    def __init__(self, result: Array, inner: int, *, symmetric: bool = False) -> None:
-        self.result = result
+    With `layers`, each of the three holds so many, one below another.
+    """
+
+    def __init__(self, result: Array, inner: int, *, symmetric: bool = False, layers: int = 1) -> None:
+        self.result, self._layers = result, layers
         self._count = math.ceil(inner / RUN_DEPTH)
         two_levels = self._count > RUNS_IN_ONE_LEVEL
         self._partial = np.zeros_like(result) if two_levels else result
         self._runs_in_partial = math.isqrt(self._count) if two_levels else self._count
-        in_place = self._count > 1 and blas.suits(result.shape)
+        in_place = self._count > 1 and layers == 1 and blas.suits(result.shape)
         self._adder = blas.Adder(self._partial, symmetric=symmetric) if in_place else None
         self._symmetric = symmetric
         self.fraction_computed = 0.5 if symmetric else 1.0
         self._done = 0
 
-    def add(self, u: Array, v: Array) -> None:
-        """Add the next run."""
+    def add(self, u: Array, v: Array) -> int:
+        """Add the next run, and return its depth."""
         result, partial, first = self.result, self._partial, not self._done % self._runs_in_partial
         u = u.astype(result.dtype, copy=False)
         v = u if self._symmetric else v.astype(result.dtype, copy=False)
         if self._adder:
             self._adder.add(u, v, overwrite=first)
+        elif self._layers > 1:
+            stacks = (each.reshape(self._layers, -1, each.shape[1]) for each in (partial, u, v))
+            _add_product(*stacks, overwrite=first)
         else:
             _add_product(partial, u, v, overwrite=first)
         self._done += 1
@@ -60,12 +68,16 @@ class Accumulator:
                 _add(result, partial, overwrite=self._done == self._runs_in_partial)
         if last and self._symmetric and self._adder:
             _mirror_lower_triangle(result)
+        return int(u.shape[1])
 
 
-def multiply(u: Array, v: Array | None = None) -> Array:
+def multiply(u: Any, v: Any = None, *, layers: int = 1) -> Array:
     """U Vᵀ for whole factors. With no V, it is U Uᵀ."""
     v = u if v is None else v
-    total = Accumulator(np.empty((len(u), len(v)), np.result_type(u, v)), u.shape[1], symmetric=u is v)
+    if not (isinstance(u, np.ndarray) and isinstance(v, np.ndarray)):
+        return sparse_products.multiply(u, v)
+    result = np.empty((len(u), len(v) // layers), np.result_type(u, v))
+    total = Accumulator(result, u.shape[1], symmetric=u is v, layers=layers)
     for u_run, v_run in zip(runs(u), runs(v), strict=True):
         total.add(u_run, v_run)
     return total.result
@@ -73,12 +85,12 @@ def multiply(u: Array, v: Array | None = None) -> Array:
 
 @np.errstate(all="ignore")
 def _add_product(total: Array, u: Array, v: Array, *, overwrite: bool) -> None:
-    if len(v) < len(u) and u.strides[0] < u.strides[1]:
+    if u.ndim == 2 and len(v) < len(u) and u.strides[0] < u.strides[1]:
         _add(total, (v @ u.T).T, overwrite=overwrite)  # NumPy is far quicker this way round
     elif overwrite:
-        np.matmul(u, v.T, out=total)
+        np.matmul(u, v.mT, out=total)
     else:
-        total += u @ v.T
+        total += u @ v.mT
 
 
 def _add(total: Array, part: Array, *, overwrite: bool) -> None:

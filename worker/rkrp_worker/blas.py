@@ -21,6 +21,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+RUN_DEPTH = 256
+"""The most terms that one call may add up, so that no chain of roundings is long."""
+RUNS_IN_ONE_LEVEL = 64
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _ARGUMENTS = {"gemm": 13, "syrk": 10}
 _LARGEST_INDEX = 2**31 - 1

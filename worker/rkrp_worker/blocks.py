@@ -7,6 +7,7 @@ A task's own need includes the cached blocks that it uses, so those are always p
 import asyncio
 import contextlib
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Block:
         self.data = _NOTHING
         self.runs: list[Array] = []
         self.received_bytes = self.users = 0
+        self._checked: Any = None
         self.dropped = asyncio.Event()
         self._changed = asyncio.Event()
 
@@ -51,6 +53,14 @@ class Block:
         self.runs = [
             run for at in panels.starts for run in panels.runs(at, self.data[panels.bytes_before(at) :])
         ]
+
+    def matrix(self) -> Any:
+        """All of it, once it is whole. A sparse one is checked only once."""
+        if self.panels.nonzeros is None:
+            return self.panels.whole(self.data)
+        if self._checked is None:
+            self._checked = self.panels.whole(self.data)
+        return self._checked
 
     def grow(self, count: int) -> None:
         """Note that so many more bytes are in place."""
@@ -73,7 +83,7 @@ class Block:
         self.dropped.set()
         self._wake()
         if not self.users:
-            self.data, self.runs = _NOTHING, []
+            self.data, self.runs, self._checked = _NOTHING, [], None
 
     def _wake(self) -> None:
         self._changed.set()

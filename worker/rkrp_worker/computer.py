@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from rkrp_worker.accumulator import Accumulator
 from rkrp_worker.blas import Array
+from rkrp_worker.sparse_products import SparseAccumulator
 from rkrp_worker.speed import SpeedMeter
 
 _NEEDED_NICENESS = 6
@@ -27,11 +28,13 @@ _WORK_FACTOR = {"f": 0.5, "d": 1, "F": 2, "D": 4}
 class Chore:
     """Runs of U and V, `depth` columns in all, to add to a task's result.
 
+    For a sparse product they are bands of rows, and `depth` counts those.
+
     Attributes:
         ended: Set once no thread will touch the result again.
     """
 
-    total: Accumulator
+    total: Accumulator | SparseAccumulator
     runs: Iterator[tuple[Array, Array]]
     depth: int
     client: str
@@ -66,7 +69,7 @@ class Computer:
 
     def start(self, chore: Chore) -> None:
         """Begin it, or queue it behind its job's other chores."""
-        if 2 * chore.total.result.size * chore.depth <= _LIGHT_FLOPS:
+        if isinstance(chore.total, Accumulator) and 2 * chore.total.result.size * chore.depth <= _LIGHT_FLOPS:
             for u, v in chore.runs:
                 chore.total.add(u, v)
             chore.ended.set()
@@ -145,8 +148,7 @@ class Computer:
         """Add runs for one turn, and return whether there are more."""
         started, core_started, depth = time.monotonic(), time.thread_time(), 0
         for u, v in chore.runs:
-            chore.total.add(u, v)
-            depth += u.shape[1]
+            depth += chore.total.add(u, v)
             if chore.stopped or time.monotonic() > started + _TURN_SECONDS:
                 break
         if timed:

@@ -5,12 +5,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rkrp_proto import dtypes
+from rkrp_proto import dtypes, sparse
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import worker_pb2
 from rkrp_runtime.sharing.regions import Bytes
-from rkrp_worker.accumulator import RUN_DEPTH, runs
-from rkrp_worker.blas import Array
+from rkrp_worker.accumulator import runs
+from rkrp_worker.blas import RUN_DEPTH, Array
 
 
 class Supply(Protocol):
@@ -25,13 +25,14 @@ class Supply(Protocol):
 
 @dataclass(frozen=True)
 class Panels:
-    """The shape and layout of one factor's panels."""
+    """The shape and layout of one factor's panels. A sparse one is one panel, and its one run is bytes."""
 
     rows: int
     inner: int
     depth: int
     dtype: np.dtype[Any]
     column_major: bool
+    nonzeros: int | None = None
 
     @classmethod
     def parse(cls, factor: worker_pb2.Factor, inner: int, depth: int) -> "Panels":
@@ -43,6 +44,8 @@ class Panels:
             raise Refusal("INVALID_ARGUMENT", "rows, inner and panel_depth must be at least 1")
         if depth < inner and depth % RUN_DEPTH:
             raise Refusal("INVALID_ARGUMENT", f"panel_depth {depth} is not a multiple of {RUN_DEPTH}")
+        if factor.HasField("nonzeros"):
+            return cls(factor.rows, inner, inner, dtype, False, factor.nonzeros)
         return cls(factor.rows, inner, min(depth, inner), dtype, factor.column_major)
 
     @property
@@ -53,11 +56,13 @@ class Panels:
     @property
     def panel_bytes(self) -> int:
         """The size of a full panel."""
-        return self.rows * self.depth * self.dtype.itemsize
+        return self.rows * self.depth * self.dtype.itemsize if self.nonzeros is None else self.total_bytes
 
     @property
     def total_bytes(self) -> int:
         """The size of the factor."""
+        if self.nonzeros is not None:
+            return sparse.size_bytes(self.rows, self.nonzeros, self.dtype)
         return self.rows * self.inner * self.dtype.itemsize
 
     @property
@@ -71,9 +76,21 @@ class Panels:
 
     def runs(self, start: int, buffer: Array) -> list[Array]:
         """Those of the panel at column `start`, if it lies at the front of `buffer`."""
+        if self.nonzeros is not None:
+            return [buffer]
         shape = (self.rows, min(self.depth, self.inner - start))
         entries = buffer[: shape[0] * shape[1] * self.dtype.itemsize].view(self.dtype)
         return runs(entries.reshape(shape, order="F" if self.column_major else "C"))
+
+    def whole(self, data: Array, *, copy: bool = False) -> Any:
+        """The factor, given all its bytes. Raises `Refusal` if it is sparse and malformed."""
+        if self.nonzeros is not None:
+            return sparse.unpack(data, (self.rows, self.inner), self.nonzeros, self.dtype, copy=copy)
+        if self.column_major or len(self.starts) == 1:
+            return data.view(self.dtype).reshape(
+                (self.rows, self.inner), order="F" if self.column_major else "C"
+            )
+        return np.hstack([run for at in self.starts for run in self.runs(at, data[self.bytes_before(at) :])])
 
     async def read(self, supply: Supply, start: int, buffer: Array) -> list[Array]:
         """Receive that panel there, and return its runs."""

@@ -9,8 +9,8 @@ from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import worker_pb2 as pb
 from rkrp_proto.v1.sharing_pb2 import Place
 from rkrp_runtime.sharing.regions import Bytes
-from rkrp_worker.accumulator import RUN_DEPTH, runs
-from rkrp_worker.blas import Array
+from rkrp_worker.accumulator import runs
+from rkrp_worker.blas import RUN_DEPTH, Array
 from rkrp_worker.blocks import Block, Blocks
 from rkrp_worker.panels import Panels
 
@@ -29,6 +29,7 @@ class Sum:
 
     def __init__(self, shape: Panels, terms: Sequence[pb.Term], blocks: Blocks, regions: Regions) -> None:
         self.rows, self.dtype, self._inner = shape.rows, shape.dtype, shape.inner
+        self.nonzeros, self._shape = shape.nonzeros, shape
         self.blocks: list[Block] = []
         self._terms: list[tuple[Block | Array, Array | None]] = []
         for term in terms:
@@ -36,6 +37,8 @@ class Sum:
                 raise Refusal("INVALID_ARGUMENT", f"a term has {term.rows} rows, and its factor {self.rows}")
             self._terms.append((self._source(term, blocks, regions), self._weights(term)))
         self._plain = len(terms) == 1 and terms[0].rows == self.rows and not terms[0].weights
+        if self.nonzeros is not None and not self._plain:
+            raise Refusal("INVALID_ARGUMENT", "a sparse factor cannot be a sum")
 
     @property
     def need_bytes(self) -> int:
@@ -44,6 +47,24 @@ class Sum:
         return cached + (
             0 if self._plain else 2 * self.rows * min(self._inner, RUN_DEPTH) * self.dtype.itemsize
         )
+
+    @property
+    def copy_bytes(self) -> int:
+        """What a sparse product needs besides. It reads a column-major factor where it lies."""
+        source = self._terms[0][0]
+        ready = source.panels.column_major if isinstance(source, Block) else source.flags.f_contiguous
+        return 0 if self._plain and ready and self.nonzeros is None else self._shape.total_bytes
+
+    def whole(self) -> Any:
+        """All of it at once."""
+        if not self._plain:
+            total = np.empty((self.rows, self._inner), self.dtype, order="F")
+            for number, run in enumerate(runs(total)):
+                run[...] = self._sum(number)
+            return total
+        if isinstance(source := self._terms[0][0], Block):
+            return source.matrix()
+        return source if self.nonzeros is None else self._shape.whole(source, copy=True)
 
     def runs(self, numbers: range) -> Iterator[Array]:
         """The columns of some runs."""
@@ -69,13 +90,21 @@ class Sum:
         return total
 
     def _source(self, term: pb.Term, blocks: Blocks, regions: Regions) -> Block | Array:
+        if term.HasField("place") and self.nonzeros is not None:
+            return matrix_at(
+                term.place, (1, self._shape.total_bytes), (0, 1), np.dtype(np.uint8), regions
+            ).ravel()
         if term.HasField("place"):
             strides = term.place.row_stride, term.place.column_stride
             return matrix_at(term.place, (term.rows, self._inner), strides, self.dtype, regions)
         self.blocks.append(block := blocks.find(term.block_id))
         if (columns := block.panels.inner) != self._inner:
             raise Refusal("INVALID_ARGUMENT", f"the share has {columns} columns, not {self._inner}")
-        if (block.panels.rows, block.panels.dtype) != (term.rows, self.dtype):
+        if (block.panels.rows, block.panels.dtype, block.panels.nonzeros) != (
+            term.rows,
+            self.dtype,
+            self.nonzeros,
+        ):
             raise Refusal("INVALID_ARGUMENT", "a term does not have the rows and the type of its block")
         return block
 

@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +16,13 @@ from rkrp_proto.v1.sharing_pb2 import Place
 from rkrp_runtime.admission import Admission
 from rkrp_runtime.logs import log
 from rkrp_worker import accumulator
-from rkrp_worker.accumulator import RUN_DEPTH, Accumulator
-from rkrp_worker.blas import Array
+from rkrp_worker.accumulator import Accumulator
+from rkrp_worker.blas import RUN_DEPTH, Array
 from rkrp_worker.blocks import Blocks
 from rkrp_worker.computer import Chore, Computer
 from rkrp_worker.limits import Limits
 from rkrp_worker.panels import Panels, Supply
+from rkrp_worker.sparse_products import BAND_BYTES, SparseAccumulator
 from rkrp_worker.sums import Regions, Sum, matrix_at
 
 Factor = Panels | Sum
@@ -56,10 +59,14 @@ class Tasks:
             self.check_welcome(task.worker_id)
             u, v = self._factors(task, regions)
             factors = [u] if v is u else [u, v]
-            shape, dtype = (u.rows, v.rows), np.result_type(u.dtype, v.dtype)
-            need = accumulator.need_bytes(shape, task.inner, dtype) + sum(f.need_bytes for f in factors)
-            need += (
-                sum(f.rows for f in factors if f.dtype != dtype) * min(RUN_DEPTH, task.inner) * dtype.itemsize
+            layers, sparse = max(task.layers, 1), any(f.nonzeros is not None for f in factors)
+            if u.rows % layers or v.rows % layers or (sparse and layers > 1):
+                raise Refusal("INVALID_ARGUMENT", f"the factors do not make {layers} dense layers")
+            shape, dtype = (u.rows, v.rows // layers), np.result_type(u.dtype, v.dtype)
+            need = sum(f.need_bytes for f in factors) + (
+                _sparse_need(factors, shape, task.inner, dtype)
+                if sparse
+                else _dense_need(factors, shape, task, dtype)
             )
             if need > (room := self.room_bytes):
                 raise Refusal(
@@ -70,9 +77,11 @@ class Tasks:
             async with self.admission.turn(need):
                 with self.blocks.using([b for f in factors if isinstance(f, Sum) for b in f.blocks]):
                     result = _slot(slot, shape, dtype, regions) if slot else np.empty(shape, dtype)
-                    await self._accumulate(
-                        supply, Accumulator(result, task.inner, symmetric=v is u), factors, task
-                    )
+                    if sparse:
+                        await self._accumulate_sparse(supply, SparseAccumulator(result), factors, task)
+                    else:
+                        total = Accumulator(result, task.inner, symmetric=v is u, layers=layers)
+                        await self._accumulate(supply, total, factors, task)
                     yield result
 
     @contextlib.contextmanager
@@ -132,6 +141,46 @@ class Tasks:
             if chore:
                 await asyncio.shield(self.computer.stop(chore))
             raise
+
+    async def _accumulate_sparse(
+        self, supply: Supply, total: SparseAccumulator, factors: list[Factor], task: pb.Task
+    ) -> None:
+        """Multiply once both factors are whole."""
+        makers: list[Callable[[], object]] = []
+        for factor in factors:
+            if isinstance(factor, Panels):
+                await supply.fill(data := np.empty(factor.total_bytes, np.uint8))
+                makers.append(partial(factor.whole, data))
+            else:
+                makers.append(factor.whole)
+                for block in factor.blocks:
+                    await block.holds(block.panels.total_bytes)
+        await supply.finish()
+
+        def bands() -> Iterator[tuple[Array, Array]]:
+            whole = [make() for make in makers]
+            yield from total.bands(whole[0], whole[-1])
+
+        rows = next(factor.rows for factor in factors if factor.nonzeros is not None)
+        self.computer.start(chore := Chore(total, bands(), rows, task.client, task.job_id))
+        try:
+            await self.computer.finish(chore)
+        except BaseException:
+            await asyncio.shield(self.computer.stop(chore))
+            raise
+
+
+def _dense_need(factors: list[Factor], shape: tuple[int, int], task: pb.Task, dtype: np.dtype[Any]) -> int:
+    widened = sum(f.rows for f in factors if f.dtype != dtype) * min(RUN_DEPTH, task.inner) * dtype.itemsize
+    return accumulator.need_bytes(shape, task.inner, dtype, task.layers) + widened
+
+
+def _sparse_need(factors: list[Factor], shape: tuple[int, int], inner: int, dtype: np.dtype[Any]) -> int:
+    result = shape[0] * shape[1] * dtype.itemsize
+    copies = sum(f.total_bytes if isinstance(f, Panels) else f.copy_bytes for f in factors)
+    widened = sum(f.rows for f in factors if f.dtype != dtype and f.nonzeros is None) * inner * dtype.itemsize
+    turned = 8 * inner if all(f.nonzeros is not None for f in factors) else 0
+    return result + min(result, BAND_BYTES) + copies + widened + turned
 
 
 def _slot(place: Place, shape: tuple[int, int], dtype: np.dtype[np.generic], regions: Regions) -> Array:

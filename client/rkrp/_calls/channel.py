@@ -26,6 +26,7 @@ from rkrp_runtime.security import Security
 T = TypeVar("T")
 
 _SERVICE = "/rkrp.v1.MasterService"
+_LATEST_REVISION = 3
 _LATER_SECONDS = 1.0
 """The call's deadline comes this much after the job's, so that the master's explanation arrives first."""
 _LOOK_SECONDS = 15.0
@@ -115,9 +116,13 @@ class Channel:
         self._revision = status.revision
         return status
 
+    def revision(self, seconds: float) -> int:
+        """The master's. It is asked again after it has been away."""
+        return self._revision if self._revision >= _LATEST_REVISION else self.status(seconds).revision
+
     def require(self, revision: int, feature: str, seconds: float) -> None:
         """Raises if the master is older than the revision that brought a feature."""
-        if self._revision < revision and self.status(seconds).revision < revision:
+        if self._revision < revision and self.revision(seconds) < revision:
             raise InvalidArgumentError(f"the master at {self.address} is too old for {feature}: upgrade it")
 
     def local(self, until: float) -> contextlib.AbstractContextManager[Line | None]:

@@ -1,60 +1,32 @@
 """Receiving a product into its array."""
 
 import mmap
-from typing import Any
 
 import numpy as np
 
-from rkrp._operands.inputs import Shapes
-from rkrp_codes.errors import Error, InvalidArgumentError
-from rkrp_codes.operands import DType
-from rkrp_codes.partition import Array
+from rkrp._operands.lazy import Lazy
+from rkrp_codes.errors import Error
+from rkrp_codes.partition import Array, length
 from rkrp_proto import dtypes
 from rkrp_proto.v1.master_pb2 import Window
 from rkrp_proto.v1.matrix_pb2 import Matrix
 
 _CLAIMED_AT_ONCE_BYTES = 8 << 20
-_OVERLAP_WORK: Any = 1_000_000
-"""Candidates to try. The exact test is NP-complete, though slices of one array need only a few."""
-
-
-def destination(out: Array | None, shapes: Shapes, dtype: DType, operands: list[Array]) -> Array:
-    """The matrix to fill: a view of `out`, if that can take the product, or a new one."""
-    if out is None:
-        try:
-            return np.empty(shapes.matrix, dtype)
-        except (MemoryError, ValueError):
-            raise InvalidArgumentError(
-                f"a {shapes.matrix[0]} × {shapes.matrix[1]} product is past the limit of this machine's "
-                "memory; pass a memory-mapped array as out="
-            ) from None
-    if not isinstance(out, np.ndarray) or isinstance(out, np.ma.MaskedArray) or not out.flags.writeable:
-        raise InvalidArgumentError("out must be a writable NumPy array")
-    if out.shape != shapes.final or out.dtype.name != dtype.name:
-        raise InvalidArgumentError(
-            f"out is {out.dtype.name} with shape {out.shape}, "
-            f"and the product is {dtype} with shape {shapes.final}"
-        )
-    try:
-        overlaps = any(np.shares_memory(out, operand, max_work=_OVERLAP_WORK) for operand in operands)
-    except (np.exceptions.TooHardError, OverflowError):
-        raise InvalidArgumentError(
-            "out may overlap an operand: their strides are too intricate to tell. Pass a separate array"
-        ) from None
-    if overlaps:
-        raise InvalidArgumentError("out overlaps an operand, which a retried job would need to read again")
-    return np.asarray(out).reshape(shapes.matrix)
 
 
 class Download:
-    """Fills a matrix of any layout, a window at a time, from row-major chunks or from `shared` bytes."""
+    """Fills a matrix of any layout, a window at a time, from row-major chunks or from `shared` bytes.
 
-    def __init__(self, target: Array, shared: Array | None = None) -> None:
+    One on disk is written a band of its own chunks at a time, so it must come in order.
+    """
+
+    def __init__(self, target: Array | Lazy, shared: Array | None = None) -> None:
         self.received_bytes = 0
-        self._target = self._window = target
+        self._target, self._shared = target, shared
         self._wire_dtype = target.dtype.newbyteorder("<")
-        self._shared = shared
-        self._partial_row = bytearray()
+        self._rows, self._columns = slice(0, target.shape[0]), slice(0, target.shape[1])
+        self._band_rows = target.band_rows if isinstance(target, Lazy) else 1
+        self._unwritten = bytearray()
         self._claimed_bytes = 0
         self._begun = False
 
@@ -65,7 +37,7 @@ class Download:
 
     def claim_pages(self) -> bool:
         """While waiting, have the system map some more of a new array. Return whether there was any."""
-        if self._begun or self._claimed_bytes >= self._target.nbytes:
+        if self._begun or isinstance(self._target, Lazy) or self._claimed_bytes >= self._target.nbytes:
             return False
         start, self._claimed_bytes = self._claimed_bytes, self._claimed_bytes + _CLAIMED_AT_ONCE_BYTES
         self._target.reshape(-1).view(np.uint8)[start : self._claimed_bytes : mmap.PAGESIZE] = 0
@@ -84,34 +56,34 @@ class Download:
 
     def open(self, window: Window) -> None:
         """Take these entries from shared memory, or else from the next chunks."""
-        where = slice(window.row, window.row + window.rows), slice(window.col, window.col + window.cols)
-        self._window = self._target[where]
-        if not self._begun or self._partial_row or self._window.shape != (window.rows, window.cols):
+        rows, columns = (
+            slice(window.row, window.row + window.rows),
+            slice(window.col, window.col + window.cols),
+        )
+        height, width = self._target.shape
+        if not self._begun or self._unwritten or rows.stop > height or columns.stop > width:
             raise Error("the master told of entries that the product does not have")
+        self._rows, self._columns = rows, columns
         if self._shared is not None:
-            matrix = self._shared[: self._target.nbytes].view(self._wire_dtype).reshape(self._target.shape)
-            self._window[...] = matrix[where]
-            self.received_bytes += self._window.nbytes
+            matrix = self._shared[: self._target.nbytes].view(self._wire_dtype).reshape(height, width)
+            self._target[rows, columns] = matrix[rows, columns]
+            self.received_bytes += matrix[rows, columns].nbytes
 
     def add(self, chunk: memoryview) -> None:
         """Take the next bytes."""
-        if not self._begun or len(self._partial_row) + len(chunk) > self._window.nbytes:
+        row_bytes = length(self._columns) * self._wire_dtype.itemsize
+        if not self._begun or len(self._unwritten) + len(chunk) > length(self._rows) * row_bytes:
             raise Error("the master sent more bytes than the product has")
         self.received_bytes += len(chunk)
-        row_bytes = self._window.shape[1] * self._window.itemsize
-        if self._partial_row:
-            lacking = row_bytes - len(self._partial_row)
-            self._partial_row += chunk[:lacking]
-            if len(chunk) < lacking:
-                return
-            self._fill_rows(memoryview(self._partial_row))
-            chunk = chunk[lacking:]
-        whole = len(chunk) - len(chunk) % max(row_bytes, 1)
-        self._fill_rows(chunk[:whole])
-        self._partial_row = bytearray(chunk[whole:])
-
-    def _fill_rows(self, data: memoryview) -> None:
-        if data:
-            rows = np.frombuffer(data, self._wire_dtype).reshape(-1, self._window.shape[1])
-            self._window[: len(rows)] = rows
-            self._window = self._window[len(rows) :]
+        data: memoryview | bytearray = chunk
+        if self._unwritten:
+            self._unwritten += chunk
+            data = self._unwritten
+        count = len(data) // max(row_bytes, 1)
+        if count := count if count == length(self._rows) else count - count % self._band_rows:
+            rows = slice(self._rows.start, self._rows.start + count)
+            entries = np.frombuffer(data, self._wire_dtype, count * length(self._columns))
+            self._target[rows, self._columns] = entries.reshape(count, -1)
+            self._rows = slice(rows.stop, self._rows.stop)
+        if count or data is chunk:
+            self._unwritten = bytearray(data[count * row_bytes :])

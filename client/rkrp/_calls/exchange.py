@@ -11,6 +11,7 @@ from rkrp._calls.channel import Channel
 from rkrp._calls.download import Download
 from rkrp._calls.local import Line, LineLostError
 from rkrp._calls.request import Request
+from rkrp._operands.lazy import Lazy
 from rkrp.report import Progress, Report
 from rkrp_codes.errors import Error
 from rkrp_codes.partition import Array
@@ -30,7 +31,7 @@ class Exchange:
         self,
         channel: Channel,
         request: Request,
-        target: Array,
+        target: Array | Lazy,
         on_progress: Callable[[Progress], None] | None,
         *,
         fresh: bool,
@@ -44,9 +45,11 @@ class Exchange:
         """Return the report once the whole product is in place."""
         until, channel, upload = time.monotonic() + seconds, self._channel, self._upload
         channel.require(*self._request.needs, seconds)
-        with contextlib.suppress(LineLostError), channel.local(until) as line:
-            if line and (report := self._run_locally(line, until)):
-                return report
+        upload.suit(lambda: channel.revision(seconds))
+        if not (upload.lazy or isinstance(self._target, Lazy)):
+            with contextlib.suppress(LineLostError), channel.local(until) as line:
+                if line and (report := self._run_locally(line, until)):
+                    return report
         first = pb.MultiplyRequest(job=self._job(upload.headers, until))
         requests = first.SerializeToString() if upload.inline else upload.messages(first)
         return self._receive(
@@ -56,6 +59,7 @@ class Exchange:
     def keep(self, name: str, seconds: float) -> tuple[pb.StoredMatrix, Report, Any]:
         """Have the product stored instead. Also returns the call, which one with no name lasts as long as."""
         self._channel.require(2, "keep", seconds)
+        self._upload.suit(lambda: self._channel.revision(seconds))
         job = self._job(self._upload.headers, time.monotonic() + seconds)
         job.keep, job.name, self._progress = True, name, None
         stored, reports, download = pb.StoredMatrix(), list[Report](), Download(self._target)
@@ -97,7 +101,7 @@ class Exchange:
         job = self._request.job(headers)
         job.deadline_seconds = max(until - time.monotonic(), 1e-6)
         job.progress = job.progress_changes = self._on_progress is not None
-        job.product_in_windows = True
+        job.product_in_windows = not isinstance(self._target, Lazy)
         return job
 
     def _receive(self, responses: Generator[bytes, None, None], download: Download) -> Report:

@@ -3,15 +3,20 @@
 import contextlib
 from typing import Any
 
+import numpy as np
+
 from rkrp._calls.channel import Channel
 from rkrp._calls.download import Download
 from rkrp._calls.request import needs_for
 from rkrp._calls.upload import Upload
+from rkrp._operands.lazy import Lazy
 from rkrp_codes.code import Code
 from rkrp_codes.errors import Error, InvalidArgumentError
 from rkrp_codes.partition import Array
+from rkrp_proto import dtypes, sparse
 from rkrp_proto.framing import parse
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime.code_messages import code_to_proto
 
 _NAMES = (2, "named matrices")
@@ -29,6 +34,7 @@ def store(
 ) -> tuple[pb.StoredMatrix, Any]:
     """Also returns the call, which a matrix with no name lasts as long as."""
     channel.require(*(_NAMES if name else needs_for(code)), seconds)
+    upload.suit(lambda: channel.revision(seconds))
     header = pb.StoreHeader(
         a=upload.headers[0], code=code_to_proto(code), deadline_seconds=seconds, name=name
     )
@@ -54,15 +60,28 @@ def delete(channel: Channel, name: str, stored_id: str, seconds: float) -> None:
     channel.unary("Delete", pb.DeleteRequest(name=name, id=stored_id).SerializeToString(), seconds)
 
 
-def read(channel: Channel, stored_id: str, target: Array, seconds: float) -> None:
-    """Fill an array with a matrix's entries."""
+def read(channel: Channel, stored_id: str, target: Array | Lazy | None, seconds: float) -> Any:
+    """Fill an array with a matrix's entries. With none, return a sparse matrix."""
     channel.require(2, "fetch", seconds)
-    download, request = Download(target), pb.ReadRequest(id=stored_id).SerializeToString()
+    request, header, data = pb.ReadRequest(id=stored_id).SerializeToString(), Matrix(), bytearray()
+    download = None if target is None else Download(target)
     with contextlib.closing(channel.responses("Read", request, seconds)) as responses:
         for wire in responses:
-            if isinstance(part := parse(wire, pb.ReadResponse), memoryview):
+            if not isinstance(part := parse(wire, pb.ReadResponse), memoryview):
+                header = part.matrix
+                if download:
+                    download.begin(header)
+            elif download:
                 download.add(part)
-            elif part.HasField("matrix"):
-                download.begin(part.matrix)
-    if not download.complete:
+            else:
+                data += part
+    shape, dtype = (header.rows, header.cols), dtypes.to_numpy(header.dtype)
+    if not (
+        download.complete if download else len(data) == sparse.size_bytes(shape[0], header.nonzeros, dtype)
+    ):
         raise Error("the master ended the call before it had sent the whole matrix")
+    return (
+        target
+        if download
+        else sparse.unpack(np.frombuffer(data, np.uint8), shape, header.nonzeros, dtype, copy=False)
+    )

@@ -3,14 +3,18 @@
 import contextlib
 import itertools
 import threading
-from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any
 
 import numpy as np
 from google.protobuf.message import Message
 
-from rkrp_codes.partition import Array, spans
-from rkrp_proto import dtypes
+from rkrp._operands.lazy import Lazy
+from rkrp._operands.pair import turned
+from rkrp._operands.sparse import densified
+from rkrp_codes.partition import Array, is_sparse, spans
+from rkrp_proto import dtypes, sparse
 from rkrp_proto.framing import CHUNK_BYTES, frame
 from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime import machine
@@ -18,6 +22,8 @@ from rkrp_runtime.sharing.regions import ALIGNMENT_BYTES, Bytes
 
 _INLINE_BYTES = 1 << 20
 _PIECE_BYTES = 4 << 20
+_SMALL_LAYER = 1 << 14
+_SPARSE_REVISION = 3
 _MOST_THREADS = 4
 """One core cannot use all of a machine's memory bandwidth, and a few can."""
 _cores = cache(machine.cores)
@@ -28,33 +34,44 @@ class Upload:
 
     Attributes:
         region_bytes: What they take of a region of shared memory.
+        lazy: Whether any is read as it is sent. A region would hold all of it in this process.
         error: What went wrong in reading them, if anything. gRPC would report only that the call ended.
     """
 
-    def __init__(self, *matrices: Array) -> None:
-        self.total_bytes = sum(matrix.nbytes for matrix in matrices)
-        self.inline = self.total_bytes <= _INLINE_BYTES
+    def __init__(self, *matrices: Any) -> None:
         self.sent_bytes = 0
         self.error: Exception | None = None
-        self._turned = [min(m.shape) > 1 and 0 < abs(m.strides[0]) < abs(m.strides[1]) for m in matrices]
-        self._sent = [m.T if turned else m for m, turned in zip(matrices, self._turned, strict=True)]
-        padded = (matrix.nbytes + -matrix.nbytes % ALIGNMENT_BYTES for matrix in matrices)
-        *self._offsets, self.region_bytes = itertools.accumulate(padded, initial=0)
+        self._turned = [_is_better_turned(matrix, on_right=bool(at)) for at, matrix in enumerate(matrices)]
+        self._take([turned(m) if turn else m for m, turn in zip(matrices, self._turned, strict=True)])
+
+    def suit(self, revision: Callable[[], int]) -> None:
+        """Make sparse matrices dense if the master is too old for them."""
+        if any(map(is_sparse, self._sent)) and revision() < _SPARSE_REVISION:
+            self._take([densified(matrix) if is_sparse(matrix) else matrix for matrix in self._sent])
 
     def described(self) -> list[Matrix]:
         """Their headers, with no entries."""
         return [
-            Matrix(rows=len(sent), cols=sent.shape[1], dtype=dtypes.to_proto(sent.dtype), transposed=turned)
-            for sent, turned in zip(self._sent, self._turned, strict=True)
+            Matrix(
+                rows=sent.shape[-2],
+                cols=sent.shape[-1],
+                dtype=dtypes.to_proto(sent.dtype),
+                transposed=turn,
+                nonzeros=sent.nnz if is_sparse(sent) else None,
+                layers=sent.shape[0] if sent.ndim == 3 else 0,
+            )
+            for sent, turn in zip(self._sent, self._turned, strict=True)
         ]
 
-    @cached_property
+    @property
     def headers(self) -> list[Matrix]:
         """For a call that carries the entries."""
         headers = self.described()
         for header, sent in zip(headers, self._sent, strict=True):
             if self.inline:
-                header.data = _little_endian(sent).tobytes()
+                header.data = b"".join(
+                    _little_endian(piece).tobytes() for piece in _pieces(sent, _INLINE_BYTES)
+                )
             else:
                 header.streamed = True
         return headers
@@ -64,8 +81,9 @@ class Upload:
         headers, pieces = self.described(), []
         for header, sent, offset in zip(headers, self._sent, self._offsets, strict=True):
             header.region_offset = offset
-            target = region[offset:][: sent.nbytes].view(sent.dtype.newbyteorder("<")).reshape(sent.shape)
-            pieces += [(target[part], sent[part]) for part in _parts(sent, _PIECE_BYTES)]
+            for piece in _pieces(sent, _PIECE_BYTES):
+                target = region[offset : (offset := offset + piece.nbytes)]
+                pieces.append((target.view(piece.dtype.newbyteorder("<")).reshape(piece.shape), piece))
         return headers if _copy(pieces, self.total_bytes, wanted) else None
 
     def messages(self, first: Message) -> Iterator[bytes]:
@@ -74,20 +92,47 @@ class Upload:
         yield first.SerializeToString()
         try:
             for matrix in () if self.inline else self._sent:
-                for part in _parts(matrix, CHUNK_BYTES):
-                    piece = _little_endian(matrix[part])
-                    yield frame(piece.reshape(-1).view(np.uint8).data)
+                for piece in _pieces(matrix, CHUNK_BYTES):
+                    yield frame(_little_endian(piece).reshape(-1).view(np.uint8).data)
                     self.sent_bytes += piece.nbytes
         except Exception as error:
             self.error = error  # the master finds the upload truncated
 
+    def _take(self, sent: list[Any]) -> None:
+        sizes = [sparse.size_bytes(m.shape[0], m.nnz, m.dtype) if is_sparse(m) else m.nbytes for m in sent]
+        self._sent, self.total_bytes = sent, sum(sizes)
+        self.inline = self.total_bytes <= _INLINE_BYTES
+        self.lazy = any(isinstance(matrix, Lazy) for matrix in sent)
+        padded = (size + -size % ALIGNMENT_BYTES for size in sizes)
+        *self._offsets, self.region_bytes = itertools.accumulate(padded, initial=0)
 
-def _parts(matrix: Array, part_bytes: int) -> Iterator[tuple[slice, slice]]:
-    """In row-major order."""
-    entries = part_bytes // matrix.itemsize
-    for rows in spans(len(matrix), entries // matrix.shape[1]) if matrix.size else ():
-        for columns in spans(matrix.shape[1], entries):
-            yield rows, columns
+
+def _is_better_turned(matrix: Any, *, on_right: bool) -> bool:
+    if is_sparse(matrix):
+        return bool(matrix.format == "csc")
+    if isinstance(matrix, Lazy):  # whichever way its chunks make the smaller bands
+        return matrix.chunk[1] * matrix.shape[0] < matrix.chunk[0] * matrix.shape[1]
+    if matrix.ndim == 3 and matrix[0].size <= _SMALL_LAYER:
+        return on_right  # the master stacks small factors, and would have to turn them itself
+    return bool(min(matrix.shape[-2:]) > 1 and 0 < abs(matrix.strides[-2]) < abs(matrix.strides[-1]))
+
+
+def _pieces(matrix: Any, piece_bytes: int) -> Iterator[Array]:
+    """Views that hold its bytes on the wire, in order."""
+    if is_sparse(matrix):
+        wholes: Iterable[Array] = sparse.parts(
+            matrix.indptr, matrix.data[: matrix.nnz], matrix.indices[: matrix.nnz]
+        )
+    else:
+        wholes = matrix.bands() if isinstance(matrix, Lazy) else [matrix]
+    for whole in wholes:
+        if whole.nbytes <= piece_bytes:
+            yield from [whole] if whole.size else []
+        elif (step := piece_bytes // (whole.nbytes // len(whole))) > 0:
+            yield from (whole[span] for span in spans(len(whole), step))
+        else:
+            for line in whole:
+                yield from _pieces(line, piece_bytes)
 
 
 def _copy(pieces: list[tuple[Array, Array]], size: int, wanted: Callable[[], bool]) -> bool:

@@ -1,91 +1,58 @@
-"""From whatever `a @ b` takes to two matrices, or to an error that names the cause."""
+"""From whatever `a @ b` takes to an operand, or to an error that names the cause."""
 
-import math
 import numbers
 import sys
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from rkrp._operands import sparse
+from rkrp._operands.lazy import Lazy, check_dtype
 from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_codes.partition import Array
-from rkrp_proto import dtypes
+from rkrp_codes.partition import Array, is_sparse
 from rkrp_runtime import defaults
-
-MAX_DENSE_BYTES = 16 << 30
-"""The most that a sparse matrix may become."""
 
 _LARGEST_DIMENSION = 2**32 - 1
 
 
-@dataclass(frozen=True)
-class Shapes:
-    """The shape of a product as matrices, and as the caller gets it, where a vector drops a dimension."""
-
-    matrix: tuple[int, int]
-    final: tuple[int, ...]
-
-    @classmethod
-    def of(cls, a: tuple[int, ...], b: tuple[int, ...]) -> "Shapes":
-        """Raises if the two shapes do not match."""
-        if a[-1] != b[0]:
-            raise InvalidArgumentError(
-                f"cannot multiply shapes {a} and {b}: the inner dimensions, {a[-1]} and {b[0]}, do not match"
-            )
-        return cls((math.prod(a[:-1]), math.prod(b[1:])), a[:-1] + b[1:])
-
-    def finish(self, product: Array) -> Any:
-        """Give the product its final shape. That of two vectors is a scalar."""
-        return product.reshape(self.final) if self.final else product[0, 0]
-
-
-def as_array(name: str, value: Any) -> Array:
-    """Return a numeric vector or matrix, without a copy where there is already one."""
+def as_operand(name: str, value: Any) -> Any:
+    """A numeric array, with no needless copy; a checked sparse one; or one to read lazily."""
     if isinstance(value, np.ma.MaskedArray):
         raise InvalidArgumentError(
             f"{name} is a masked array; choose what the gaps mean with {name}.filled(...)"
         )
-    if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(value):
-        value = _dense(name, value)
-    if (pandas := sys.modules.get("pandas")) and isinstance(value, pandas.DataFrame | pandas.Series):
-        value = _from_pandas(name, value)
-    try:
-        array = np.asarray(value)
-    except (ValueError, TypeError) as error:
-        raise InvalidArgumentError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if array.dtype.kind == "O":
-        raise InvalidArgumentError(
-            f"{name} is an object array (made from {type(value).__name__}); convert it to a numeric dtype"
-        )
-    if array.dtype.name not in dtypes.NAMES:
-        raise InvalidArgumentError(
-            f"{name} has dtype {array.dtype}; use booleans, integers, or floats of at most double precision"
-        )
-    if array.ndim not in (1, 2):
-        raise InvalidArgumentError(
-            f"{name} is {array.ndim}-D, with shape {array.shape}; it must be 1-D or 2-D"
-        )
-    if max(array.shape) > _LARGEST_DIMENSION:
-        raise InvalidArgumentError(f"{name} has shape {array.shape}, and a dimension must be under 2**32")
-    return array
+    if is_sparse(value) and (scipy := sys.modules.get("scipy.sparse")) and scipy.issparse(value):
+        check_dtype(name, value.dtype)
+        operand = sparse.compressed(name, value)
+    elif (pandas := sys.modules.get("pandas")) and isinstance(value, pandas.DataFrame | pandas.Series):
+        operand = _array(name, _from_pandas(name, value))
+    else:
+        operand = Lazy.of(name, value) or _array(name, value)
+    if not operand.shape:
+        raise InvalidArgumentError(f"{name} is 0-D, with shape (); it must be a vector, a matrix or a batch")
+    if max(operand.shape) > _LARGEST_DIMENSION:
+        raise InvalidArgumentError(f"{name} has shape {operand.shape}, and a dimension must be under 2**32")
+    return operand
 
 
-def as_left(a: Array) -> Array:
-    """A vector on the left is a row."""
-    return a if a.ndim == 2 else a[None, :]
+def settled(operand: Any) -> Any:
+    """Once it may be read: an array in place of a lazy one that turns out to have no slices."""
+    return (
+        _array(operand.name, operand.source)
+        if isinstance(operand, Lazy) and not operand.has_slices
+        else operand
+    )
 
 
-def as_right(b: Array) -> Array:
-    """A vector on the right is a column."""
-    return b if b.ndim == 2 else b[:, None]
-
-
-def same_entries(a: Array, b: Array) -> bool:
-    """Whether two arrays are the same view of the same memory."""
-    views = [(x.ctypes.data, x.shape, x.strides, x.dtype) for x in (a, b)]
-    return views[0] == views[1]
+def same_entries(a: Any, b: Any) -> bool:
+    """Whether two operands are the same view of the same memory."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        views = [(x.ctypes.data, x.shape, x.strides, x.dtype) for x in (a, b)]
+        return views[0] == views[1]
+    if is_sparse(a) and is_sparse(b) and (a.format, a.shape) == (b.format, b.shape):
+        return all(same_entries(getattr(a, part), getattr(b, part)) for part in ("data", "indices", "indptr"))
+    return isinstance(a, Lazy) and isinstance(b, Lazy) and a == b
 
 
 def checked_code(code: Code | None) -> Code:
@@ -113,18 +80,21 @@ def _positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def _dense(name: str, sparse: Any) -> Any:
-    if (size := math.prod(sparse.shape) * sparse.dtype.itemsize) > MAX_DENSE_BYTES:
-        raise InvalidArgumentError(
-            f"{name} is sparse with shape {sparse.shape}, and would be {size:,} bytes when dense; "
-            f"the limit is {MAX_DENSE_BYTES:,}"
-        )
+def _array(name: str, value: Any) -> Array:
     try:
-        return sparse.toarray()
-    except MemoryError:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise InvalidArgumentError(f"{name} is not a rectangular array of numbers: {error}") from None
+    except Exception as error:
         raise InvalidArgumentError(
-            f"{name} is sparse, and its {size:,} dense bytes do not fit in memory"
+            f"{name} cannot be made an array: {type(error).__name__}: {error}"
         ) from None
+    if array.dtype.kind == "O":
+        raise InvalidArgumentError(
+            f"{name} is an object array (made from {type(value).__name__}); convert it to a numeric dtype"
+        )
+    check_dtype(name, array.dtype)
+    return array
 
 
 def _from_pandas(name: str, value: Any) -> Any:

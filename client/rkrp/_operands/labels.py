@@ -20,7 +20,6 @@ from itertools import islice
 from typing import Any
 
 from rkrp_codes.errors import InvalidArgumentError, LabelWarning
-from rkrp_codes.partition import Array
 
 _MOST_NAMED = 4
 _LONGEST_NAME = 60
@@ -61,7 +60,7 @@ def columns_of(value: Any) -> Axis:
 
 def rows_of(value: Any) -> Axis:
     """The inner axis of a right operand."""
-    return _axis(value, 0)
+    return _axis(value, -2 if hasattr(type(value), "dims") and len(value.dims) > 2 else 0)
 
 
 def _axis(value: Any, axis: int) -> Axis:
@@ -133,19 +132,10 @@ def row_order(
     )
 
 
-def aligned(a: Array, b: Array, order: list[int] | None) -> tuple[Array, Array]:
-    """Apply a `row_order` to whichever operand is the smaller to copy."""
-    if order is None:
-        return a, b
-    if b.nbytes <= a.nbytes:
-        return a, b[order]
-    return a[..., sorted(range(len(order)), key=order.__getitem__)], b
-
-
 def _check_dimensions(left: tuple[Hashable, ...], right: tuple[Hashable, ...], wording: Wording) -> None:
     """xarray sums over the dimension that two arrays share, wherever it is."""
     shared = [name for name in left if name in right and not _UNNAMED_DIMENSION.fullmatch(str(name))]
-    if len(shared) == 1 and left[-1] != right[0]:
+    if len(shared) == 1 and max(len(left), len(right)) <= 2 and left[-1] != right[0]:
         raise InvalidArgumentError(
             f"a has the dimensions {left} and b has {right}, so the product would not sum over the one that "
             f"they share. Transpose them so that {shared[0]!r} is last in a and first in b, "

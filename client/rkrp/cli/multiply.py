@@ -19,7 +19,7 @@ from rkrp_codes.errors import InvalidArgumentError
 @click.command(cls=Sectioned, short_help="Multiply the matrices in two files.")
 @click.argument("a")
 @click.argument("b")
-@click.option("-o", "--output", metavar="FILE", help="A .npy, .mtx, .mat, .csv, .tsv or .txt; - prints CSV.")
+@click.option("-o", "--output", metavar="FILE", help="A .npy, .csv, .parquet, .h5 and so on; - prints CSV.")
 @click.option("--transpose-a", is_flag=True, help="Use the transpose of A.")
 @click.option("--transpose-b", is_flag=True, help="Use the transpose of B.")
 @click.option("--stored-a", is_flag=True, help="A is the name of a matrix on the master.")
@@ -66,8 +66,9 @@ from rkrp_codes.errors import InvalidArgumentError
 def multiply(**values: Any) -> None:
     """Multiply the matrices in the files A and B.
 
-    They may be .npy, .npz, .mtx, .mat, CSV, TSV or plain text. FILE:NAME picks one array of several, and -
-    is standard input. With no -o, the product is printed as CSV, unless it is too large for a terminal.
+    They may be NumPy, Matrix Market, MATLAB, HDF5, Zarr, safetensors, Parquet, Feather, spreadsheets or text.
+    FILE:NAME picks one array of several, and - is standard input. With no -o, the product is printed as CSV,
+    unless it is too large for a terminal.
 
     \b
     Examples:

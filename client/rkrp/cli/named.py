@@ -98,10 +98,15 @@ def fetch(name: str, output: str | None, **values: Any) -> None:
     Example:
       rkrp fetch weights -o weights.npy
     """
+    from rkrp import files
     from rkrp.cli.output import Output
 
     with _connected(values) as client:
         stored = client.stored(name)
+        if stored.sparse and output and output != "-":
+            files.check_output(output, stored.shape, stored.dtype)
+            files.save(output, stored.fetch())
+            return
         with (target := Output(output, stored.shape, stored.dtype)).receiving() as out:
             entries = stored.fetch(out=out)
         target.deliver(entries)

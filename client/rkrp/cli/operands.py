@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from rkrp._descriptors import STANDARD_INPUT
-from rkrp._operands import inputs, labels
+from rkrp._operands import inputs
+from rkrp._operands.pair import aligned, turned
 from rkrp._presentation import words
 from rkrp.cli import pairing, terminal
 from rkrp.cli.output import MAPS_FILES
@@ -13,12 +14,11 @@ from rkrp.client import Client
 from rkrp.files import loading
 from rkrp.files.source import Naming, Source
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_codes.partition import Array
 
 _Namings = dict[int, list[Naming]]
 
 
-def read(a: Operand, b: Operand, *, by_position: bool = False) -> tuple[Array, Array]:
+def read(a: Operand, b: Operand, *, by_position: bool = False) -> tuple[Any, Any]:
     """One file on both sides gives two views of one array, which the client sends once."""
     (a_file, a_name), (b_file, b_name) = loading.split_name(a.path), loading.split_name(b.path)
     same_file = _same_file(a_file, b_file)
@@ -34,7 +34,7 @@ def read(a: Operand, b: Operand, *, by_position: bool = False) -> tuple[Array, A
         right, of_b = _load(b, "-b", {b_axis} if of_a.get(a_axis) else set())
     _check_shapes(a, left, b, right)
     order = pairing.row_order(a, of_a.get(a_axis, []), b, of_b.get(b_axis, []))
-    return labels.aligned(_turned(left, a.transposed), _turned(right, b.transposed), order)
+    return aligned(_turned(left, a.transposed), _turned(right, b.transposed), order)
 
 
 def read_one(operand: Operand) -> Any:
@@ -64,20 +64,22 @@ def _is_pipe(path: str) -> bool:
     return Path(path).is_fifo() or (path == STANDARD_INPUT and not Path(path).is_file())
 
 
-def _load(operand: Operand, suffix: str, named_axes: set[int]) -> tuple[Array, _Namings]:
+def _load(operand: Operand, suffix: str, named_axes: set[int]) -> tuple[Any, _Namings]:
     file, name = loading.split_name(operand.path)
     namings: _Namings = {axis: [] for axis in named_axes}
-    source = Source(file, name, mmap=MAPS_FILES, flags=flags(suffix), namings=namings, **operand.options)
-    return inputs.as_array(operand.path, loading.read(source, terminal.note)), namings
+    source = Source(
+        file, name, mmap=MAPS_FILES, flags=flags(suffix), namings=namings, sparse=True, **operand.options
+    )
+    return inputs.as_operand(operand.path, loading.read(source, terminal.note)), namings
 
 
 def _turned(array: Any, transposed: bool) -> Any:
-    return array.T if transposed else array
+    return turned(array) if transposed and array.ndim > 1 else array
 
 
 def _check_shapes(a: Operand, left: Any, b: Operand, right: Any) -> None:
     def inner(turn_a: bool, turn_b: bool) -> tuple[int, int]:
-        return _turned(left, turn_a).shape[-1], _turned(right, turn_b).shape[0]
+        return _turned(left, turn_a).shape[-1], _turned(right, turn_b).shape[-min(right.ndim, 2)]
 
     def describe(operand: Operand, array: Any) -> str:
         shape = words.shape(_turned(array, operand.transposed).shape)

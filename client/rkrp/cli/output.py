@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from rkrp import files
-from rkrp._operands import inputs
+from rkrp._operands.shapes import Shapes
 from rkrp._presentation import words
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.operands import DType, product_dtype
@@ -54,7 +54,7 @@ class Output:
     @classmethod
     def of_product(cls, path: str | None, a: Any, b: Any) -> "Output":
         """For `a @ b`."""
-        return cls(path, inputs.Shapes.of(a.shape, b.shape).final, product_dtype(a.dtype, b.dtype))
+        return cls(path, Shapes.of(a.shape, b.shape).final, product_dtype(a.dtype, b.dtype))
 
     @contextmanager
     def receiving(self) -> Iterator[Array | None]:

@@ -14,6 +14,7 @@ _SYMMETRIES = click.Choice(["general", "symmetric", "skew-symmetric"])
 _OPTIONS: dict[str, dict[str, Any]] = {
     "columns": {"metavar": "LIST", "help": "Keep these names, indices from 0 and ranges: age,2-31."},
     "header": {"type": bool, "metavar": "yes|no", "help": "Whether the first row names the columns."},
+    "comments": {"type": bool, "metavar": "yes|no", "help": "Whether #, % and // start comments."},
     "skip_lines": {"type": click.IntRange(min=0), "metavar": "N", "help": "Ignore the first N lines."},
     "delimiter": {
         "metavar": "CHAR",

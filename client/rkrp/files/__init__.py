@@ -1,4 +1,4 @@
-"""Matrices in files: NumPy, Matrix Market, MATLAB and delimited text."""
+"""Matrices in files: reading them, and writing them so that they read back exactly."""
 
 from rkrp.files.atomic import atomic_path, check_writable
 from rkrp.files.loading import load

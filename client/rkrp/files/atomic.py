@@ -53,7 +53,7 @@ def _descriptor(path: Path) -> int | None:
 
 def check_writable(path: StrPath) -> None:
     """Raise InvalidArgumentError unless `atomic_path` could write here. Nothing is left behind."""
-    with _explained(path), _temporary(path):
+    with explained(path), _temporary(path):
         pass
 
 
@@ -63,7 +63,7 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
 
     The file keeps its permissions, and a symbolic link its target. A pipe or device gets a copy.
     """
-    with _explained(path), _temporary(path) as temporary:
+    with explained(path), _temporary(path) as temporary:
         yield temporary
         if is_stream(path):
             _pour(temporary, Path(path))
@@ -81,7 +81,8 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
 
 
 @contextmanager
-def _explained(path: StrPath) -> Iterator[None]:
+def explained(path: StrPath) -> Iterator[None]:
+    """Raise a failure to write as an error that names the path."""
     try:
         yield
     except BrokenPipeError:  # The reader has had enough, as `head` does. That is not the path's fault.

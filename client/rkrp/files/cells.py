@@ -16,6 +16,8 @@ MISSING = re.compile(
     r"|[?.*-]|--+|[–—]|n/?a|n\.a\.|<na>|\\N|null|none|missing|#(n/a|nv|[a-z/0]+!|name\?|#+)", re.IGNORECASE
 )
 
+OUT_OF_RANGE = "is out of range: it is too large for float64"
+
 _TRUTH = {"true": 1, "false": 0}
 _REAL = r"(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)"
 _INTEGER = re.compile(r"[+-]?\d{1,300}")
@@ -63,6 +65,13 @@ def parse(cell: str, decimal: str) -> Number | None:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return bool(_FLOAT.fullmatch(cell)) or parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def overflows(cell: str) -> bool:
+    """Whether a cell that `parse` refuses is a number all the same."""
+    return bool(_FLOAT.fullmatch(_FORTRAN_EXPONENT.sub("e", cell.lower().replace(",", ".")))) and all(
+        parse(cell, mark) is None for mark in ".,"
+    )
 
 
 def loadtxt(lines: list[str], dtype: Any, **options: Any) -> Array | None:

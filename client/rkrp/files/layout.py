@@ -5,9 +5,10 @@ A row is dropped only on evidence. In doubt it counts as data, where any text in
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 
-from rkrp.files.cells import MISSING, is_number
+from rkrp.files.cells import MISSING, is_number, parse
 from rkrp.files.rows import Row
 from rkrp.files.source import Source, quote
 
@@ -30,6 +31,17 @@ class Layout:
     """The positions at which most rows have numbers."""
     index: list[int]
     """The positions of the row labels that pandas or R wrote."""
+    row_names: list[int] = field(default_factory=list)
+    """The same, where they are in `data`: they are left out, but columns are numbered with them."""
+
+    def advice_to_leave_out(self, source: Source) -> str:
+        """How to select only the columns that hold numbers, as the end of a message."""
+        numeric = set(self.numeric)
+        marks = "".join("n" if position in numeric else " " for position in self.data)
+        runs = [(run.start(), run.end() - 1) for run in re.finditer("n+", marks)]
+        listed, flag = ",".join(f"{a}-{b}" if a < b else str(a) for a, b in runs), source.flags.get("columns")
+        how = f"pass {flag}" if flag else "select columns"
+        return f". To leave it out, {how} {listed}" if 0 < len(runs) <= 20 else ""
 
 
 def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
@@ -39,6 +51,16 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
     if delimiter == "," and width == 2 and not (source.delimiter or source.decimal):
         _check_two_columns(source, above, body)
     header, names = _find_header(source, above, body, width, delimiter)
+    row_names: list[int] = []
+    if (
+        header is None
+        and source.header is not False
+        and (indented := _indented_header(above, body, width, delimiter))
+    ):
+        if indented is body[0]:
+            above.append(body.pop(0))
+        row_names = list(range(width - len(indented.cells)))
+        header, names = indented, [""] * len(row_names) + indented.cells
     if header is None and body and (_heads_an_index(body) if source.header is None else source.header):
         header = body.pop(0)
         above.append(header)
@@ -49,6 +71,17 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
         source.note(f"skipped the {'header' if row is header else 'title'} {quote(row.text, 60)}", row.line)
     if header is None and source.header is None:
         _check_first_row(source, body, numeric)
+    if header is None and width > 1 and all(row.text.count('"') == 2 for row in body):
+        numbered = counts_from(1, [row.cells[0] for row in body]) and all(row.text[0] == '"' for row in body)
+        row_names = [0] if numbered else []  # R quotes them, and no number
+    if (
+        header
+        and len(body) > 1
+        and not (names[0] or body[0].cells[0])
+        and all(row.cells[0] for row in body[1:])
+    ):
+        advice = f"if it is part of the header, set {source.option('skip_lines')} to {body[0].line - 1}"
+        source.note(f"read {quote(body[0].text)}, which has no label, as data; {advice}", body[0].line)
 
     def empty(position: int) -> bool:
         return not any(any(cells[position : position + 1]) for cells in [names, *(row.cells for row in body)])
@@ -61,12 +94,20 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
     if end < width:
         source.note("skipped the separator at the end of each row")
     index: list[int] = []
-    while first + 1 < end and names and re.fullmatch(r"|Unnamed: 0(\.\d+)?", names[first]) and names[end - 1]:
+    while (
+        not row_names
+        and first + 1 < end
+        and names
+        and re.fullmatch(r"|Unnamed: 0(\.\d+)?", names[first])
+        and names[end - 1]
+    ):
         source.note("skipped the unnamed index column; columns are numbered without it")
         # Several blank names are the levels of one index. "Unnamed: 0" is an older index, saved again.
         index = [first] if names[first] else [*index, first]
         first += 1
-    return Layout(body[0].line, width, range(first, end), margins, names[first:end], numeric, index)
+    return Layout(
+        body[0].line, width, range(first, end), margins, names[first:end], numeric, index, row_names
+    )
 
 
 def _numeric_columns(source: Source, rows: list[Row]) -> tuple[int, list[int]]:
@@ -85,13 +126,13 @@ def _numeric_columns(source: Source, rows: list[Row]) -> tuple[int, list[int]]:
     return width, sorted(position for position, count in counts.items() if 2 * count >= most)
 
 
-def _is_word(cell: str) -> bool:
+def is_word(cell: str) -> bool:
     return any(map(str.isalpha, cell)) and not is_number(cell) and not MISSING.fullmatch(cell)
 
 
 def _is_figure(cell: str) -> bool:
     """Whether a cell is meant as a number, even if it is spelled like 5% or 1.2.3."""
-    return any(map(str.isdigit, cell)) and not _is_word(cell)
+    return any(map(str.isdigit, cell)) and not is_word(cell)
 
 
 def _first_data_row(source: Source, rows: list[Row], width: int, numeric: list[int]) -> int:
@@ -101,18 +142,25 @@ def _first_data_row(source: Source, rows: list[Row], width: int, numeric: list[i
     def is_text(row: Row) -> bool:
         if _RULED_LINE.fullmatch(row.text):
             return True
-        if len(row.cells) != width and numeric[0] == 0 and _is_word(row.cells[0]):
+        if len(row.cells) != width and numeric[0] == 0 and is_word(row.cells[0]):
             return True
         if width == 1 and row is not rows[0] and any(map(is_number, row.text.split())):
             return False  # "about 1.5" under a header is a bad cell, not a second header.
         telling = cells(row) if len(row.cells) == width else row.cells
-        return any(map(_is_word, telling)) and not any(map(_is_figure, telling))
+        return any(map(is_word, telling)) and not any(map(_is_figure, telling))
 
     def is_clean(row: Row) -> bool:
-        return any(map(is_number, cells(row))) and not any(map(_is_word, cells(row))) and not is_text(row)
+        return any(map(is_number, cells(row))) and not any(map(is_word, cells(row))) and not is_text(row)
 
     start = next((index for index, row in enumerate(rows) if is_clean(row)), len(rows))
     while start and not is_text(rows[start - 1]):
+        # Under a header of several rows, pandas gives the index's name a row of its own.
+        if (
+            start > 2
+            and not any(cells(rows[start - 1]))
+            and all(len(row.cells) == width for row in rows[start - 3 : start])
+        ):
+            break
         start -= 1
     if source.header is False:
         full = (index for index, row in enumerate(rows[:start]) if len(row.cells) == width and all(row.cells))
@@ -120,7 +168,7 @@ def _first_data_row(source: Source, rows: list[Row], width: int, numeric: list[i
     return start
 
 
-def _counts_from(first: int, cells: list[str]) -> bool:
+def counts_from(first: int, cells: list[str]) -> bool:
     return cells == [str(first + step) for step in range(len(cells))]
 
 
@@ -131,12 +179,25 @@ def _heads_an_index(rows: list[Row]) -> bool:
     if corner or not names or not labels or not all(labels):
         return False
     return (
-        _counts_from(0, labels)
+        counts_from(0, labels)
         or labels == names
         or not any(map(is_number, labels))
-        or (rows[0].text.startswith('""') and _counts_from(1, labels))
-        or (len(names) > 1 and _counts_from(0, names) and len(set(labels)) == len(labels))
+        or (rows[0].text.startswith('""') and counts_from(1, labels))
+        or (len(names) > 1 and counts_from(0, names) and len(set(labels)) == len(labels))
     )
+
+
+def _indented_header(above: list[Row], body: list[Row], width: int, delimiter: str) -> Row | None:
+    """Between spaces, pandas' empty names for the index show only as the header's indentation."""
+    if delimiter != " " or not body:
+        return None
+    header, *rows = body if len(body[0].cells) < width else [*above[-1:], *body]
+    lacking, indent = width - len(header.cells), len(header.text) - len(header.text.lstrip(" "))
+    if not (rows and 0 < lacking <= indent) or any(row.text[0] == " " for row in rows):
+        return None
+    labels = [tuple(row.cells[:lacking]) for row in rows]
+    numbered = counts_from(0, [label[0] for label in labels])
+    return header if numbered or (indent == lacking and len(set(labels)) == len(labels)) else None
 
 
 def _find_header(
@@ -162,7 +223,7 @@ def _find_header(
         text_labels = not any(map(is_number, labels)) and (filled > 2 or source.header)
         if text_labels or (header.text[0] == '"' and all(only_labels_quoted)):
             return header, names
-        if len(labels) > 1 and _counts_from(1, labels):
+        if len(labels) > 1 and counts_from(1, labels):
             if source.header or header.cells[0] == "V1" or (filled > 2 and delimiter != " "):
                 return header, names
             raise source.error(
@@ -174,23 +235,33 @@ def _find_header(
 
 
 def _check_first_row(source: Source, body: list[Row], numeric: list[int]) -> None:
-    """Speak up if the first row could be years, or the 0, 1, 2 that pandas writes for want of names."""
+    """Speak up if the first row could be years or wavelengths, or the 0, 1, 2 that pandas writes as names."""
     first, *rest = ([row.cells[i] for i in numeric if i < len(row.cells)] for row in body)
-    if not (
-        rest and first and re.fullmatch(r"0|(19|20)\d\d", first[0]) and _counts_from(int(first[0]), first)
-    ):
+    if not (rest and first):
         return
+    counted = bool(re.fullmatch(r"0|(19|20)\d\d", first[0])) and counts_from(int(first[0]), first)
     fractions = not any(re.fullmatch(r"[+-]?\d+", cell) for cells in rest for cell in cells)
     text, line = quote(body[0].text), body[0].line
-    labelled_years = first[0] != "0" and any(map(_is_word, body[0].cells))
-    if len(first) > 1 and (fractions or labelled_years):
+    labelled_years = first[0] != "0" and any(map(is_word, body[0].cells))
+    if counted and len(first) > 1 and (fractions or labelled_years):
         raise source.error(
             f"{text} could be column names or data. Set {source.option('header')} to yes or no", line
         )
-    if fractions or len(first) > 1:
+    whole = all(re.fullmatch(r"[+-]?\d+", cell) for cell in first) and len(set(first)) == len(first)
+    stands_out = (whole and fractions) or (_is_a_scale(first) and not any(map(_is_a_scale, rest)))
+    if stands_out or (counted and len(first) > 1):
         source.note(
             f"read {text} as data; if it names the columns, set {source.option('header')} to yes", line
         )
+
+
+def _is_a_scale(cells: list[str]) -> bool:
+    """Whether they are three numbers or more, evenly spaced."""
+    values = [value for cell in cells if isinstance(value := parse(cell, "."), int | float)]
+    steps = [b - a for a, b in pairwise(values)]
+    return len(values) == len(cells) > 2 and all(
+        abs(step - steps[0]) < 1e-6 * abs(steps[0]) for step in steps
+    )
 
 
 def _check_two_columns(source: Source, above: list[Row], body: list[Row]) -> None:

@@ -8,15 +8,17 @@ import os
 import re
 import select
 import sys
+import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from rkrp._descriptors import STANDARD_INPUT
-from rkrp.files import market, matlab, matlab73, npy, table
+from rkrp.files import arrays, arrow, market, matlab, matlab73, npy, sheets, table
 from rkrp.files.columns import select_columns
-from rkrp.files.source import DEFAULT_MAX_BYTES, Array, Source, dimensions, quote
+from rkrp.files.source import DEFAULT_MAX_BYTES, Source, Variable, dimensions, quote
 from rkrp_codes.errors import InvalidArgumentError
 
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -24,11 +26,12 @@ _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_ZSTD = b"\x28\xb5\x2f\xfd"
+_TEXT_BYTES_FOR_EACH = 8
+"""The most that an archive may hold for each byte of the size limit, as numbers are spelled."""
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a pickle, which could run code and is never read; save it with numpy.save",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    rb"PAR1\x15|ARROW1\0": "a Parquet or Arrow file; save it as .npy or CSV",
-    rb"\x89HDF": "HDF5, but not a MATLAB v7.3 file; save the array as .npy",
     rb"RD[XA]\d\n|X\n\0\0": "an R data file; save the matrix with write.csv",
     rb"Octave-1-": "in Octave's own format; save it with save -v7",
     rb"(?s).{257}ustar[\0 ]": "a tar archive; unpack it first",
@@ -55,8 +58,12 @@ def load(
     encoding: str | None = None,
     symmetry: str | None = None,
     flags: Mapping[str, str] | None = None,
-) -> Array:
-    """Read a dense array from a .npy, .npz, Matrix Market, MATLAB or delimited text file.
+    sparse: bool = False,
+    comments: bool | None = None,
+) -> Any:
+    """Read an array from a file of NumPy, Matrix Market, MATLAB, HDF5, Zarr or safetensors, or from a table.
+
+    A table may be delimited text, a spreadsheet, Parquet or Feather.
 
     The options from `header` on settle what a file leaves open, and an error says when one is needed.
     Formats that have no use for one ignore it.
@@ -65,7 +72,7 @@ def load(
         path: The file, or `FILE:NAME` for one array of several.
         columns: The columns to keep: names, zero-based indices and inclusive ranges, in a sequence or
             in one string such as `"age,2-31"`.
-        max_bytes: The size limit of the dense array.
+        max_bytes: The size limit of the array.
         notify: Gets one message for each thing skipped. The default prints it on standard error.
         mmap: Map a .npy file, read-only, rather than read it.
         header: Whether a table's first row names its columns.
@@ -76,21 +83,27 @@ def load(
         symmetry: For a Matrix Market file with no banner: `"general"`, `"symmetric"` or
             `"skew-symmetric"`.
         flags: For a command: what messages should call these options, as in `{"header": "--header-a"}`.
+        sparse: Return a `scipy.sparse.csr_array` if the file holds a sparse matrix.
+        comments: Whether a table's lines that start with `#`, `%` or `//` are comments.
 
     Raises:
         InvalidArgumentError: The file is missing, damaged, ambiguous, too large or not numeric.
     """
     file, name = split_name(os.fspath(path))
     text_options = (header, skip_lines, delimiter, decimal, encoding, symmetry)
-    return read(Source(file, name, columns, max_bytes, mmap, *text_options, flags or {}), notify)
+    source = Source(file, name, columns, max_bytes, mmap, *text_options, flags or {})
+    source.sparse, source.comments = sparse, comments
+    return read(source, notify)
 
 
-def read(source: Source, notify: Callable[[str], object]) -> Array:
+def read(source: Source, notify: Callable[[str], object]) -> Any:
     """`load`, for a caller that also wants the source's `namings`."""
     _check_options(source)
     try:
+        if Path(source.path).is_dir():
+            return _read_folder(source)
         with _open(source) as stream:
-            return _read(source, stream)
+            return _read(source, stream, source.path)
     except InvalidArgumentError:
         raise
     except MemoryError as error:
@@ -150,6 +163,9 @@ def _open(source: Source) -> Iterator[IO[bytes]]:
         for magic, decompress in _COMPRESSIONS.items():
             if re.match(magic, _peek(stream)):
                 stream = stack.enter_context(decompress(stream))
+        if _peek(stream).startswith(_ZSTD):
+            module = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
+            stream = stack.enter_context(source.library(module, "zstd", "compressed with zstd").open(stream))
         yield stream
 
 
@@ -165,22 +181,37 @@ def _in_memory(source: Source, pipe: IO[bytes]) -> IO[bytes]:
     return stream
 
 
-def _read(source: Source, stream: IO[bytes]) -> Array:
+def _read_folder(source: Source) -> Any:
+    if not any(Path(source.path, name).exists() for name in _ZARR_MARKS):
+        raise source.error("cannot be read: Is a directory, and not a Zarr store")
+    return _with_columns(source, arrays.read_zarr(source))
+
+
+def _read(source: Source, stream: IO[bytes], name: str) -> Any:
+    """`name` is the file's, or that of a member of an archive."""
     head = _peek(stream)
-    suffixes = Path(source.path.lower()).suffixes[-2:]
+    suffixes = Path(name.lower()).suffixes[-2:]
     if not head:
         raise source.error("is empty")
 
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        array = npy.read_npz(source, stream)
-    elif head[124:128] in (b"\0\2IM", b"\2\0MI"):
+        return _read_zip(source, stream, nested=name != source.path)
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        return sheets.read(source, stream)
+    if head[124:128] in (b"\0\2IM", b"\2\0MI"):
         array = matlab73.read(source, stream)
     elif head[124:128] in (b"\0\1IM", b"\1\0MI"):
         array = matlab.read_v5(source, stream)
+    elif head.startswith(b"\x89HDF"):
+        array = arrays.read_hdf5(source, stream)
+    elif re.match(rb'(?s).{4}\0{4}\s*\{\s*["}]', head):
+        array = arrays.read_safetensors(source, stream)
     elif ".mat" in suffixes and head[:4].count(0) >= 2 and b"\0\0" in head[:4]:  # v4 has no magic number
         array = matlab.read_v4(source, stream)
     elif source.name is not None:
-        raise source.error(f"only .npz and .mat files have named arrays; drop {quote(':' + source.name)}")
+        raise source.error(f"this kind of file has no named arrays; drop {quote(':' + source.name)}")
+    elif re.match(rb"PAR1[\x15\x19]|ARROW1\0|FEA1\0", head):
+        return arrow.read(source, stream, parquet=head.startswith(b"PAR1"))
     elif head.startswith(b"\x93NUMPY"):
         array = npy.read_npy(source, stream)
     elif foreign := next((kind for magic, kind in _FOREIGN.items() if re.match(magic, head)), None):
@@ -191,7 +222,43 @@ def _read(source: Source, stream: IO[bytes]) -> Array:
         array = market.read(source, stream)
     else:
         return table.read(source, stream)
+    return _with_columns(source, array)
 
+
+def _read_zip(source: Source, stream: IO[bytes], *, nested: bool) -> Any:
+    def check(*members: zipfile.ZipInfo) -> None:
+        source.check_size([sum(member.file_size for member in members) // _TEXT_BYTES_FOR_EACH], "u1")
+
+    def read_member(member: zipfile.ZipInfo) -> Any:
+        check(member)
+        source.name = None
+        with archive.open(member) as file:
+            return _read(source, file, f"{source.path}/{member.filename}")
+
+    with zipfile.ZipFile(stream) as archive:
+        members = {each.filename: each for each in archive.infolist() if not each.is_dir()}
+        if members.keys() & {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}:
+            check(*members.values())
+            stream.seek(0)
+            return sheets.read(source, stream)
+        if not members or any(name.endswith(".npy") for name in members):
+            return _with_columns(source, npy.read_npz(source, stream))
+        if nested:
+            raise source.error("is a zip archive inside another; unpack it first")
+        if members.keys() & set(_ZARR_MARKS):
+            return _with_columns(source, arrays.read_zarr(source, zipped=True))
+        files = {
+            name: each for name, each in members.items() if not re.search(r"(^|/)(__MACOSX/|\.DS_)", name)
+        }
+        return source.choose(
+            {
+                name: Variable(f"{each.file_size:,} bytes", partial(read_member, each))
+                for name, each in files.items()
+            }
+        )
+
+
+def _with_columns(source: Source, array: Any) -> Any:
     if source.columns is None:
         return array
     if array.ndim != 2:

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from rkrp.files.cells import loadtxt, parse
+from rkrp.files.cells import OUT_OF_RANGE, loadtxt, overflows, parse
 from rkrp.files.lines import Batch, Line, batches
 from rkrp.files.source import Array, Source, dimensions, quote
 
@@ -38,26 +38,33 @@ class _Header:
     shape: tuple[int, int]
     entries: int
     line: int
+    ignored: int = 0
+    """How many values follow the indices of a pattern."""
 
     @property
     def entry_dtype(self) -> np.dtype[Any]:
         """One line of the body."""
         indices = ["row", "column"][: self.coordinate * (2 - self.vector)]
-        values = {"pattern": [], "complex": [("value", "f8"), ("imaginary", "f8")]}
+        values = {
+            "pattern": [(f"value {n + 1}", "f8") for n in range(self.ignored)],
+            "complex": [("value", "f8"), ("imaginary", "f8")],
+        }
         return np.dtype(
             [(index, "i8") for index in indices] + values.get(self.field, [("value", _DTYPES[self.field])])
         )
 
 
-def read(source: Source, stream: IO[bytes]) -> Array:
+def read(source: Source, stream: IO[bytes]) -> Any:
     remaining = batches(source, stream)
     top: list[Line] = []
     for batch in remaining:
         top += batch.numbered()
-        if any(map(_is_data, top)):
+        if sum(map(_is_data, top)) > 1:
             break
     header = _read_header(source, top)
-    source.check_size(header.shape, _DTYPES[header.field], header.line)
+    (source.check_sparse_size if header.coordinate else source.check_size)(
+        header.shape, _DTYPES[header.field], header.line
+    )
     source.check_size([header.entries], _DTYPES[header.field], header.line)
 
     rest = [line.text for line in top[header.line :]]
@@ -116,6 +123,10 @@ def _read_header(source: Source, top: list[Line]) -> _Header:
         raise source.error("the banner says both array and pattern, which leaves nothing to read")
     if header.field == "unsigned-integer" and header.symmetry == "skew-symmetric":
         raise source.error("the banner says both unsigned and skew-symmetric")
+    if header.field == "pattern" and (entry := next(filter(_is_data, top[size.number :]), None)):
+        header.ignored = max(min(len(entry.text.partition("%")[0].split()) - (2 - header.vector), 2), 0)
+        if header.ignored:
+            source.note("is marked pattern but has values; read each entry as 1, as SciPy does", entry.number)
     header.shape, header.line = (rows, columns), size.number
     if header.coordinate:
         header.entries = int(sizes[-1])
@@ -161,7 +172,8 @@ def _parse_entry(source: Source, line: Line, dtype: np.dtype[Any]) -> Iterator[i
     for position, word in enumerate(words):
         value = None if "," in word else parse(word, ".")
         if value is None or isinstance(value, complex):
-            raise source.error(f"{quote(word)} is not a real number", line.number)
+            cause = OUT_OF_RANGE if overflows(word) else "is not a real number"
+            raise source.error(f"{quote(word)} {cause}", line.number)
         if dtype[position].kind != "f":
             limits = np.iinfo(dtype[position])
             exact = isinstance(value, int) or (value.is_integer() and abs(value) < 2**53)
@@ -172,7 +184,7 @@ def _parse_entry(source: Source, line: Line, dtype: np.dtype[Any]) -> Iterator[i
         yield value
 
 
-def _assemble(source: Source, header: _Header, rows: Array, columns: Array, values: Array) -> Array:
+def _assemble(source: Source, header: _Header, rows: Array, columns: Array, values: Array) -> Any:
     """Put entries in their places, and mirror them if they are one triangle of the matrix."""
     below, above = rows > columns, rows < columns
     if header.symmetry is None and header.shape[0] == header.shape[1] and below.any() != above.any():
@@ -183,8 +195,8 @@ def _assemble(source: Source, header: _Header, rows: Array, columns: Array, valu
     if header.symmetry not in (None, "general"):
         off = below | above
         if below.any() and above.any():
-            stored = np.ravel_multi_index((rows[below], columns[below]), header.shape)
-            if np.isin(np.ravel_multi_index((columns[above], rows[above]), header.shape), stored).any():
+            stored = rows[below] + 1j * columns[below]
+            if np.isin(columns[above] + 1j * rows[above], stored).any():
                 raise source.error(
                     f"is marked {header.symmetry} but lists entries on both sides of the diagonal; "
                     "if it lists them all, mark it general"
@@ -199,13 +211,16 @@ def _assemble(source: Source, header: _Header, rows: Array, columns: Array, valu
         rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
         values = np.concatenate([values, mirrored])
 
-    matrix = np.zeros(header.shape, values.dtype)
-    places = rows * header.shape[1] + columns
-    if repeats := np.count_nonzero(np.diff(np.sort(places)) == 0):
+    from scipy.sparse import coo_array
+
+    matrix = coo_array((values, (rows, columns)), header.shape).tocsr()
+    if repeats := len(values) - matrix.nnz:
         if values.dtype.kind in "iu" and np.abs(values.astype(float)).sum() >= 2**63:
             raise source.error("repeats entries whose sum might not fit in int64")
         source.note(f"added up entries that share a position ({repeats:,} repeated)")
-        np.add.at(matrix.reshape(-1), places, values)
-    else:
-        matrix.reshape(-1)[places] = values
-    return matrix
+    if source.sparse and header.coordinate and not header.vector:
+        return matrix
+    source.check_size(header.shape, values.dtype)
+    dense, entries = np.zeros(header.shape, values.dtype), matrix.tocoo()
+    dense[entries.coords] = entries.data  # adding to zeros, as SciPy does, would lose the sign of -0.0
+    return dense

@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from rkrp.files.source import Array, Source, Variable, dimensions
+from rkrp.files.source import Source, Variable, dimensions
 
 SUITESPARSE_MATRIX = "Problem.A"
 
@@ -32,15 +32,15 @@ _LOGICAL, _COMPLEX = 0x200, 0x800
 _HEADING_BYTES = 1024
 
 
-def read_v4(source: Source, stream: Any) -> Array:
+def read_v4(source: Source, stream: Any) -> Any:
     import scipy.io
 
-    def read(name: str, shape: tuple[int, ...]) -> Array:
-        source.check_size(shape, "f8")
+    def read(name: str, shape: tuple[int, ...], kind: str) -> Any:
+        (source.check_sparse_size if kind == "sparse" else source.check_size)(shape, "f8")
         value = scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)[name]
         # In v4 every number is a double, however it is stored.
-        value = value.astype(np.promote_types(value.dtype, "f8"))
-        return value if isinstance(value, np.ndarray) else source.densify(value)
+        value = value if isinstance(value, np.ndarray) else source.from_sparse(value)
+        return value.astype(np.promote_types(value.dtype, "f8"))
 
     with warnings.catch_warnings():
         # SciPy only warns of numbers that it cannot make sense of, such as those of a VAX.
@@ -48,13 +48,13 @@ def read_v4(source: Source, stream: Any) -> Array:
         variables = {
             name: Variable("text")
             if kind == "char"
-            else Variable(dimensions(shape), partial(read, name, shape))
+            else Variable(dimensions(shape), partial(read, name, shape, kind))
             for name, shape, kind in scipy.io.whosmat(stream)
         }
         return source.choose(variables)
 
 
-def read_v5(source: Source, stream: IO[bytes]) -> Array:
+def read_v5(source: Source, stream: IO[bytes]) -> Any:
     return source.choose(dict(_Tree(source, stream).variables()), SUITESPARSE_MATRIX)
 
 
@@ -144,7 +144,7 @@ class _Tree:
         else:
             yield name, Variable(_OTHER_CLASSES.get(heading.kind, "object" if heading.kind else "unset"))
 
-    def _read(self, heading: _Heading, body: Callable[[], memoryview]) -> Array:
+    def _read(self, heading: _Heading, body: Callable[[], memoryview]) -> Any:
         import scipy.io
 
         # MATLAB stores doubles in the smallest type that holds them. loadmat's own remedy, mat_dtype,
@@ -152,7 +152,9 @@ class _Tree:
         dtype = np.dtype(bool if heading.flags & _LOGICAL else _DTYPES[heading.kind])
         if heading.flags & _COMPLEX:
             dtype = np.promote_types(dtype, np.complex64)
-        self.source.check_size(heading.shape, dtype)
+        (self.source.check_sparse_size if heading.kind == _SPARSE else self.source.check_size)(
+            heading.shape, dtype
+        )
 
         flags, shape, _, *parts = self._elements(body())
         expected = (3 if heading.kind == _SPARSE else 1) + bool(heading.flags & _COMPLEX)
@@ -165,5 +167,5 @@ class _Tree:
         alone: Any = io.BytesIO(b"".join([self.file_header, tag, *pieces]))
         # SciPy 1.15 makes an spmatrix by converting to COO, which writes wherever damaged indices point.
         value = scipy.io.loadmat(alone, spmatrix=False)["x"]
-        dense = self.source.densify(value) if heading.kind == _SPARSE else np.asarray(value)
-        return dense.astype(dtype, copy=False)
+        matrix = self.source.from_sparse(value) if heading.kind == _SPARSE else np.asarray(value)
+        return matrix.astype(dtype, copy=False)

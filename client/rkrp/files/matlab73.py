@@ -7,19 +7,15 @@ from typing import IO, Any
 
 import numpy as np
 
+from rkrp.files.arrays import read_dataset
 from rkrp.files.matlab import SUITESPARSE_MATRIX
 from rkrp.files.source import Array, Source, Variable, dimensions
 
 _NUMERIC_CLASS = re.compile(r"double|single|logical|u?int(8|16|32|64)")
 
 
-def read(source: Source, stream: IO[bytes]) -> Array:
-    try:
-        import h5py
-    except ImportError:
-        raise source.error(
-            "is a MATLAB v7.3 file, which needs h5py: pip install 'rkrp[hdf5]', or save it with save -v7"
-        ) from None
+def read(source: Source, stream: IO[bytes]) -> Any:
+    h5py = source.library("h5py", "hdf5", "a MATLAB v7.3 file")
 
     def walk(group: Any, prefix: str) -> Iterator[tuple[str, Variable]]:
         for name in group:
@@ -48,26 +44,24 @@ def _shape(node: Any) -> tuple[int, ...]:
     return tuple(reversed(node.shape))
 
 
-def _array(source: Source, node: Any, dtype: np.dtype[Any]) -> Array:
+def _array(source: Source, node: Any, dtype: np.dtype[Any]) -> Any:
     shape = _shape(node)
-    source.check_size(shape, dtype)
     if "MATLAB_sparse" not in node.attrs:
+        source.check_size(shape, dtype)
         return np.zeros(shape, dtype) if 0 in shape else _values(source, node, dtype).T
-    if "data" not in node:
-        return np.zeros(shape, dtype)
 
     import scipy.sparse
 
+    source.check_sparse_size(shape, dtype)
+    if "data" not in node:
+        return source.from_sparse(scipy.sparse.csc_array((shape[0], shape[1]), dtype=dtype))
     rows, starts = (_values(source, node[name], np.dtype(np.int64)) for name in ("ir", "jc"))
     values = _values(source, node["data"], dtype)
-    return source.densify(scipy.sparse.csc_array((values, rows, starts), (shape[0], shape[1])))
+    return source.from_sparse(scipy.sparse.csc_array((values, rows, starts), (shape[0], shape[1])))
 
 
 def _values(source: Source, dataset: Any, dtype: np.dtype[Any]) -> Array:
-    if dataset.external or dataset.is_virtual:
-        raise source.error("keeps its values in other files, which MATLAB never does")
-    source.check_size(dataset.shape, dataset.dtype)
-    stored = np.asarray(dataset[()])
+    stored = read_dataset(source, dataset)
     if stored.dtype.names is None:
         return stored.astype(dtype, copy=False)
     values: Array = stored["real"].astype(np.promote_types(dtype, np.complex64))

@@ -1,7 +1,7 @@
 """What a table calls its columns and its rows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import takewhile
 
@@ -11,7 +11,7 @@ from rkrp.files.rows import split
 from rkrp.files.source import Naming, Source
 from rkrp_codes.errors import InvalidArgumentError
 
-_MOST_KEY_COLUMNS = 4
+MOST_KEY_COLUMNS = 4
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?")
 
 
@@ -27,7 +27,7 @@ class RowNames:
     def __init__(self, source: Source, layout: Layout, delimiter: str, selected: Sequence[int]) -> None:
         self._source, self._layout, self._delimiter = source, layout, delimiter
         left_out = set(layout.data) - set(selected)
-        self._leading = list(takewhile(left_out.__contains__, layout.data))[:_MOST_KEY_COLUMNS]
+        self._leading = list(takewhile(left_out.__contains__, layout.data))[:MOST_KEY_COLUMNS]
         self._text = sorted(left_out - set(layout.numeric))[:1]
         self._cells: dict[int, list[str]] = {p: [] for p in (*layout.index, *self._leading, *self._text)}
 
@@ -37,6 +37,10 @@ class RowNames:
             for row in self._split(lines):
                 for position, cells in self._cells.items():
                     cells.append(row[position].strip() if position < len(row) else "")
+
+    def add_columns(self, cells_at: Callable[[int], list[str]]) -> None:
+        """Or take them from a table that is kept by columns."""
+        self._cells = {position: cells_at(position) for position in self._cells}
 
     def _split(self, lines: Sequence[Line]) -> list[list[str]]:
         count = max(self._cells) + 1

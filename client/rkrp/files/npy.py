@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from rkrp.files.source import Array, Source, Variable, dimensions, listing, quote
+from rkrp.files.source import Array, Source, Variable, dimensions, quote
 
 
 @contextmanager
@@ -55,13 +55,9 @@ def read_npy(source: Source, stream: IO[bytes]) -> Array:
 
 
 @_old_headers_allowed()
-def read_npz(source: Source, stream: IO[bytes]) -> Array:
+def read_npz(source: Source, stream: IO[bytes]) -> Any:
     with zipfile.ZipFile(stream) as archive:
         members = archive.namelist()
-        if {"xl/workbook.xml", "content.xml"} & set(members):
-            raise source.error("is a spreadsheet; save the sheet as CSV")
-        if members and not any(member.endswith(".npy") for member in members):
-            raise source.error(f"is a zip archive of {listing(map(quote, members), 5)}; unpack it first")
 
         def read(name: str) -> Array:
             with archive.open(f"{name}.npy") as member:
@@ -78,9 +74,9 @@ def read_npz(source: Source, stream: IO[bytes]) -> Array:
 
             for shape, dtype in headers.values():
                 source.check_size(shape, dtype)
-            source.check_size(read("shape").tolist(), headers["data"][1])
+            source.check_sparse_size(read("shape").tolist(), headers["data"][1])
             stream.seek(0)
-            return source.densify(scipy.sparse.load_npz(stream))
+            return source.from_sparse(scipy.sparse.load_npz(stream))
 
         return source.choose(
             {

@@ -18,7 +18,7 @@ _REMARK = re.compile(rf'(?<=[\d.]) +{_HASH}[^"]*$|\t# [^"\t]*$')
 _GAP_AFTER_QUOTE = re.compile(r'" +(?=[,;\t|]|$)')
 
 # Commas come late because they are also decimal marks, and spaces last because they also pad cells.
-_DELIMITERS = "\t;|, "
+DELIMITERS = "\t;|, "
 
 
 class Row(NamedTuple):
@@ -57,7 +57,7 @@ def _tidy(text: str, delimiter: str) -> str:
 
 def find_delimiter(lines: Sequence[Line], decimal: str | None) -> str:
     """Each line votes for the delimiter that leaves the most of its digits in cells that are numbers."""
-    candidates = _DELIMITERS.replace(",", "") if decimal == "," else _DELIMITERS
+    candidates = DELIMITERS.replace(",", "") if decimal == "," else DELIMITERS
     votes: Counter[str] = Counter()
     for line in reversed(lines):  # A tie goes to the later lines, which are not titles.
         scores = {delimiter: _score(line.text[:2000], delimiter) for delimiter in candidates}

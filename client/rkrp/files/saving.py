@@ -16,9 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from rkrp._descriptors import whole_text
+from rkrp.files import stores
 from rkrp.files.atomic import StrPath, atomic_path, check_writable, is_stream
 from rkrp.files.source import Array, dimensions
 from rkrp_codes.errors import InvalidArgumentError
+from rkrp_codes.partition import dense, is_sparse
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 _TEXT_SUFFIXES = (".mtx", *_DELIMITERS)
@@ -29,23 +31,38 @@ _BATCH_CELLS = 2**16
 
 def check_output(path: StrPath, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None) -> None:
     """Raise InvalidArgumentError if `save` could not write an array of this shape and type to `path`."""
-    check_writable(path)
+    (stores.check_zarr if Path(path).suffix.lower() == ".zarr" else check_writable)(path)
     _check_fit(path, _format(path), shape or (), np.dtype(dtype))
 
 
 def save(path: StrPath, array: ArrayLike) -> None:
     """Write an array atomically, in the format that the suffix names.
 
-    Every value reads back exactly. Outside .npy, a vector becomes a column and a scalar a 1x1 matrix.
+    Every value reads back exactly. In a table or a .mat, a vector becomes a column and a scalar a 1x1 matrix.
+    A sparse matrix stays sparse in a .npz, and is made dense elsewhere.
     """
-    values = np.asarray(array)
     suffix = _format(path)
+    values: Any = array if is_sparse(array) else np.asarray(array)
     _check_fit(path, suffix, values.shape, values.dtype)
+    values = values if suffix == ".npz" else dense(values)
+    if suffix == ".zarr":
+        stores.write_zarr(path, values)
+        return
     with atomic_path(path) as temporary:
         if suffix == ".npy":
             with temporary.open("wb") as file:
                 # Given a real file, NumPy writes through C's stdio and misses a failure of the last flush.
                 np.save(SimpleNamespace(write=file.write), values, allow_pickle=False)
+        elif suffix == ".npz":
+            import scipy.sparse
+
+            with temporary.open("wb") as file:
+                if is_sparse(values):
+                    scipy.sparse.save_npz(file, values)
+                else:
+                    np.savez(file, C=values)
+        elif suffix in stores.SUFFIXES:
+            stores.write_file(temporary, suffix, _matrix(values) if suffix == ".parquet" else values)
         elif suffix == ".mat":
             import scipy.io
 
@@ -80,7 +97,7 @@ def mapped_npy(path: StrPath, shape: tuple[int, ...], dtype: DTypeLike) -> Itera
 
 def write_csv(stream: IO[str], array: ArrayLike) -> None:
     """Write an array as CSV, with the fewest digits that read back exactly."""
-    values = np.asarray(array)
+    values = dense(array)
     _check_fit("CSV output", ".csv", values.shape, values.dtype)
     if isinstance(getattr(stream, "buffer", None), io.FileIO):  # as standard output is under python -u
         stream = whole_text(stream, "CSV output")
@@ -89,13 +106,14 @@ def write_csv(stream: IO[str], array: ArrayLike) -> None:
 
 def _format(path: StrPath) -> str:
     name = Path(path).name.lower()
-    for suffix in (".npy", ".mat", *_TEXT_SUFFIXES):
+    for suffix in (".npy", ".npz", ".mat", *stores.SUFFIXES, *_TEXT_SUFFIXES):
         if name.endswith(suffix) or (suffix in _TEXT_SUFFIXES and name.endswith(f"{suffix}.gz")):
             return suffix
     if is_stream(path):
         return ".csv"
     raise InvalidArgumentError(
-        f"{path}: the suffix must be .npy, .mat, .mtx, .csv, .tsv or .txt; the last four may add .gz"
+        f"{path}: the suffix must be .npy, .npz, .mat, .parquet, .h5, .hdf5, .zarr, .mtx, .csv, .tsv or "
+        ".txt; the last four may add .gz"
     )
 
 
@@ -104,7 +122,11 @@ def _check_fit(path: StrPath, suffix: str, shape: Sequence[int], dtype: np.dtype
         raise InvalidArgumentError(f"{path}: only numbers can be saved, not {dtype}")
     if suffix != ".npy" and dtype.kind in "fc" and np.finfo(dtype).bits > 64:
         raise InvalidArgumentError(f"{path}: {suffix} cannot hold {dtype} exactly; use .npy")
-    if suffix in _TEXT_SUFFIXES and len(shape) > 2:
+    if suffix in stores.SUFFIXES:
+        stores.library_for(path, suffix)
+    if suffix == ".parquet" and (dtype.kind == "c" or tuple(shape[1:]) == (0,)):
+        raise InvalidArgumentError(f"{path}: Parquet has no complex numbers, and needs a column; use .npy")
+    if suffix in (*_TEXT_SUFFIXES, ".parquet") and len(shape) > 2:
         raise InvalidArgumentError(f"{path}: {suffix} cannot hold a {dimensions(shape)} array; use .npy")
     item_bytes = 8 if dtype == np.float16 else dtype.itemsize  # MATLAB has no float16.
     if suffix == ".mat" and max(math.prod(shape) * item_bytes, *shape, 0) > _MATLAB_BYTES:

@@ -1,13 +1,15 @@
 """What every reader is given: the file, the caller's choices, the size limit and a way to complain."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from importlib import import_module
+from typing import IO, Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from rkrp._operands.sparse import fault_of
 from rkrp_codes.errors import InvalidArgumentError
 
 Array = NDArray[Any]
@@ -30,6 +32,15 @@ def dimensions(shape: Sequence[int]) -> str:
     return "x".join(map(str, shape)) or "scalar"
 
 
+def library(module: str, extra: str, subject: str) -> Any:
+    """Import a module that an extra installs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        name = module.partition(".")[0]
+        raise InvalidArgumentError(f"{subject} needs {name}: pip install 'rkrp[{extra}]'") from None
+
+
 def _size(count: int) -> str:
     return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count:,} bytes"
 
@@ -39,7 +50,7 @@ class Variable:
     """One of a file's named values. `read` is None unless it is an array of numbers."""
 
     description: str
-    read: Callable[[], Array] | None = None
+    read: Callable[[], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +89,8 @@ class Source:
     flags: Mapping[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     namings: dict[int, list[Naming]] = field(default_factory=dict)
+    sparse: bool = False
+    comments: bool | None = None
 
     def option(self, name: str) -> str:
         """What the caller knows an option as."""
@@ -111,16 +124,34 @@ class Source:
             )
         return size
 
-    def densify(self, matrix: Any) -> Array:
-        """A SciPy sparse matrix as an array. `toarray` trusts the indices, so they are checked first."""
+    def check_sparse_size(self, shape: Sequence[int], dtype: DTypeLike, line: int | None = None) -> None:
+        """For a sparse matrix, whose entries are checked apart."""
+        self.check_size([max(shape)] if self.sparse else shape, np.int64 if self.sparse else dtype, line)
+
+    def from_sparse(self, matrix: Any) -> Any:
+        """A SciPy sparse matrix, checked, and as an array unless it is to stay sparse."""
+        self.check_sparse_size(matrix.shape, matrix.dtype)
+        if cause := fault_of(matrix):
+            raise self.error(f"the sparse matrix is damaged: {cause}")
+        if self.sparse and matrix.ndim == 2:
+            import scipy.sparse
+
+            return scipy.sparse.csr_array(matrix)
         self.check_size(matrix.shape, matrix.dtype)
-        if hasattr(matrix, "indptr"):
-            matrix.check_format(full_check=True)
-            if (matrix.indptr[1:] < matrix.indptr[:-1]).any():  # check_format skips this if the last is 0
-                raise self.error("the sparse matrix is damaged: its index pointers decrease")
         return np.asarray(matrix.toarray())
 
-    def choose(self, variables: Mapping[str, Variable], usual: str | None = None) -> Array:
+    def pieces(self, stream: IO[bytes], bytes_for_each: int = 1) -> Iterator[bytes]:
+        """All of a stream, for as long as it is within so many times the size limit."""
+        size = 0
+        while piece := stream.read(1 << 20):
+            self.check_size([(size := size + len(piece)) // bytes_for_each], "u1")
+            yield piece
+
+    def library(self, module: str, extra: str, what: str) -> Any:
+        """Import what a format needs, or say how to install it."""
+        return library(module, extra, f"{self.path}: is {what}, which")
+
+    def choose(self, variables: Mapping[str, Variable], usual: str | None = None) -> Any:
         """Read the variable that was asked for, or else the only array, or else the usual one."""
 
         def describe(names: Iterable[str]) -> str:

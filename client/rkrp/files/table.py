@@ -12,11 +12,12 @@ from typing import IO, Any
 import numpy as np
 
 from rkrp.files import naming
-from rkrp.files.cells import MISSING, Number, is_number, loadtxt, parse
-from rkrp.files.columns import select_columns
+from rkrp.files.cells import MISSING, OUT_OF_RANGE, Number, is_number, loadtxt, overflows, parse
+from rkrp.files.labels import default_columns
 from rkrp.files.layout import find_layout
-from rkrp.files.lines import Batch, Line, batches
-from rkrp.files.rows import BLANK, COMMENT, Row, find_delimiter, split, without_remark
+from rkrp.files.lines import Line, batches
+from rkrp.files.rows import Row, find_delimiter, split
+from rkrp.files.sieve import Sieve
 from rkrp.files.source import Array, Source, quote
 
 _SAMPLE_CHARACTERS = 2**15
@@ -26,54 +27,12 @@ _EMPTY_MATRIX = re.compile(r"# empty (\d+)x(\d+) matrix")
 _EXCEL_DELIMITER = re.compile(r'"?sep=([,;|\t ])"?[,;]*', re.IGNORECASE)
 # loadtxt would overflow 1e999 and round 9007199254740993, and take an accountant's (5) for 5+0j.
 _HUGE = re.compile(r"[eE]\+?[3-9]\d\d|[eE]\+?\d{4}|(?<![\d.])\d{16,}(?![\d.])")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _BRACKETED = re.compile(r"\([^j()]*\)")
 
 
-class _Sieve:
-    """Takes out the lines that are not rows, and keeps count of them."""
-
-    def __init__(self, source: Source) -> None:
-        self.source = source
-        self.last_comment = Line(0, "")
-        self._skipped: dict[str, tuple[int, int]] = {}
-        self._octave_types = 0
-
-    def rows(self, batch: Batch) -> list[Line]:
-        kept: list[Line] = []
-        for line in batch.numbered():
-            if line.number <= self.source.skip_lines:
-                continue
-            if BLANK.fullmatch(line.text):
-                self._count("blank line", line)
-            elif COMMENT.match(line.text):
-                self._count("comment", line)
-                self._check_octave(line)
-                self.last_comment = self.last_comment if kept else line
-            elif (text := without_remark(line.text)) != line.text:
-                self._count("comment", line)
-                kept.append(Line(line.number, text))
-            else:
-                kept.append(line)
-        return kept
-
-    def report(self) -> None:
-        for kind, (first, count) in self._skipped.items():
-            self.source.note(f"skipped a {kind}" + (f", and {count - 1:,} more" if count > 1 else ""), first)
-
-    def _count(self, kind: str, line: Line) -> None:
-        first, count = self._skipped.get(kind, (line.number, 0))
-        self._skipped[kind] = first, count + 1
-
-    def _check_octave(self, line: Line) -> None:
-        """Octave's text files say in comments where a variable starts and how it is laid out."""
-        self._octave_types += line.text.startswith("# name: ")
-        packed = re.match(r"# (ndims: \d|type: .*(sparse|diagonal|permutation|range))", line.text)
-        if self._octave_types > 1 or (self._octave_types and packed):
-            raise self.source.error("is in Octave's own format; save it with save -v7", line.number)
-
-
 def read(source: Source, stream: IO[bytes]) -> Array:
-    sieve, remaining = _Sieve(source), batches(source, stream)
+    sieve, remaining = Sieve(source), batches(source, stream)
     top: list[Line] = []
     for batch in remaining:
         top += sieve.rows(batch)
@@ -114,6 +73,21 @@ def read(source: Source, stream: IO[bytes]) -> Array:
     return table.join(pieces)
 
 
+def _has_grouped_digits(source: Source, lines: list[Line]) -> bool:
+    """Whether the commas of rows such as 1,234.50 can only mark thousands. If they just may, say so."""
+    texts = [line.text.strip() for line in lines]
+    grouped = [text for text in texts if "," in text]
+    if not grouped or not all(map(_GROUPED.fullmatch, grouped)):
+        return False
+    ragged = len({text.count(",") for text in texts if is_number(text)}) > 1
+    if certain := any("." in text for text in grouped) and (ragged or any(",0" in text for text in grouped)):
+        source.note(f"read commas as marks of thousands, as in {quote(grouped[0])}")
+    elif not source.decimal:
+        advice = f"set {source.option('delimiter')} to ';' and {source.option('decimal')} to '.'"
+        source.note(f"read {quote(grouped[0])} as several numbers; if its commas mark thousands, {advice}")
+    return certain
+
+
 class _Table:
     """A table's layout, and what is learnt of its numbers as batches are read."""
 
@@ -124,14 +98,15 @@ class _Table:
             size += len(top[count].text) + 100  # Short lines cost more than their length.
             count += 1
         self.delimiter = delimiter or find_delimiter(top[:count], source.decimal)
+        self.decimal = source.decimal
+        if self.delimiter == "," and not delimiter and _has_grouped_digits(source, top[:count]):
+            self.delimiter, self.decimal = ";", "."
         rows = split(source, top, self.delimiter)
         sample = [row for _, row in zip(range(count), rows, strict=False)]
         self.layout = find_layout(source, sample, self.delimiter)
         self.names = self.layout.names or self._commented_names(comment)
-        self.columns = [
-            self.layout.data[i] for i in select_columns(source, len(self.layout.data), self.names)
-        ]
-        self.decimal = source.decimal
+        body = [row for row in sample if row.line >= self.layout.first_line]
+        self.columns = default_columns(source, self.layout, body, self.names)
         self._rounded = False
 
     def _commented_names(self, comment: Line) -> list[str]:
@@ -213,6 +188,10 @@ class _Table:
             )
         if "," in doubts:
             self.source.note("read commas as decimal marks", doubts[","][0].line)
+        elif doubts and self.delimiter != ",":
+            row, position = doubts["."]
+            advice = f"if it marks thousands, set {self.source.option('decimal')} to ','"
+            self.source.note(f"read the point in {quote(row.cells[position])} as decimal; {advice}", row.line)
         return usual if doubts else None
 
     def _parse(self, row: Row, position: int) -> Number:
@@ -230,25 +209,17 @@ class _Table:
             cause = f"{column} is empty. {remedy}"
         elif MISSING.fullmatch(cell):
             cause = f"{column} has the missing value {quote(cell)}. {remedy}"
-        elif re.fullmatch(r"[+-]?[\d.]+[eE]\+?\d{3,}", cell):
-            cause = f"{column} has {quote(cell)}, which is too large for float64"
+        elif overflows(cell):
+            cause = f"{column} has {quote(cell)}, which {OUT_OF_RANGE}"
         elif is_number(cell):
             cause = f"{column} has {quote(cell)}, but the file's decimal mark is {self.decimal!r}"
         else:
             cause = f"{column} has {quote(cell)}, which is not a number"
         if position in self.layout.numeric:
             cause += self._advice_on(row)
-        elif not MISSING.fullmatch(cell) and (others := self._numeric_columns()):
-            flag = self.source.flags.get("columns")
-            cause += f". To leave it out, {f'pass {flag}' if flag else 'select columns'} {others}"
+        elif not MISSING.fullmatch(cell):
+            cause += self.layout.advice_to_leave_out(self.source)
         raise self.source.error(cause, row.line)
-
-    def _numeric_columns(self) -> str:
-        """The columns that hold numbers, as a user would type them."""
-        numeric = set(self.layout.numeric)
-        marks = "".join("n" if position in numeric else " " for position in self.layout.data)
-        runs = [(run.start(), run.end() - 1) for run in re.finditer("n+", marks)]
-        return ",".join(f"{a}-{b}" if a < b else str(a) for a, b in runs) if len(runs) <= 20 else ""
 
     def _advice_on(self, row: Row) -> str:
         if row.line != self.layout.first_line or self.layout.names:

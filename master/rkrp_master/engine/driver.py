@@ -66,7 +66,7 @@ class Driver:
             self._race = r.Race(plan.shape, start, job.deadline, shares.homes(), _STORED_GRACE_SECONDS)
         else:
             self._race = r.Race(plan.shape, start, job.deadline, None, plan.grace_seconds)
-        self._tolerance = job.operands.tolerance - summing_error(plan.slices)
+        self._tolerance = job.operands.tolerance - summing_error(plan.summed)
         self._earlier_tasks = len(job.record.tasks)
         self._loop = asyncio.get_running_loop()
         self._ended = asyncio.Event()
@@ -198,6 +198,8 @@ class Driver:
             job.record.job_id, self._plan, u, v, job.buffers, worker.memory_bytes, share_id
         )
         work.spare, work.again = spare, task.refill or task.insurance
+        if job.operands.products > 1:
+            work.layers = self._groups.parts[task.group].layers
         job.record.works.append(work)
         if spare:
             self._spares[task] = work
@@ -247,7 +249,7 @@ class Driver:
 
     def _note_refusal(self, results: int, estimate: float) -> None:
         record = self._job.record
-        record.totals.error_estimate = estimate + summing_error(self._plan.slices)
+        record.totals.error_estimate = estimate + summing_error(self._plan.summed)
         log("results refused", job=record.job_id, results=results, estimate=record.totals.error_estimate)
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:

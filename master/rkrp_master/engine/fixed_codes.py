@@ -47,8 +47,7 @@ def choose(problem: Problem, code: Code, resources: Resources, max_tasks: int) -
 
 def priced(plan: Plan, resources: Resources, *, stored: bool = False) -> Plan:
     """With its expected seconds and bytes. If A is `stored`, it does not travel."""
-    rows, depth, _ = plan.block
-    each = sum(plan.task_bytes) - (rows * depth * plan.problem.entry_bytes if stored else 0)
+    each = sum(plan.task_bytes) - (plan.factor_bytes[0] if stored else 0)
     seconds = _seconds(plan, resources, resources.typical_speed, _workers(resources), each)
     sent = plan.slices * plan.m * plan.n if plan.hedge_seconds else plan.tasks
     plan = replace(plan, expected_seconds=seconds, expected_bytes=each * sent)
@@ -99,6 +98,8 @@ def for_shares(problem: Problem, code: Code, workers: int) -> Plan:
     if code.n not in (None, 1):
         raise InvalidArgumentError(f"a stored matrix has n = 1, not {code.n}")
     parity = code.parity
+    if problem.sparse and code == Code(seed=code.seed):
+        code = replace(code, scheme="replicated")  # parity would have the nonzeros of the whole matrix
     if parity is None and code.scheme == "replicated":
         copied = code.m or max(min(workers // 2, problem.rows), 1)
         parity = max(min(copied, workers - copied), 0)
@@ -140,9 +141,9 @@ def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> I
             # Copies of a single block are dear, and refill is there for a second loss.
             wanted = min(default_parity(hands), 1) if m * n == 1 and code.refill else default_parity(hands)
             parity = max(min(wanted, max_tasks - m * n), 0)
-        return Plan(problem, code, m, n, parity, slices)
+        return Plan(problem, code, m, n, parity, slices * problem.products)
 
-    may_slice = code.m is None and code.n is None and code.has_plain_tasks
+    may_slice = code.m is None and code.n is None and code.has_plain_tasks and problem.products == 1
     most_slices = max(problem.inner // SHALLOWEST_SLICE, 1) if may_slice else 1
     yield coded(first_m, first_n, 1, min(workers, max(crew, first_m * first_n)))
     for slices in {1, *(min(max(g, 1), most_slices) for g in (workers // crew, -(-workers // crew)))}:

@@ -9,6 +9,7 @@ from rkrp_codes.partition import even_spans
 from rkrp_codes.scaling import Unread
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Roster
+from rkrp_master.engine.transport import size_bytes
 from rkrp_master.race import Grid
 from rkrp_master.race.patches import Patches
 
@@ -54,6 +55,6 @@ def blocks(operands: Operands, plan: Plan, roster: Roster) -> dict[str, list[Cod
     for worker, own in names(plan, [worker.id for worker in workers if worker.available]).items():
         room, wanted[worker] = roster.workers[worker].memory_bytes / 2 - plan.task_bytes[0], []
         for each in {each.key: each for each in (block(*name) for name in own)}.values():
-            if each.view is not None and (room := room - each.size_bytes) >= 0:
+            if each.view is not None and (room := room - size_bytes(each)) >= 0:
                 wanted[worker].append(each)
     return wanted

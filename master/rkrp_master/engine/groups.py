@@ -17,6 +17,7 @@ from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array, even_spans
 from rkrp_codes.scaling import Scaled
 from rkrp_codes.sketch import PROBES, Sketch
+from rkrp_codes.sparse import SparseCoded, coded
 from rkrp_master.engine.offload import abandon, offload, outcome, start
 from rkrp_master.engine.plan import Plan
 from rkrp_master.race import Task
@@ -32,6 +33,7 @@ class Groups:
 
     Attributes:
         check_seconds: CPU time spent on preparing and making checks.
+        parts: For a batch, the operands of each group that has been begun.
     """
 
     def __init__(self, operands: Operands, plan: Plan, sketch_of_a: Sketch | None = None) -> None:
@@ -40,25 +42,32 @@ class Groups:
         self._plan = plan
         self._code = plan.code
         self._sketch_of_a = sketch_of_a
-        self._slices = even_spans(operands.shape[1], plan.slices)
+        self._spans = even_spans(
+            operands.shape[1] if operands.products == 1 else operands.products, plan.slices
+        )
+        self.parts: dict[int, Operands] = {}
         draw = _remembered if plan.tasks <= _MOST_TASKS_REMEMBERED else schemes.coefficients
         self._generator = None if plan.grid else draw(self._code)
         self._recovered: dict[int, dict[mosaic.Cell, mosaic.Tile]] = {}
         self._scaling: dict[int, list[asyncio.Future[Scaled]]] = {}
         self._checking: dict[int, asyncio.Future[Group]] = {}
         rows, _, columns = operands.shape
-        self._entries_read = (columns if sketch_of_a else rows + columns) * plan.block[1]
+        self._entries_read = (columns if sketch_of_a else rows + columns) * plan.block[1] * plan.layers
 
     async def factors(self, task: Task) -> tuple[Coded, Coded]:
         """A task's U and V, which are one object if they are equal."""
         if task.group not in self._scaling:
-            self._scaling[task.group] = self._scale(self._slices[task.group])
+            self._scaling[task.group] = self._scale(task.group)
             self._checking[task.group] = asyncio.ensure_future(self._prepare_check(task.group))
         a, b = [await outcome(side) for side in self._scaling[task.group]]
         p, q = self._coefficients(task)
         # A stored matrix's shares are scaled, and a task must be the same with or without its share.
-        u = Coded(a, p, as_is=self._code.has_plain_tasks and not self._sketch_of_a)
-        return u, u if a is b and np.array_equal(p, q) else Coded(b, q, as_is=self._code.has_plain_tasks)
+        u = coded(a, p, as_is=self._code.has_plain_tasks and not self._sketch_of_a)
+        v = u if a is b and np.array_equal(p, q) else coded(b, q, as_is=self._code.has_plain_tasks)
+        for side in [v] if task.home else [u, v]:
+            if isinstance(side, SparseCoded) and side.mixed > 1:
+                await asyncio.to_thread(side.whole)  # its size is needed on the event loop
+        return u, v
 
     async def check(self, task: Task, u: Coded, v: Coded, values: Array) -> Checked | None:
         """Take over the result of U Vᵀ. None if it is wrong."""
@@ -69,10 +78,16 @@ class Groups:
 
     def final_windows(self, task: Task, checked: Checked) -> list[Window]:
         """The entries of the product that this result gives by itself."""
-        if not task.raw or self._plan.slices > 1:
+        if not task.raw or self._plan.summed > 1:
             return []
-        group, (j, l) = self._checking[0].result(), (int(checked.p.argmax()), int(checked.q.argmax()))
-        windows = final_windows(self._operands, group, j, l, checked.result)
+        group, (j, l) = (
+            self._checking[task.group].result(),
+            (int(checked.p.argmax()), int(checked.q.argmax())),
+        )
+        windows = final_windows(self.parts.get(task.group, self._operands), group, j, l, checked.result)
+        if self.parts and windows:
+            top, (rows, columns, values) = self._spans[task.group].start * self._operands.shape[0], windows[0]
+            return [Window(slice(top + rows.start, top + rows.stop), columns, values)]
         if self._plan.symmetric and j != l:
             windows += [Window(columns, rows, values.T) for rows, columns, values in windows]
         return windows
@@ -108,21 +123,31 @@ class Groups:
         self._checking.clear()
         self._recovered.clear()
 
-    def _scale(self, inner: slice) -> list[asyncio.Future[Scaled]]:
+    def _scale(self, number: int) -> list[asyncio.Future[Scaled]]:
         """Both factors at once, since no task can leave before."""
-        operands = self._operands
+        operands, inner = self._operands, self._spans[number]
+        if operands.products > 1:
+            part = start(self._entries_read, operands.part, inner)
+            return [asyncio.ensure_future(self._scale_part(number, part, side)) for side in (0, 1)]
         b = start(self._entries_read, operands.scaled_b, inner)
         unread = 0 if self._sketch_of_a else self._entries_read
         return [b if operands.symmetric else start(unread, operands.scaled_a, inner), b]
 
+    async def _scale_part(self, number: int, making: asyncio.Future[Operands], side: int) -> Scaled:
+        part = self.parts[number] = await outcome(making)
+        return await offload(
+            self._entries_read, (part.scaled_a, part.scaled_b)[side], slice(0, part.shape[1])
+        )
+
     async def _prepare_check(self, number: int) -> Group:
         a, b = [await side for side in self._scaling[number]]
         await asyncio.sleep(0)  # small tasks leave first, and this is done while they are away
-        m, n, tolerance = self._plan.m, self._plan.n, self._operands.tolerance
+        m, n, operands = self._plan.m, self._plan.n, self.parts.get(number, self._operands)
         entries = self._entries_read + PROBES * (b.rows * m if self._sketch_of_a else (a.rows + a.inner) * n)
-        if self._plan.slices == 1:
-            await offload(entries, lambda: self._operands.whole)  # so that `final_windows` need not read them
-        return await offload(entries, self._timed, Group, a, b, m, n, self._sketch_of_a, None, tolerance)
+        if self._plan.summed == 1:
+            await offload(entries, lambda: operands.whole)  # so that `final_windows` need not read them
+        settings = self._sketch_of_a, None, operands.tolerance, operands.layers
+        return await offload(entries, self._timed, Group, a, b, m, n, *settings)
 
     def _timed(self, function: Callable[..., T], *arguments: object) -> T:
         started = time.thread_time()

@@ -6,8 +6,11 @@ from dataclasses import replace
 from rkrp_codes.assembly import Product, Solved
 from rkrp_codes.code import Code
 from rkrp_codes.operands import Operands
+from rkrp_codes.partition import Array
+from rkrp_codes.rows import AtHand, Rows, Stacked
 from rkrp_codes.sketch import Sketch
 from rkrp_master.engine import fixed_codes, planner
+from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.driver import Driver, Job, Shares
 from rkrp_master.engine.groups import Groups
 from rkrp_master.engine.offload import offload
@@ -18,7 +21,7 @@ from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_runtime import defaults
 from rkrp_runtime.logs import log
 
-__all__ = ["Job", "multiply", "multiply_stored", "plan_for", "plan_for_stored"]
+__all__ = ["Job", "decoded", "multiply", "multiply_stored", "plan_for", "plan_for_stored"]
 
 
 async def multiply(
@@ -27,11 +30,11 @@ async def multiply(
     code: Code,
     max_tasks: int = defaults.MASTER_MAX_TASKS,
     plan: Plan | None = None,
-) -> Product:
+) -> Rows:
     """Plan, unless that is done, and race. The product is decoded later, by whoever reads it."""
     start = time.monotonic()
     if 0 in job.operands.shape:
-        return _product(job, [])
+        return _product(job, [job.operands], [])
     if not transport.roster.available():
         await transport.roster.wait_for_any(min(NO_WORKERS_SECONDS, job.deadline - start))
     plan = plan or plan_for(job.operands, code, transport.roster, max_tasks)
@@ -40,10 +43,10 @@ async def multiply(
 
 async def multiply_stored(
     transport: Transport, job: Job, stored_plan: Plan, shares: Shares, sketch_of_a: Sketch
-) -> Product:
+) -> Rows:
     """Race on the workers that hold A's shares."""
     if 0 in job.operands.shape:
-        return _product(job, [])
+        return _product(job, [job.operands], [])
     plan = plan_for_stored(job.operands, stored_plan, transport.roster)
     return await _race(transport, job, plan, time.monotonic(), shares, sketch_of_a)
 
@@ -67,7 +70,7 @@ async def _race(
     start: float,
     shares: Shares | None = None,
     sketch_of_a: Sketch | None = None,
-) -> Product:
+) -> Rows:
     job.record.plan = plan
     job.record.totals.tolerance = 0.0 if job.operands.exact else job.operands.tolerance
     log("job planned", job=job.record.job_id, m=plan.m, n=plan.n, parity=plan.parity, slices=plan.slices)
@@ -75,8 +78,20 @@ async def _race(
     groups = await offload(solving, Groups, job.operands, plan, sketch_of_a)
     solutions = await Driver(transport, job, plan, groups, start, shares).run()
     rows, inner, columns = job.operands.shape
-    entries = rows + columns * inner + (0 if shares else rows * inner) + solving
-    return await offload(entries, _product, job, solutions)
+    entries = (rows + columns * inner + (0 if shares else rows * inner)) * job.operands.products + solving
+    parts = [groups.parts[number] for number in sorted(groups.parts)] or [job.operands]
+    product = await offload(entries, _product, job, parts, solutions)
+    orders = [side.arranged[1] for side in (job.operands.a, job.operands.b)]
+    if all(order is None for order in orders):
+        return product
+    return await offload(entries, AtHand, await decoded(product, job.buffers), *orders)
+
+
+async def decoded(product: Rows, buffers: Buffers) -> Array:
+    """All of a product at once."""
+    matrix = await buffers.matrix(product.shape, product.dtype)
+    await offload(product.entries_read, product.write, matrix, product.strips())
+    return matrix
 
 
 def _problem(operands: Operands) -> Problem:
@@ -86,13 +101,16 @@ def _problem(operands: Operands) -> Problem:
         complex=operands.working_dtype.kind == "c",
         gram=operands.symmetric,
         tolerance=operands.tolerance,
+        densities=(operands.a.density, operands.b.density),
+        products=operands.products,
     )
 
 
-def _product(job: Job, solutions: list[Solved]) -> Product:
-    product = Product(job.operands, solutions)
+def _product(job: Job, parts: list[Operands], solutions: list[Solved]) -> Rows:
+    own = [solutions] if len(parts) == 1 else [[solution] for solution in solutions]
+    products = list(map(Product, parts, own))
     totals = job.record.totals
-    totals.error_estimate = product.estimate
+    totals.error_estimate = max(product.estimate for product in products)
     totals.recovered_blocks = sum(solution.recovered for solution in solutions)
     totals.condition_number = max((solution.condition_number for solution in solutions), default=1.0)
-    return product
+    return products[0] if len(products) == 1 else Stacked(products)

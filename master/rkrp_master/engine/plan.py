@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 from rkrp_codes.code import Code
@@ -28,6 +29,8 @@ Road = Literal["shared", "relayed", "kept", "carried"]
 
 _SHARED_BYTES_PER_SECOND = 8e9
 _TASK_SECONDS = {"shared": 1.5e-3, "relayed": 2.5e-3, "kept": 2.5e-3, "carried": 2.5e-3}
+_SPARSE_SLOWNESS = 12
+"""For each sparse factor: how many times longer a term takes than in BLAS."""
 _THINNEST_BLOCK = 16
 """A thinner product waits on memory, and takes as long as one this thick."""
 
@@ -76,6 +79,8 @@ class Problem:
 
     Attributes:
         tolerance: None means the default for its precision.
+        densities: For each sparse operand, the part of its entries that it holds.
+        products: How many of this shape there are.
     """
 
     rows: int
@@ -85,6 +90,8 @@ class Problem:
     complex: bool = False
     gram: bool = False
     tolerance: float | None = None
+    densities: tuple[float | None, float | None] = (None, None)
+    products: int = 1
 
     @property
     def entry_bytes(self) -> int:
@@ -94,7 +101,26 @@ class Problem:
     @property
     def operand_bytes(self) -> int:
         """Of A and B."""
-        return (self.rows + (0 if self.gram else self.columns)) * self.inner * self.entry_bytes
+        right = 0 if self.gram else self.block_bytes(1, self.columns, self.inner)
+        return (self.block_bytes(0, self.rows, self.inner) + right) * self.products
+
+    @property
+    def sparse(self) -> bool:
+        """Whether either operand is."""
+        return self.densities != (None, None)
+
+    def block_bytes(self, side: int, rows: int, depth: int) -> int:
+        """Of a block of A, or for side 1 of Bᵀ."""
+        if (density := self.densities[side]) is None:
+            return rows * depth * self.entry_bytes
+        return 8 * rows + math.ceil(density * rows * depth) * (self.entry_bytes + 4)
+
+    def terms(self, rows: int, depth: int, columns: int) -> float:
+        """The work of a product of blocks, in dense multiplications or their equal."""
+        if not self.sparse:
+            return rows * depth * columns
+        slowness = math.prod(_SPARSE_SLOWNESS * each for each in self.densities if each is not None)
+        return rows * columns * (depth * slowness + _SPARSE_SLOWNESS)
 
     @property
     def work_factor(self) -> float:
@@ -105,6 +131,8 @@ class Problem:
 @dataclass(frozen=True)
 class Plan:
     """`slices` groups of m × n blocks, with the caller's other choices.
+
+    A group is a slice of the inner dimension or, in a batch, some of its products.
 
     Attributes:
         grid: Set if the blocks are tiles. If not, each group is a fixed code, with `parity` tasks more.
@@ -169,36 +197,52 @@ class Plan:
         )
 
     @property
+    def summed(self) -> int:
+        """How many groups' products are added up."""
+        return self.slices if self.problem.products == 1 else 1
+
+    @property
+    def layers(self) -> int:
+        """The most products in a task."""
+        return block_height(self.problem.products, self.slices)
+
+    @property
     def block(self) -> tuple[int, int, int]:
-        """The rows, inner dimension and columns of one task."""
+        """The rows, inner dimension and columns of one task, or of each of its layers."""
         problem = self.problem
-        depth = block_height(problem.inner, self.slices)
+        depth = block_height(problem.inner, self.summed)
         return block_height(problem.rows, self.m), depth, block_height(problem.columns, self.n)
 
     @property
     def task_flops(self) -> float:
         """One task's work, in real double-precision operations or their equal."""
         rows, depth, columns = self.block
-        return (
-            2.0
-            * max(rows, columns)
-            * depth
-            * max(min(rows, columns), _THINNEST_BLOCK)
-            * self.problem.work_factor
-        )
+        if not self.problem.sparse:
+            rows, columns = max(rows, columns), max(min(rows, columns), _THINNEST_BLOCK)
+        return 2.0 * self.layers * self.problem.terms(rows, depth, columns) * self.problem.work_factor
 
-    @property
+    @cached_property
+    def factor_bytes(self) -> tuple[int, int]:
+        """Of one task's U and V."""
+        (rows, depth, columns), size = self.block, self.problem.block_bytes
+        return size(0, rows, depth) * self.layers, size(1, columns, depth) * self.layers
+
+    @cached_property
     def task_bytes(self) -> tuple[int, int]:
         """What one task reads, and what it returns."""
-        rows, depth, columns = self.block
-        sent = rows if self.problem.gram and self.m == self.n == 1 else rows + columns
-        return sent * depth * self.problem.entry_bytes, rows * columns * self.problem.entry_bytes
+        rows, _, columns = self.block
+        sent = self.factor_bytes[0] if self.problem.gram and self.m == self.n == 1 else sum(self.factor_bytes)
+        return sent, self.layers * rows * columns * self.problem.entry_bytes
 
     @property
     def task_memory_bytes(self) -> int:
-        """About what a worker holds: two result blocks, and two panels of each factor with room to widen."""
+        """About what a worker holds: two result blocks, and two panels of each factor with room to widen.
+
+        A sparse product holds its factors whole, and a copy of each.
+        """
         rows, depth, columns = self.block
-        return (2 * rows * columns + 3 * (rows + columns) * min(depth, RUN_DEPTH)) * self.problem.entry_bytes
+        panels = 3 * self.layers * (rows + columns) * min(depth, RUN_DEPTH) * self.problem.entry_bytes
+        return 2 * self.task_bytes[1] + (2 * sum(self.factor_bytes) if self.problem.sparse else panels)
 
 
 def is_slow(speed: float, typical: float) -> bool:

@@ -10,12 +10,13 @@ from rkrp_master.engine.tiles import Tiler
 from rkrp_runtime import defaults
 
 
-def check_size(code: Code, max_tasks: int) -> None:
+def check_size(code: Code, max_tasks: int, products: int = 1) -> None:
     """Refuse a code that no plan could keep within the limit on tasks."""
     m, n, parity = code.m or 1, code.n or 1, code.parity or 0
-    if m * n + parity > max_tasks:
+    if (tasks := (m * n + parity) * products) > max_tasks:
+        batch = f" for {products:,} products" if products > 1 else ""
         raise InvalidArgumentError(
-            f"the code {m} × {n} + {parity} has {m * n + parity:,} tasks, "
+            f"the code {m} × {n} + {parity} has {tasks:,} tasks{batch}, "
             f"and a job may have {max_tasks:,} (--max-tasks)"
         )
 
@@ -26,8 +27,9 @@ def plan(
     """Fill in whatever `code` leaves open."""
     if not _is_tiled(code):
         best = fixed_codes.choose(problem, code, resources, max_tasks)
-        check_size(best.code, max_tasks)
+        check_size(best.code, max_tasks, problem.products)
         return fixed_codes.priced(_fitted(best, resources.memory_bytes, max_tasks), resources)
+    check_size(code, max_tasks, problem.products if (code.m or 1) * (code.n or 1) > 1 else 1)
     tiler = Tiler(problem, code, resources)
     best = tiler.choose(max_tasks)
     if best.task_memory_bytes <= resources.memory_bytes:
@@ -47,12 +49,15 @@ def _fitted(best: Plan, memory_bytes: float, max_tasks: int) -> Plan:
     """Cut finer, on the sides that the caller left open, until a task fits a worker."""
     problem, code = best.problem, best.requested
     while best.task_memory_bytes > memory_bytes:
-        rows, _, columns = best.block
+        (rows, _, columns), (u_bytes, v_bytes) = best.block, best.factor_bytes
+        slices = problem.products
         may_cut_rows, may_cut_columns = code.m is None and rows > 1, code.n is None and columns > 1
-        if may_cut_rows and (rows >= columns or not may_cut_columns):
-            best = replace(best, m=min(best.m + 1 + best.m // 4, problem.rows), slices=1)
+        if best.layers > 1:
+            best = replace(best, slices=min(best.slices + 1 + best.slices // 4, slices))
+        elif may_cut_rows and (u_bytes >= v_bytes or not may_cut_columns):
+            best = replace(best, m=min(best.m + 1 + best.m // 4, problem.rows), slices=slices)
         elif may_cut_columns:
-            best = replace(best, n=min(best.n + 1 + best.n // 4, problem.columns), slices=1)
+            best = replace(best, n=min(best.n + 1 + best.n // 4, problem.columns), slices=slices)
         else:
             break  # the estimate is generous, so let the workers judge
         if best.tasks > max_tasks:

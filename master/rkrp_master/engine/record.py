@@ -116,6 +116,7 @@ def describe(plan: Plan | None) -> pb.Plan | None:
     return pb.Plan(
         code=code_to_proto(plan.code),
         slices=plan.slices,
+        products=plan.problem.products,
         tiled=bool(plan.grid),
         symmetric=plan.symmetric,
         expected_seconds=plan.expected_seconds,

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rkrp_codes.code import Code
-from rkrp_codes.partition import block_height
 from rkrp_codes.rounding import default_tolerance, longest_chain, unit_roundoff
 from rkrp_master.engine.fixed_codes import SHALLOWEST_SLICE, TALL
 from rkrp_master.engine.plan import (
@@ -35,6 +34,9 @@ _PASS_BYTES_PER_SECOND = 3e9
 _FAULTS_EXPECTED = 0.1
 """In a job. Each costs a tile's traffic again."""
 _MOST_MIXED = 8
+_MOST_SPARSE_MIXED = 2
+"""A sum of sparse blocks has the nonzeros of them all."""
+_LARGEST_LAYER = 1 << 16
 _WORKERS_FOR_EACH_PARITY = 8
 """Where parity takes cores or bandwidth from the tiles that it insures."""
 
@@ -60,12 +62,16 @@ class Tiler:
         speeds = resources.core_speeds or resources.speeds
         self._speed = speeds[0] if resources.core_speeds else resources.typical_speed
         self._lanes = sum(speeds) / self._speed
+        self._aspect = problem.block_bytes(0, problem.rows, problem.inner) / problem.block_bytes(
+            1, problem.columns, problem.inner
+        )
         self._may_mirror = problem.gram and code.m == code.n
 
     def choose(self, max_tasks: int) -> Plan:
         """The cheapest tiling."""
-        best, cheapest = (self._code.m or 1, self._code.n or 1, 1), (True, math.inf)
-        for count in self._counts():
+        fewest = self._fewest_groups(max_tasks)
+        best, cheapest = (self._code.m or 1, self._code.n or 1, fewest), (True, math.inf)
+        for count in (max(count, fewest) for count in self._counts()):
             if (False, count * self._task_seconds) > cheapest:
                 break
             for m, n, slices in self._cuts(count):
@@ -82,7 +88,7 @@ class Tiler:
         others = self._workers - 1
         parity = min(max(self._workers // _WORKERS_FOR_EACH_PARITY, 1), others) if dear else others
         delay = HEDGE_SECONDS + (min(2 * price.seconds, LONGEST_HEDGE_SECONDS) if dear else 0)
-        mixed = self._most_mixed(slices, price.blocks_in_time)
+        mixed = self._most_mixed(slices if self._problem.products == 1 else 1, price.blocks_in_time)
         return replace(
             Plan(self._problem, self._code, m, n, parity, slices),
             grid=Grid(m, n, parity, slices, self._mirrors(m, n), price.band, mixed, delay),
@@ -99,6 +105,13 @@ class Tiler:
     def _mirrors(self, m: int, n: int) -> bool:
         return self._may_mirror and m == n
 
+    def _fewest_groups(self, max_tasks: int) -> int:
+        """A batch's products are stacked only if they are small, or too many. A stack is never cut."""
+        problem, code = self._problem, self._code
+        if (code.m or 1) * (code.n or 1) > 1:
+            return problem.products
+        return 1 if problem.rows * problem.columns <= _LARGEST_LAYER else min(problem.products, max_tasks)
+
     def _counts(self) -> Iterator[int]:
         count = 1
         while count < self._workers:
@@ -111,19 +124,22 @@ class Tiler:
         problem, code, cuts = self._problem, self._code, set()
         tall = problem.inner >= TALL * max(problem.rows, problem.columns) and not (code.m or code.n)
         most_slices = max(problem.inner // SHALLOWEST_SLICE, 1) if tall else 1
-        for slices in {1, *(min(max(count // each, 1), most_slices) for each in (1, 4, 16))}:
+        if count < problem.products:
+            return {(1, 1, count)}
+        choices = {1, *(min(max(count // each, 1), most_slices) for each in (1, 4, 16))}
+        for slices in choices if problem.products == 1 else [problem.products]:
             tiles = count // slices
             if self._may_mirror:
                 side = code.m or min((math.isqrt(8 * tiles + 1) - 1) // 2, problem.rows)
                 cuts.add((side, side, slices))
                 continue
-            square = math.sqrt(tiles * problem.rows / problem.columns)
+            square = min(math.sqrt(tiles * self._aspect), tiles)
             for guess in [tiles // code.n] if code.n else range(int(square * 0.8), int(square) + 2):
                 m = code.m or min(max(guess, 1), tiles, problem.rows)
                 cuts.add((m, code.n or min(max(tiles // m, 1), problem.columns), slices))
                 if guess > tiles:
                     break
-        free = not (self._may_mirror or code.m or code.n)
+        free = not (self._may_mirror or code.m or code.n) and problem.products == 1
         if free and self._resources.road == "relayed" and not count % self._workers:
             cuts.update(self._aligned_cuts(count // self._workers))
         return cuts
@@ -131,21 +147,23 @@ class Tiler:
     def _aligned_cuts(self, each: int) -> Iterator[tuple[int, int, int]]:
         """Those in which the workers' patches line up, so that their first tiles need few blocks."""
         problem = self._problem
-        down = _divisor_near(self._workers, math.sqrt(self._workers * problem.rows / problem.columns))
+        down = _divisor_near(self._workers, math.sqrt(self._workers * self._aspect))
         across = self._workers // down
-        band = _divisor_near(each, math.sqrt(each * problem.rows * across / (problem.columns * down)))
+        band = _divisor_near(each, math.sqrt(each * self._aspect * across / down))
         m, n = down * band, across * each // band
         if m <= problem.rows and n <= problem.columns:
             yield m, n, 1
 
     def _price(self, m: int, n: int, slices: int) -> _Price:
         problem, resources = self._problem, self._resources
-        rows, columns = block_height(problem.rows, m), block_height(problem.columns, n)
-        depth, mirrors = block_height(problem.inner, slices), self._mirrors(m, n)
+        plan = Plan(problem, self._code, m, n, 0, slices)
+        (rows, columns), (one_task, one_result) = plan.factor_bytes, plan.task_bytes
+        mirrors = self._mirrors(m, n)
         in_group = m * (m + 1) // 2 if mirrors else m * n
-        tiles, line_bytes = slices * in_group, depth * problem.entry_bytes
+        tiles = slices * in_group
 
-        flops = 2 * depth * (rows * columns + _PACKING * (rows + columns)) * problem.work_factor
+        packed = _PACKING * (rows + columns) / problem.entry_bytes
+        flops = 2 * (plan.layers * problem.terms(*plan.block) + packed) * problem.work_factor
         tile_seconds = flops / self._speed * (m / (m + 1) if mirrors else 1)
         # The tail is one tile's time on a calm pool, and more on an uneven one. Workers that share cores have
         # a shorter one, since those that are left get more of them.
@@ -156,15 +174,14 @@ class Tiler:
         patch = min(max(tiles / self._workers, 1), in_group)
         band = min(max(round(math.sqrt(patch * columns / rows)), math.ceil(patch / n)), m, math.ceil(patch))
         width = math.ceil(patch / band)
-        one_task = (rows if mirrors and m == 1 else rows + columns) * line_bytes
-        one_patch = (band * rows + width * columns) * line_bytes
+        one_patch = band * rows + width * columns
         relayed = resources.road == "relayed" and in_group > 1 and one_task >= SMALLEST_RELAYED_BYTES
         keeps = (patch > 1 or relayed) and one_patch + one_task <= resources.memory_bytes / 2
         if resources.road == "carried" or not keeps:
             sent, relayed, width = tiles * one_task * 1.0, False, math.ceil(tiles / self._workers)
         else:  # and then it takes a tile or so from another's
             sent = tiles / patch * one_patch + self._workers * one_task / 2 * (patch > 1)
-        returned, link = tiles * rows * columns * problem.entry_bytes, resources.bytes_per_second
+        returned, link = tiles * one_result, resources.bytes_per_second
         master = tiles * self._task_seconds + (problem.operand_bytes + returned) / _PASS_BYTES_PER_SECOND
         if resources.one_machine:
             transfer = (returned + (0 if resources.road == "shared" else sent)) / link
@@ -182,7 +199,7 @@ class Tiler:
             out + max(compute - tile_seconds, back) / width,
             (sent + returned) * STREAM_SECONDS_PER_BYTE,
         )
-        flow += _FAULTS_EXPECTED * (one_task + returned / tiles) / link
+        flow += _FAULTS_EXPECTED * (one_task + one_result) / link
         blocks_in_time = tile_seconds * link / one_task if relayed else math.inf
         bound = out + back > compute / 2
         return _Price(flow + master, sent + returned, bound, band, keeps, first / link, blocks_in_time)
@@ -195,9 +212,7 @@ class Tiler:
         workers = np.arange(min(self._workers, m * n))
         top, place = np.divmod(each * workers + np.minimum(workers, over), band * n)
         column, row = np.divmod(place, np.minimum(band, m - top * band))
-        problem = self._problem
-        lines = len(set(top * band + row)) * problem.rows / m + len(set(column)) * problem.columns / n
-        return lines / (problem.rows + problem.columns)
+        return (len(set(top * band + row)) / m * self._aspect + len(set(column)) / n) / (self._aspect + 1)
 
     def _most_mixed(self, slices: int, blocks_in_time: float) -> int:
         """Recovering one of k tiles amplifies their rounding about k times, as the tolerance must allow."""
@@ -206,7 +221,9 @@ class Tiler:
         precision = np.float32 if self._problem.single else np.float64
         noise = (4 + longest_chain(self._problem.inner // slices, 2) / 4) * unit_roundoff(precision)
         room = (self._problem.tolerance or default_tolerance(precision)) / noise
-        return int(max(min(room / 4, blocks_in_time, _MOST_MIXED), 1))
+        return int(
+            max(min(room / 4, blocks_in_time, _MOST_SPARSE_MIXED if self._problem.sparse else _MOST_MIXED), 1)
+        )
 
 
 def _divisor_near(number: int, wanted: float) -> int:

@@ -1,5 +1,6 @@
 """What the engine asks of whatever carries tasks to workers."""
 
+import math
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -9,10 +10,12 @@ import numpy as np
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array, spans
 from rkrp_codes.rounding import RUN_DEPTH
+from rkrp_codes.sparse import SparseCoded
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.relays import Copy
 from rkrp_master.engine.roster import Roster, Worker
+from rkrp_proto import sparse
 
 _PANEL_BYTES = 2 << 20
 _PANEL_FLOPS = 2e9
@@ -36,6 +39,7 @@ class Work:
         room_bytes: The most that a task may need on its worker.
         share_id: If set, the worker has U already.
         spare: Whether it is insurance, which is needed only if another task falls behind.
+        layers: How many products it is.
         again: Whether it stands in for another task, or insures one.
         due_bytes: What has to be sent with it, once that is known.
         copies: The blocks that it names, which travel by themselves.
@@ -52,6 +56,7 @@ class Work:
     room_bytes: float
     share_id: str = ""
     spare: bool = False
+    layers: int = 1
     again: bool = False
     due_bytes: int | None = None
     copies: Sequence[Copy] = ()
@@ -78,6 +83,11 @@ class Work:
         there = self.sent_bytes + sum(copy.received_bytes for copy in self.copies)
         return min(there / due, 1.0) if due else 1.0
 
+    def densify(self) -> None:
+        """For a worker that knows only dense factors."""
+        u, v = (side.densified() if isinstance(side, SparseCoded) else side for side in (self.u, self.v))
+        self.u, self.v = u, u if self.u is self.v else v
+
     def hurry(self) -> None:
         """Note that the task is needed after all."""
         if self.spare and self.on_needed:
@@ -92,7 +102,7 @@ class Work:
     @property
     def shape(self) -> tuple[int, int]:
         """Of the result."""
-        return self.u.rows, self.v.rows
+        return self.u.rows, self.v.rows // self.layers
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -102,7 +112,7 @@ class Work:
     @property
     def result_bytes(self) -> int:
         """Its size."""
-        return self.u.rows * self.v.rows * self.dtype.itemsize
+        return math.prod(self.shape) * self.dtype.itemsize
 
     @property
     def to_send(self) -> list[Coded]:
@@ -113,12 +123,16 @@ class Work:
         """The columns of these factors to send at a time."""
         if not carried:
             return 0
+        if self.u.sparse or self.v.sparse:
+            return self.inner
         fitting = (self.room_bytes - self.plan.task_memory_bytes) / 2 / _column_bytes(carried)
-        return panel_depth(carried, int(min(_PANEL_FLOPS / (2 * self.u.rows * self.v.rows), fitting)))
+        return panel_depth(carried, int(min(_PANEL_FLOPS / (2 * math.prod(self.shape)), fitting)))
 
 
 def panel_depth(factors: list[Coded], most: int = 2**31) -> int:
     """Whole runs, and enough of them to be worth a message."""
+    if factors[0].sparse:
+        return factors[0].factor.inner
     runs = min(_PANEL_BYTES // _column_bytes(factors), most) // RUN_DEPTH
     return max(runs, 1) * RUN_DEPTH
 
@@ -127,7 +141,30 @@ def pieces(factors: list[Coded], depth: int, piece_bytes: int) -> Iterator[Array
     """Encode the factors a piece at a time: the first panel of each, then the second, and so on."""
     for panel in spans(factors[0].factor.inner, depth):
         for factor in factors:
-            yield from factor.pieces(panel, piece_bytes)
+            yield from panel_pieces(factor, panel, piece_bytes)
+
+
+def panel_pieces(factor: Coded, panel: slice, piece_bytes: int) -> Iterator[Array]:
+    """The bytes of one panel. A sparse factor has only one."""
+    if not (isinstance(factor, SparseCoded) and factor.sparse):
+        yield from factor.pieces(panel, piece_bytes)
+        return
+    for part in sparse.parts(*factor.arrays):
+        data = np.ascontiguousarray(part).view(np.uint8)
+        yield from (data[span] for span in spans(len(data), piece_bytes))
+
+
+def nonzeros(factor: Coded) -> int | None:
+    """None if it is dense."""
+    return factor.nonzeros if isinstance(factor, SparseCoded) and factor.sparse else None
+
+
+def size_bytes(*factors: Coded) -> int:
+    """What they take on the wire."""
+    return sum(
+        f.dense_bytes if (count := nonzeros(f)) is None else sparse.size_bytes(f.rows, count, f.dtype)
+        for f in factors
+    )
 
 
 def _column_bytes(factors: list[Coded]) -> int:

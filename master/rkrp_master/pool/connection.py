@@ -12,7 +12,7 @@ from google.protobuf.message import Message
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
 from rkrp_master.engine.roster import LinkMeter, Worker
-from rkrp_master.engine.transport import TaskError, Work, pieces
+from rkrp_master.engine.transport import TaskError, Work, pieces, size_bytes
 from rkrp_master.pool import naming
 from rkrp_proto.framing import CHUNK_BYTES, frame, parse
 from rkrp_proto.refusal import Refusal
@@ -76,7 +76,7 @@ class Connection:
 
     async def _compute(self, task: pb.Task, carried: list[Coded], work: Work, link: LinkMeter) -> Array:
         task.spare = work.spare
-        if sum(factor.size_bytes for factor in carried) <= _ONE_MESSAGE_BYTES:
+        if size_bytes(*carried) <= _ONE_MESSAGE_BYTES:
             await naming.fill_in(task, work, carried)
             method: Any = self._channel.unary_stream(f"{_SERVICE}/Compute")
             call = method(pb.ComputeRequest(task=task).SerializeToString(), metadata=self._metadata)

@@ -17,7 +17,7 @@ from rkrp_master.engine.arrivals import Arrivals
 from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.relays import Copy, Relays
 from rkrp_master.engine.roster import REST_SECONDS, Worker
-from rkrp_master.engine.transport import TaskError, panel_depth, pieces
+from rkrp_master.engine.transport import TaskError, panel_depth, panel_pieces, pieces, size_bytes
 from rkrp_master.pool import naming
 from rkrp_master.pool.membership import Pool
 from rkrp_proto.framing import CHUNK_BYTES, chunk_bytes, frame
@@ -71,7 +71,7 @@ class Copies:
     def get(self, worker: Worker, block: Coded) -> Cached:
         """The worker's copy, which is begun if it has none."""
         if not (copy := self._held.get((worker.id, block.key))):
-            copy = Cached(block.key, worker.id, block.size_bytes, block=block, holder=worker)
+            copy = Cached(block.key, worker.id, size_bytes(block), block=block, holder=worker)
             self._held[worker.id, block.key] = copy
             self._calls[copy] = asyncio.create_task(self._hold(copy))
             self._all.append(copy)
@@ -145,12 +145,12 @@ class Copies:
         """The rest of a block."""
         block, skipped = copy.block, copy.received_bytes
         for panel in spans(block.factor.inner, panel_depth([block])):
-            if skipped >= (size := block.rows * length(panel) * block.dtype.itemsize):
+            if not block.sparse and skipped >= (size := block.rows * length(panel) * block.dtype.itemsize):
                 skipped -= size
                 continue
             if block.view is not None:
                 await self.arrivals.wait_for(block.view[:, panel])
-            encoded = _framed(block.pieces(panel, chunk_bytes(copy.size_bytes)), skipped)
+            encoded = _framed(panel_pieces(block, panel, chunk_bytes(copy.size_bytes)), skipped)
             while chunk := await asyncio.to_thread(next, encoded, None):
                 self._record.totals.bytes_to_workers += chunk[1]
                 yield chunk[0]

@@ -47,6 +47,10 @@ class Courier:
                         worker.id, self._client, work, names, self.roster.link
                     )
             work.copies, work.excuse = (), None
+            if worker.road == "carried":
+                if work.layers > 1:
+                    raise TaskError(f"{worker.name} is too old for a batch: upgrade it")
+                work.densify()
             return await link.connection.compute(worker.id, self._client, work, {}, self.roster.link)
 
     def close(self) -> None:

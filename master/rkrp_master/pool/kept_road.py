@@ -9,7 +9,7 @@ from rkrp_codes.encoding import Coded
 from rkrp_master.engine.arrivals import Arrivals
 from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.roster import Worker
-from rkrp_master.engine.transport import TaskError, Work, panel_depth
+from rkrp_master.engine.transport import TaskError, Work, panel_depth, size_bytes
 from rkrp_master.pool import naming
 from rkrp_master.pool.copies import Cached, Copies
 from rkrp_master.pool.membership import Pool
@@ -66,7 +66,7 @@ class KeptRoad:
 
     def _is_near(self, worker: Worker, work: Work, factor: Coded, block: Coded) -> bool:
         """Whether a block of this factor would cost the master nothing to send."""
-        room = factor.mixed * block.size_bytes <= work.room_bytes / 4
+        room = factor.mixed * size_bytes(block) <= work.room_bytes / 4
         return self._copies.has(worker, block) or (
             room and worker.road == "relayed" and self._copies.relays.has(block.key)
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
 from rkrp_master.engine.offload import offload
-from rkrp_master.engine.transport import Work, panel_depth, pieces
+from rkrp_master.engine.transport import Work, nonzeros, panel_depth, pieces, size_bytes
 from rkrp_proto import dtypes
 from rkrp_proto.framing import CHUNK_BYTES
 from rkrp_proto.v1 import worker_pb2 as pb
@@ -24,7 +24,7 @@ def blocks_of(
     Parity is left for the worker to mix if it may see plain blocks, and lacks at most one of them.
     """
     if (
-        not factor.plain
+        not (factor.plain or factor.sparse)
         and work.plan.requested.has_plain_tasks
         and factor.rows * factor.mixed <= _MOST_WEIGHTS
     ):
@@ -44,7 +44,13 @@ def term(rows: int, weights: Array | None) -> pb.Term:
 def factor_header(factor: Coded, terms: Sequence[pb.Term] = ()) -> pb.Factor:
     """Its shape and layout."""
     dtype = dtypes.to_proto(factor.dtype)
-    return pb.Factor(rows=factor.rows, dtype=dtype, column_major=factor.column_major, terms=terms)
+    return pb.Factor(
+        rows=factor.rows,
+        dtype=dtype,
+        column_major=factor.column_major,
+        terms=terms,
+        nonzeros=nonzeros(factor),
+    )
 
 
 def block_header(worker_id: str, block_id: str, block: Coded) -> pb.Share:
@@ -56,7 +62,7 @@ def block_header(worker_id: str, block_id: str, block: Coded) -> pb.Share:
 def task_header(worker_id: str, client: str, work: Work, names: Names) -> tuple[pb.Task, list[Coded]]:
     """The header, and the factors that are left to carry."""
     carried = [factor for factor in work.to_send if factor not in names]
-    work.expect(sum(factor.size_bytes for factor in carried))
+    work.expect(size_bytes(*carried))
     header = pb.Task(
         job_id=work.job_id,
         client=client,
@@ -66,6 +72,7 @@ def task_header(worker_id: str, client: str, work: Work, names: Names) -> tuple[
         inner=work.inner,
         panel_depth=work.panel_depth(carried),
         share_id=work.share_id,
+        layers=work.layers,
     )
     return header, carried
 
@@ -76,4 +83,4 @@ async def fill_in(header: pb.Task, work: Work, carried: list[Coded]) -> None:
         entries = sum(factor.rows * factor.mixed for factor in carried) * work.inner
         encoded = pieces(carried, header.panel_depth, CHUNK_BYTES)
         header.data = await offload(entries, b"".join, (piece.data for piece in encoded))
-        work.count_sent(sum(factor.size_bytes for factor in carried))
+        work.count_sent(size_bytes(*carried))

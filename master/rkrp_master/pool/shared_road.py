@@ -15,7 +15,7 @@ from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
 from rkrp_master.engine.offload import abandon, offload
 from rkrp_master.engine.roster import Worker
-from rkrp_master.engine.transport import TaskError, Work
+from rkrp_master.engine.transport import TaskError, Work, panel_pieces, size_bytes
 from rkrp_master.pool import naming
 from rkrp_master.pool.neighbour import Neighbour
 from rkrp_master.pool.stock import Lot, Owner, Stock
@@ -40,7 +40,7 @@ class SharedRoad:
         own: list[Lot] = []
         release: Callable[[Lot], None] = self._stock.drop
         try:
-            small = sum(factor.size_bytes for factor in work.to_send) <= INLINE_BYTES
+            small = size_bytes(*work.to_send) <= INLINE_BYTES
             names = {
                 factor: await self._name(factor, worker, neighbour, work, own)
                 for factor in work.to_send
@@ -48,7 +48,7 @@ class SharedRoad:
             }
             header, carried = naming.task_header(worker.id, self._client, work, names)
             await naming.fill_in(header, work, carried)
-            work.shared_bytes += sum(factor.size_bytes for factor in carried)
+            work.shared_bytes += size_bytes(*carried)
             if work.result_bytes <= INLINE_BYTES:
                 source = np.frombuffer(await neighbour.run(header, work, None), np.uint8)
             else:
@@ -95,9 +95,10 @@ class SharedRoad:
                 lot, entries = _found(await self._write(block, ("block", worker.id)))
                 own.append(lot)
             lot.show(neighbour.line)
-            terms.append(term := naming.term(len(entries), weights))
+            terms.append(term := naming.term(block.rows if block.sparse else len(entries), weights))
             term.place.region, term.place.offset = lot.region.id, _offset(lot, entries)
-            term.place.row_stride, term.place.column_stride = entries.strides
+            if not block.sparse:
+                term.place.row_stride, term.place.column_stride = entries.strides
             if (worker.id, block.key) not in self._seen:
                 self._seen.add((worker.id, block.key))
                 work.count_sent(entries.nbytes)
@@ -105,17 +106,23 @@ class SharedRoad:
         return terms
 
     async def _write(self, block: Coded, purpose: Hashable) -> _Placed | None:
-        if not (lot := await self._stock.lend(self._owner, purpose, block.size_bytes)):
+        if not (lot := await self._stock.lend(self._owner, purpose, size_bytes(block))):
             return None
-        rows, inner = block.rows, block.factor.inner
-        flat = lot.region.bytes[: block.size_bytes].view(block.dtype)
-        entries = flat.reshape((rows, inner), order="F" if block.column_major else "C")
         try:
-            await offload(entries.size * block.mixed, block.write, entries, slice(0, rows), slice(0, inner))
+            entries = await offload(size_bytes(block) // 8 * block.mixed, _encode, block, lot.region.bytes)
         except BaseException:
             self._stock.drop(lot)  # a thread may go on writing to it
             raise
         return lot, entries
+
+
+def _encode(block: Coded, region: Array) -> Array:
+    rows, inner, flat = block.rows, block.factor.inner, region[: size_bytes(block)]
+    if block.sparse:
+        return np.concatenate(list(panel_pieces(block, slice(0, inner), len(flat))), out=flat)
+    entries = flat.view(block.dtype).reshape((rows, inner), order="F" if block.column_major else "C")
+    block.write(entries, slice(0, rows), slice(0, inner))
+    return entries
 
 
 async def _copy(source: Array, work: Work) -> Array:

@@ -12,9 +12,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rkrp_codes.assembly import Rows, Window
+from rkrp_codes.assembly import Window
 from rkrp_codes.operands import DType
 from rkrp_codes.partition import Array, length, spans
+from rkrp_codes.rows import Rows
 from rkrp_master.engine.offload import abandon, offload, start
 from rkrp_proto import dtypes
 from rkrp_proto.framing import CHUNK_BYTES, INLINE_BYTES, frames

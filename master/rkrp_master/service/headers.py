@@ -1,6 +1,5 @@
 """Reading a request's first message, and refusing from it alone whatever cannot be done."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from rkrp_codes.operands import DType, working_precision
 from rkrp_codes.partition import block_height
 from rkrp_codes.sketch import most_segments
 from rkrp_master.service.limits import Limits
+from rkrp_master.store.stored import held_bytes
 from rkrp_proto import dtypes
 from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime import defaults
@@ -47,9 +47,15 @@ class Operand:
         operand = cls(
             (message.rows, message.cols), dtypes.to_numpy(message.dtype), message.transposed, message
         )
+        if operand.nonzeros is not None and (
+            message.values or operand.layers > 1 or operand.dtype == np.float16
+        ):
+            raise InvalidArgumentError(
+                f"{name} is sparse, so it cannot have values, layers or float16 entries"
+            )
         if not with_entries:
             return operand
-        entries = message.rows * message.cols
+        entries = message.rows * message.cols * operand.layers
         described = f"{name} is {message.rows} × {message.cols}"
         if message.values and source:
             raise InvalidArgumentError(f"{name} has both values and {source}")
@@ -65,7 +71,7 @@ class Operand:
         if (
             source not in ("data", "region_offset")
             and not message.streamed
-            and len(message.values) != entries
+            and (len(message.values) != entries or operand.nonzeros is not None)
         ):
             raise InvalidArgumentError(f"{described}, but has {len(message.values)} values and not {entries}")
         return operand
@@ -76,14 +82,19 @@ class Operand:
         return self.sent_shape[::-1] if self.transposed else self.sent_shape
 
     @property
-    def entries(self) -> int:
-        """How many are sent."""
-        return math.prod(self.sent_shape)
+    def layers(self) -> int:
+        """How many matrices it is."""
+        return max(self.message.layers, 1)
+
+    @property
+    def nonzeros(self) -> int | None:
+        """None if it is dense."""
+        return self.message.nonzeros if self.message.HasField("nonzeros") else None
 
     @property
     def size_bytes(self) -> int:
         """Of all its entries."""
-        return self.entries * self.dtype.itemsize
+        return held_bytes(self.sent_shape, self.nonzeros, self.dtype) * self.layers
 
     @property
     def shared_bytes(self) -> int:
@@ -125,9 +136,15 @@ class Footprint:
 
     @classmethod
     def checked(
-        cls, shape: tuple[int, int, int], dtype: DType, code: Code, sent_bytes: int, limits: Limits
+        cls,
+        shape: tuple[int, int, int],
+        dtype: DType,
+        code: Code,
+        sent_bytes: int,
+        limits: Limits,
+        products: int,
     ) -> "Footprint":
-        """For a product of this shape and type. Raises if it is past a limit."""
+        """For so many products of this shape and type. Raises if it is past a limit."""
         rows, inner, columns = shape
         if rows and inner and columns:
             m, n = code.m or 1, code.n or 1
@@ -141,6 +158,7 @@ class Footprint:
         else:
             entries, arrays = rows * columns, 0
             tables = min(rows, 1) * columns * dtype.itemsize * _ROWS_IN_FLIGHT
+        entries, arrays, tables = entries * products, arrays * products, tables * (products if inner else 1)
         if (size := sent_bytes + entries * dtype.itemsize) > limits.max_job_bytes:
             raise LimitError(
                 f"the operands and the product are {size:,} bytes, "

@@ -1,7 +1,9 @@
 """A job as its first message describes it."""
 
 import asyncio
+import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +31,7 @@ class JobHeader:
         sent: The operands that come from the client, in order.
         arrangement: Set if either is stored.
         shape: The rows, the inner dimension and the columns.
+        products: How many of that shape.
         dtype: The product's.
         most_limbs: Only the data can say how many integers need, so this is the usual most.
     """
@@ -69,6 +72,12 @@ class JobHeader:
             max(a.dtype.itemsize // 2, b.dtype.itemsize // 2, 1) if self.dtype.kind == "i" else 1
         )
         self.shape = check_shapes(a.shape, b.shape)
+        self.products, others = (each.layers if isinstance(each, Operand) else 1 for each in (a, b))
+        if self.products != others or (self.products > 1 and job.keep):
+            raise InvalidArgumentError("a batch needs as many layers in a as in b, and cannot be kept")
+        self.product_shape = self.products * self.shape[0], self.shape[2]
+        if self.product_shape[0] >= 2**32:
+            raise InvalidArgumentError("a batch's products must have under 2**32 rows in all")
         self.footprint = self._footprint(self.shape[::-1] if self._swapped else self.shape)
 
     def product_in(self, region: Array | None) -> Array | None:
@@ -78,7 +87,7 @@ class JobHeader:
             if shared:
                 raise InvalidArgumentError("an operand has a region_offset, and the job has no region")
             return None
-        start, size = self.job.product_offset, self.shape[0] * self.shape[2] * self.dtype.itemsize
+        start, size = self.job.product_offset, math.prod(self.product_shape) * self.dtype.itemsize
         spans = [(operand.message.region_offset, operand.size_bytes) for operand in shared]
         if start + size > len(region) or any(offset + length > start for offset, length in spans):
             raise InvalidArgumentError(
@@ -88,14 +97,14 @@ class JobHeader:
             raise InvalidArgumentError(f"offsets in a region must be multiples of {ALIGNMENT_BYTES}")
         return region[start : start + size]
 
-    def factors(self, arrays: list[Array]) -> tuple[Factor, Factor]:
+    def factors(self, arrays: list[Any]) -> tuple[Factor, Factor]:
         """Those of the job as it is run, usually A and Bᵀ, given the operands as they were sent."""
 
         def factor(side: Operand | Held, *, on_right: bool) -> Factor:
             if isinstance(side, Held):
                 return side.face(on_right=on_right).factor
             sent = arrays[-1 if on_right else 0]
-            return Factor(sent.T if side.transposed != on_right else sent)
+            return Factor(_turned(sent) if side.transposed != on_right else sent)
 
         b = factor(self._b, on_right=True)
         if self.job.b.same_as_a and self._a.transposed != self._b.transposed:
@@ -120,11 +129,13 @@ class JobHeader:
         """What the job would get, if its integers had so many bits. None if it needs no workers."""
         if 0 in self.shape:
             return None
-        factors = self.factors([np.broadcast_to(np.zeros(1, x.dtype), x.sent_shape) for x in self.sent])
+        factors = self.factors([_stand_in(operand) for operand in self.sent])
         sides = zip((self._a, self._b), factors[:: -1 if self._swapped else 1], (a_bits, b_bits), strict=True)
         for side, factor, bits in sides:
             if isinstance(side, Operand):
                 factor.bits = min(64 if bits is None else bits, 8 * factor.values.dtype.itemsize)
+                if side.nonzeros is not None:
+                    factor.density = min(side.nonzeros / math.prod(side.shape), 1)
         if not self.arrangement:
             return jobs.plan_for(self.operands(*factors), self.code, roster, self._limits.max_tasks)
         operands = await asyncio.to_thread(self.operands, *factors)
@@ -136,4 +147,13 @@ class JobHeader:
 
     def _footprint(self, shape: tuple[int, int, int]) -> Footprint:
         sent_bytes = sum(operand.size_bytes for operand in self.sent)
-        return Footprint.checked(shape, self.dtype, self.code, sent_bytes, self._limits)
+        return Footprint.checked(shape, self.dtype, self.code, sent_bytes, self._limits, self.products)
+
+
+def _turned(matrix: Any) -> Any:
+    return matrix.T if matrix.ndim == 2 else matrix.mT
+
+
+def _stand_in(operand: Operand) -> Array:
+    shape = (operand.layers, *operand.sent_shape)[operand.layers == 1 :]
+    return np.broadcast_to(np.zeros(1, operand.dtype), shape)

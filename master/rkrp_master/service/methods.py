@@ -6,8 +6,9 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from rkrp_codes.assembly import Rows
 from rkrp_codes.errors import Error, UnavailableError
+from rkrp_codes.rows import Rows
+from rkrp_master.engine.jobs import decoded
 from rkrp_master.engine.record import JobRecord, describe
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
@@ -19,7 +20,6 @@ from rkrp_master.service.metrics import Metrics
 from rkrp_master.service.multiply_call import MultiplyCall
 from rkrp_master.service.stored_calls import StoredCalls, as_refusal
 from rkrp_master.store.folder import Folder
-from rkrp_master.store.products import decoded
 from rkrp_master.store.share_sets import TableRoom
 from rkrp_master.store.shelf import Shelf
 from rkrp_master.store.stored import Stored
@@ -30,7 +30,7 @@ from rkrp_runtime.logs import log
 from rkrp_runtime.serving import Context, Method
 from rkrp_runtime.streams import Call, Stream
 
-REVISION = 2
+REVISION = 3
 """The schema says what each has added."""
 
 
@@ -121,10 +121,7 @@ class MasterService:
             await stream.write(pb.MultiplyResponse(stored=kept[0].describe()))
 
         if job.keep:
-            rows, _, columns = header.shape
-            draft = held.enter_context(
-                self._shelf.draft((rows, columns), rows * columns, header.dtype, job.name)
-            )
+            draft = held.enter_context(self._shelf.draft(header.product_shape, None, header.dtype, job.name))
         await call.run(self._admission, self._pool, self._stock, self._spool, keep if job.keep else None)
 
     def _close(self, record: JobRecord, outcome: str, cause: str) -> pb.MultiplyResponse:

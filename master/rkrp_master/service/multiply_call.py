@@ -4,12 +4,11 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from typing import Literal
+from typing import Any, Literal
 
-from rkrp_codes.assembly import Rows
 from rkrp_codes.errors import DeadlineError, InvalidArgumentError
 from rkrp_codes.operands import Operands
-from rkrp_codes.partition import Array
+from rkrp_codes.rows import Rows
 from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.offload import offload
@@ -79,7 +78,7 @@ class MultiplyCall:
         shared = None if self._shared_product is None else (self._shared_product, header.job.product_offset)
         download = Download(
             self._stream,
-            header.shape[::2],
+            header.product_shape,
             header.dtype,
             self._form(),
             shared,
@@ -133,6 +132,8 @@ class MultiplyCall:
         small = sum(operand.size_bytes for operand in header.sent) < SMALLEST_RELAYED_BYTES
         if small or header.arrangement or header.dtype.kind not in "fc" or 0 in header.shape:
             return None
+        if any(operand.nonzeros is not None or operand.layers > 1 for operand in header.sent):
+            return None
         if not any(worker.road in ("relayed", "kept") for worker in roster.available()):
             return None
         operands = header.operands(*header.factors(upload.matrices))
@@ -140,7 +141,7 @@ class MultiplyCall:
         courier.send_ahead(operands, plan, upload.arrivals)
         return plan
 
-    async def _operands(self, arrays: list[Array], buffers: Buffers, pool: Pool) -> Operands:
+    async def _operands(self, arrays: list[Any], buffers: Buffers, pool: Pool) -> Operands:
         header, arrangement = self._header, self._header.arrangement
         a, b = header.factors(arrays)
         if arrangement:

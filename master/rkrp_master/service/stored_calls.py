@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import logging
+import math
 from collections.abc import Callable, Iterator
 
-from rkrp_codes.assembly import AtHand
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, WorkersLostError
+from rkrp_codes.partition import is_sparse
+from rkrp_codes.rows import AtHand
 from rkrp_master.engine.roster import Roster
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_master.service.download import Download
@@ -14,8 +16,11 @@ from rkrp_master.service.headers import Operand, deadline_seconds
 from rkrp_master.service.upload import Upload
 from rkrp_master.store.shelf import Shelf
 from rkrp_master.store.stored import Stored, plan_shares
+from rkrp_proto import dtypes, sparse
+from rkrp_proto.framing import frames
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime.admission import Admission
 from rkrp_runtime.code_messages import code_from_proto
 from rkrp_runtime.logs import log
@@ -77,15 +82,18 @@ class StoredCalls:
             header.deadline_seconds if header.HasField("deadline_seconds") else None, None
         )
         a, code = Operand.parse("a", header.a), code_from_proto(header.code)
-        if header.a.HasField("region_offset"):
-            raise InvalidArgumentError("a matrix to store cannot be given by region_offset")
-        draft = held.enter_context(self._shelf.draft(a.shape, a.entries, a.dtype, header.name))
+        if header.a.HasField("region_offset") or a.layers > 1:
+            raise InvalidArgumentError("a matrix to store cannot be given by region_offset, or have layers")
+        density = None if a.nonzeros is None else a.nonzeros / max(math.prod(a.shape), 1)
+        draft = held.enter_context(self._shelf.draft(a.shape, a.nonzeros, a.dtype, header.name))
         try:
             async with asyncio.timeout(seconds), self._admission.turn(0):
                 await self._roster.wait_for_any(NO_WORKERS_SECONDS)
                 if not (workers := len(self._roster.available())):
                     raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
-                self._shelf.tables.check(a.shape, a.dtype, plan_shares(a.shape, a.dtype, code, workers).m)
+                self._shelf.tables.check(
+                    a.shape, a.dtype, plan_shares(a.shape, a.dtype, code, workers, density).m
+                )
                 await (upload := Upload([a])).place(draft.buffers)
                 await upload.receive(stream)
                 (values,) = upload.matrices
@@ -114,13 +122,20 @@ class StoredCalls:
     async def _read(self, context: Context) -> None:
         stream = Stream(context, pb.ReadRequest, self._stall_seconds)
         with as_refusal():
-            matrix = AtHand(self._shelf.find((await stream.header()).id).values)
+            values = self._shelf.find((await stream.header()).id).values
             self._check_welcome()
-        # On the wire, these responses are those of a streamed product.
         async with self._admission.turn(0):
-            await Download(stream, matrix.shape, matrix.dtype, "streamed", None, in_windows=False).send_rest(
-                matrix
-            )
+            if not is_sparse(values):  # on the wire, these responses are those of a streamed product
+                download = Download(stream, values.shape, values.dtype, "streamed", None, in_windows=False)
+                await download.send_rest(AtHand(values))
+                return
+            rows = await asyncio.to_thread(values.tocsr)
+            header = Matrix(rows=rows.shape[0], cols=rows.shape[1], dtype=dtypes.to_proto(rows.dtype))
+            header.streamed, header.nonzeros = True, rows.nnz
+            await stream.write(pb.ReadResponse(matrix=header))
+            for part in await asyncio.to_thread(sparse.parts, rows.indptr, rows.data, rows.indices):
+                for chunk in frames(part.view("u1").data):
+                    await stream.write(chunk)
 
     async def _delete(self, context: Context) -> None:
         stream = Stream(context, pb.DeleteRequest, self._stall_seconds)

@@ -10,6 +10,7 @@ from rkrp_codes.partition import Array
 from rkrp_master.engine.arrivals import Arrivals
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.service.headers import Operand
+from rkrp_proto import sparse
 from rkrp_runtime.streams import Stream
 
 
@@ -17,11 +18,12 @@ class Upload:
     """Call `place`, and then `receive`.
 
     Attributes:
-        matrices: As they are sent. Those that are streamed hold only what `arrivals` has.
+        matrices: As they are sent. Those that are streamed hold only what `arrivals` has, and a sparse one is
+            only bytes until it has been received.
     """
 
     def __init__(self, operands: Sequence[Operand]) -> None:
-        self.matrices: list[Array] = []
+        self.matrices: list[Any] = []
         self.arrivals = Arrivals()
         self._operands = operands
         self._streamed: list[tuple[Array, bool]] = []
@@ -39,7 +41,10 @@ class Upload:
                 data = await asyncio.to_thread(np.array, message.values, np.float64)
             else:
                 data = np.frombuffer(message.data, np.uint8)
-            self.matrices.append(data.view(operand.dtype).reshape(operand.sent_shape))
+            shape = (operand.layers, *operand.sent_shape)[operand.layers == 1 :]
+            self.matrices.append(
+                data.view(operand.dtype).reshape(shape) if operand.nonzeros is None else data
+            )
         if self._streamed:
             self.arrivals = Arrivals([data for data, _ in self._streamed])
 
@@ -49,9 +54,21 @@ class Upload:
         for data, spooled in self._streamed:
             await stream.fill(data, may_block=spooled, on_filled=self.arrivals.add)
         await stream.finish()
-        for number, matrix in enumerate(self.matrices):
-            if matrix.dtype.kind == "b":
+        for number, (operand, matrix) in enumerate(zip(self._operands, self.matrices, strict=True)):
+            if operand.nonzeros is not None:
+                self.matrices[number] = await asyncio.to_thread(_sparse, operand, matrix)
+            elif matrix.dtype.kind == "b":
                 self.matrices[number] = await asyncio.to_thread(_true_bools, matrix.view(np.uint8))
+
+
+def _sparse(operand: Operand, data: Array) -> Any:
+    """Checked, and with no repeated entries."""
+    own = data.flags.writeable and not operand.shared_bytes
+    matrix = sparse.unpack(data, operand.sent_shape, operand.nonzeros or 0, operand.dtype, copy=not own)
+    if operand.dtype.kind == "b":
+        _true_bools(matrix.data.view(np.uint8))
+    matrix.sum_duplicates()
+    return matrix
 
 
 def _true_bools(data: Array) -> Array:

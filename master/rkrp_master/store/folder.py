@@ -20,9 +20,9 @@ import numpy as np
 
 from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError, LimitError
-from rkrp_codes.partition import Array
+from rkrp_codes.partition import Array, is_sparse
 from rkrp_master.store.stored import Entry
-from rkrp_proto import dtypes
+from rkrp_proto import dtypes, sparse
 
 FORMAT = 1
 _MANIFEST = "manifest.json"
@@ -134,7 +134,15 @@ def _load(home: Path) -> Entry | str:
 
 
 def _parts(entry: Entry) -> list[tuple[str, Array]]:
-    return [("values", entry.values)]
+    if not is_sparse(entry.values):
+        return [("values", entry.values)]
+    rows = entry.values.tocsr()
+    return [
+        ("shape", np.array(rows.shape)),
+        ("indptr", rows.indptr),
+        ("indices", rows.indices),
+        ("data", rows.data),
+    ]
 
 
 def _entry(home: Path, manifest: dict[str, Any]) -> Entry:
@@ -142,10 +150,19 @@ def _entry(home: Path, manifest: dict[str, Any]) -> Entry:
         part: np.asarray(np.load(home / _file(manifest["id"], part), mmap_mode="r"))
         for part in manifest["sha256"]
     }
-    values = parts["values"]
+    values = _sparse(parts) if "indptr" in parts else parts["values"]
     if values.ndim != 2 or 0 in values.shape or values.dtype.name not in dtypes.NAMES:
         raise ValueError("it is not a matrix of numbers")
     return Entry(manifest["id"], manifest["name"], Code(**manifest["code"]), values)
+
+
+def _sparse(parts: dict[str, Array]) -> Any:
+    from scipy.sparse import csr_array
+
+    rows, columns = parts["shape"].tolist()
+    if cause := sparse.fault(parts["indptr"], parts["indices"], (rows, columns), len(parts["data"])):
+        raise ValueError(cause)
+    return csr_array((parts["data"], parts["indices"], parts["indptr"]), (rows, columns))
 
 
 def _file(stored_id: str, part: str) -> str:

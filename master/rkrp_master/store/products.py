@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rkrp_codes.assembly import AtHand, Product, Rows
 from rkrp_codes.code import Code
 from rkrp_codes.errors import WorkersLostError
 from rkrp_codes.operands import DType, Factor, Operands
-from rkrp_codes.partition import Array
 from rkrp_codes.rounding import RUN_DEPTH
+from rkrp_codes.rows import AtHand, Rows
 from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.offload import offload
@@ -34,12 +33,13 @@ class Held:
     @property
     def shape(self) -> tuple[int, ...]:
         """As it is multiplied."""
-        return self.face(on_right=False).factor.values.shape
+        return tuple(self.face(on_right=False).factor.values.shape)
 
     @property
     def dtype(self) -> DType:
         """Of its entries."""
-        return self.stored.values.dtype
+        dtype: DType = self.stored.values.dtype
+        return dtype
 
     def face(self, *, on_right: bool) -> Face:
         """As A, or as Bᵀ."""
@@ -67,6 +67,8 @@ class Arrangement:
         values = other.values
         if not (self._conjugates_other and values.dtype.kind == "c"):
             return other
+        if other.sparse:
+            return Factor(await offload(values.size, values.conj))
         copy = await buffers.matrix((values.shape[0], values.shape[1]), values.dtype)
         return Factor(await offload(values.size, np.conjugate, values, copy))
 
@@ -81,7 +83,7 @@ class Arrangement:
         if roster.available() and self._on_shares(operands, roster):
             await self.face.try_placing(operands.precision)
 
-    async def multiply(self, transport: Transport, job: jobs.Job, max_tasks: int) -> Product:
+    async def multiply(self, transport: Transport, job: jobs.Job, max_tasks: int) -> Rows:
         """On the shares, or from the master's copy where they cannot serve."""
         shares, operands = self.face.shares, job.operands
         if shares and shares.precision == operands.precision and self._on_shares(operands, transport.roster):
@@ -102,7 +104,7 @@ class Arrangement:
         """The caller's product, given that of the job as it was run."""
         if not (self.swapped or self._conjugates):
             return product
-        matrix = await decoded(product, buffers)
+        matrix = await jobs.decoded(product, buffers)
         if self._conjugates:
             await offload(matrix.size, np.conjugate, matrix, matrix)
         return AtHand(matrix.T if self.swapped else matrix)
@@ -119,12 +121,6 @@ class Arrangement:
         # Every holder needs all of the other factor, so a wide one is better cut into tiles.
         if (columns >= rows and self._both) or (columns > rows and not self.face.shares):
             return None
-        need = (2 * rows + 3 * min(depth, RUN_DEPTH)) * columns * plan.problem.entry_bytes
+        panels = 3 * min(depth, RUN_DEPTH) * columns * plan.problem.entry_bytes
+        need = 2 * plan.task_bytes[1] + (2 * plan.factor_bytes[1] if plan.problem.sparse else panels)
         return plan if need <= min((w.memory_bytes for w in roster.available()), default=need) else None
-
-
-async def decoded(product: Rows, buffers: Buffers) -> Array:
-    """All of it at once."""
-    matrix = await buffers.matrix(product.shape, product.dtype)
-    await offload(product.entries_read, product.write, matrix, product.strips())
-    return matrix

@@ -10,7 +10,9 @@ from rkrp_codes.encoding import Coded
 from rkrp_codes.errors import LimitError
 from rkrp_codes.operands import DType, Factor
 from rkrp_codes.sketch import Sketch, most_segments
+from rkrp_codes.sparse import coded
 from rkrp_master.engine.plan import Plan
+from rkrp_master.engine.transport import size_bytes
 from rkrp_master.pool.membership import Pool
 from rkrp_master.store.shares import ShareKeeper
 
@@ -66,9 +68,9 @@ class ShareSet:
         """Begin to place the shares. Use the result at once."""
         with contextlib.ExitStack() as held:
             held.enter_context(tables.hold(factor.values.shape, factor.values.dtype, plan.m))
-            sketch, shares = await asyncio.to_thread(_prepare, factor, plan, precision)
+            sketch, shares, share_bytes = await asyncio.to_thread(_prepare, factor, plan, precision)
             held.callback((keeper := ShareKeeper(pool, stored_id, shares)).close)
-            return cls(plan, precision, sketch, keeper, shares[0].size_bytes, held.pop_all())
+            return cls(plan, precision, sketch, keeper, share_bytes, held.pop_all())
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
@@ -82,10 +84,11 @@ class ShareSet:
                 self._held.close()
 
 
-def _prepare(factor: Factor, plan: Plan, precision: DType) -> tuple[Sketch, list[Coded]]:
+def _prepare(factor: Factor, plan: Plan, precision: DType) -> tuple[Sketch, list[Coded], int]:
     # Learn now whatever a job would otherwise have to read A for.
     _ = factor.whole, factor.values.dtype.kind in "biu" and factor.bits
     scaled = factor.scaled(precision, slice(0, factor.values.shape[1]))
     p, _q = schemes.coefficients(plan.code)
     # BLAS multiplies a column-major panel by a vector at the speed of memory, and a row-major one not.
-    return Sketch(scaled, plan.m), [Coded(scaled, weights, column_major=True) for weights in p]
+    shares = [coded(scaled, weights, column_major=True) for weights in p]
+    return Sketch(scaled, plan.m), shares, size_bytes(*shares) // len(shares)

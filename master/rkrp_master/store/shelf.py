@@ -11,14 +11,13 @@ from typing import Any, TypeVar
 from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError, LimitError, NotStoredError
 from rkrp_codes.operands import DType
-from rkrp_codes.partition import Array
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.offload import abandon
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.store.folder import Folder, key_of
 from rkrp_master.store.share_sets import TableRoom
-from rkrp_master.store.stored import Entry, Stored, charge_bytes
+from rkrp_master.store.stored import Entry, Stored, charge_bytes, held_bytes
 from rkrp_runtime.logs import log
 
 T = TypeVar("T")
@@ -77,20 +76,20 @@ class Shelf:
         return sum(each.charge_bytes for each in self._all())
 
     @contextlib.contextmanager
-    def draft(self, shape: tuple[int, int], entries: int, dtype: DType, name: str) -> Iterator[Draft]:
+    def draft(self, shape: tuple[int, int], nonzeros: int | None, dtype: DType, name: str) -> Iterator[Draft]:
         """Hold room for a matrix. One that has no name goes at the end."""
         if 0 in shape:
             raise InvalidArgumentError(f"a {shape[0]} × {shape[1]} matrix has no entries to store")
         if name and not (name.isprintable() and len(name) <= _LONGEST_NAME):
             raise InvalidArgumentError(f"a name has at most {_LONGEST_NAME} characters, all printable")
-        charge, limit = charge_bytes(entries, dtype), self._max_bytes
+        charge, limit = charge_bytes(shape, nonzeros, dtype), self._max_bytes
         free = limit - self.used_bytes + (self._named[name].charge_bytes if name in self._named else 0)
         if charge > free:
             raise LimitError(
                 f"the matrix counts as {charge:,} bytes, and {max(free, 0):,} of the {limit:,} "
                 "for stored matrices are free (--max-stored-bytes); release or delete another first"
             )
-        size = entries * dtype.itemsize
+        size = held_bytes(shape, nonzeros, dtype)
         room = self._memory_bytes // _IN_MEMORY_FRACTION - sum(each.memory_bytes for each in self._all())
         in_memory = size if size <= min(room, _LARGEST_IN_MEMORY_BYTES) else 0
         stored_id = f"{self._master_id}-{secrets.token_hex(8)}"
@@ -103,7 +102,7 @@ class Shelf:
                 log("matrix released" if stored.released.is_set() else "matrix expired", stored=stored_id)
                 self._remove(stored)
 
-    async def commit(self, draft: Draft, values: Array, code: Code) -> Stored:
+    async def commit(self, draft: Draft, values: Any, code: Code) -> Stored:
         """Store it. With a name and a folder, it is durable once this returns."""
         entry = Entry(draft.id, draft.name, code, values)
         if self._folder and draft.name:

@@ -4,18 +4,19 @@ import asyncio
 import contextlib
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rkrp_codes.code import Code
 from rkrp_codes.errors import LimitError
 from rkrp_codes.operands import DType, Factor, working_precision
-from rkrp_codes.partition import Array
+from rkrp_codes.partition import is_sparse
 from rkrp_master.engine import fixed_codes
 from rkrp_master.engine.plan import Plan, Problem
 from rkrp_master.pool.membership import Pool
 from rkrp_master.store.share_sets import ShareSet, TableRoom
-from rkrp_proto import dtypes
+from rkrp_proto import dtypes, sparse
 from rkrp_proto.v1.master_pb2 import StoredMatrix
 from rkrp_runtime.code_messages import code_to_proto
 from rkrp_runtime.logs import log
@@ -32,7 +33,7 @@ class Entry:
     id: str
     name: str
     code: Code
-    values: Array
+    values: Any
 
 
 class Face:
@@ -42,7 +43,7 @@ class Face:
         shares: None until they are needed, and while workers have no room for them.
     """
 
-    def __init__(self, entry: Entry, values: Array, pool: Pool, tables: TableRoom) -> None:
+    def __init__(self, entry: Entry, values: Any, pool: Pool, tables: TableRoom) -> None:
         self.factor, self.code = Factor(values), entry.code
         self.shares: ShareSet | None = None
         self._id, self._pool, self._tables = entry.id, pool, tables
@@ -103,7 +104,11 @@ class Face:
         """A code that has outgrown the pool gets its other shares when workers come."""
         values, asked = self.factor.values, (self.code.m or 1) + (self.code.parity or 0)
         return plan_shares(
-            values.shape, values.dtype, self.code, max(len(self._pool.roster.available()), asked)
+            values.shape,
+            values.dtype,
+            self.code,
+            max(len(self._pool.roster.available()), asked),
+            self.factor.density,
         )
 
     def _adopt(self, shares: ShareSet | None) -> None:
@@ -128,8 +133,9 @@ class Stored:
         self.id, self.name, self.values = entry.id, entry.name, entry.values
         self.faces = [Face(entry, values, pool, tables) for values in (entry.values, entry.values.T)]
         self.released = asyncio.Event()
+        self._nonzeros = self.values.nnz if is_sparse(self.values) else None
         self.memory_bytes, self._durable = memory_bytes, durable
-        self.charge_bytes = charge_bytes(entry.values.size, entry.values.dtype)
+        self.charge_bytes = charge_bytes(self.values.shape, self._nonzeros, self.values.dtype)
 
     def describe(self) -> StoredMatrix:
         """For the client, and for the status."""
@@ -142,6 +148,7 @@ class Stored:
             holders=self.faces[0].holders,
             size_bytes=self.charge_bytes,
             name=self.name,
+            nonzeros=self._nonzeros,
             durable=self._durable,
             transposed_holders=self.faces[1].holders,
             share_bytes=sum(
@@ -156,12 +163,25 @@ class Stored:
             face.close()
 
 
-def plan_shares(shape: tuple[int, ...], dtype: DType, code: Code, workers: int) -> Plan:
+def plan_shares(
+    shape: tuple[int, ...], dtype: DType, code: Code, workers: int, density: float | None
+) -> Plan:
     """Raises unless the code suits so many workers."""
-    problem = Problem(shape[0], shape[1], 1, single=working_precision(dtype).itemsize == 4)
+    problem = Problem(
+        shape[0], shape[1], 1, single=working_precision(dtype).itemsize == 4, densities=(density, None)
+    )
     return fixed_codes.for_shares(problem, code, workers)
 
 
-def charge_bytes(entries: int, dtype: DType) -> int:
+def held_bytes(shape: tuple[int, ...], nonzeros: int | None, dtype: DType) -> int:
+    """The size of a dense or a sparse matrix."""
+    return (
+        shape[0] * shape[1] * dtype.itemsize
+        if nonzeros is None
+        else sparse.size_bytes(shape[0], nonzeros, dtype)
+    )
+
+
+def charge_bytes(shape: tuple[int, ...], nonzeros: int | None, dtype: DType) -> int:
     """What a matrix counts against the budget: its size in double precision, as its shares may be."""
-    return max(entries * np.result_type(dtype, np.float64).itemsize, _LEAST_CHARGE_BYTES)
+    return max(held_bytes(shape, nonzeros, np.result_type(dtype, np.float64)), _LEAST_CHARGE_BYTES)

@@ -130,7 +130,7 @@ class StoreResponse(_message.Message):
     def __init__(self, stored: _Optional[_Union[StoredMatrix, _Mapping]] = ...) -> None: ...
 
 class StoredMatrix(_message.Message):
-    __slots__ = ("id", "rows", "cols", "dtype", "code", "holders", "size_bytes", "name", "durable", "transposed_holders", "share_bytes")
+    __slots__ = ("id", "rows", "cols", "dtype", "code", "holders", "size_bytes", "name", "durable", "transposed_holders", "share_bytes", "nonzeros")
     ID_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLS_FIELD_NUMBER: _ClassVar[int]
@@ -142,6 +142,7 @@ class StoredMatrix(_message.Message):
     DURABLE_FIELD_NUMBER: _ClassVar[int]
     TRANSPOSED_HOLDERS_FIELD_NUMBER: _ClassVar[int]
     SHARE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    NONZEROS_FIELD_NUMBER: _ClassVar[int]
     id: str
     rows: int
     cols: int
@@ -153,7 +154,8 @@ class StoredMatrix(_message.Message):
     durable: bool
     transposed_holders: _containers.RepeatedScalarFieldContainer[str]
     share_bytes: int
-    def __init__(self, id: _Optional[str] = ..., rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., holders: _Optional[_Iterable[str]] = ..., size_bytes: _Optional[int] = ..., name: _Optional[str] = ..., durable: bool = ..., transposed_holders: _Optional[_Iterable[str]] = ..., share_bytes: _Optional[int] = ...) -> None: ...
+    nonzeros: int
+    def __init__(self, id: _Optional[str] = ..., rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., holders: _Optional[_Iterable[str]] = ..., size_bytes: _Optional[int] = ..., name: _Optional[str] = ..., durable: bool = ..., transposed_holders: _Optional[_Iterable[str]] = ..., share_bytes: _Optional[int] = ..., nonzeros: _Optional[int] = ...) -> None: ...
 
 class OpenRequest(_message.Message):
     __slots__ = ("name",)

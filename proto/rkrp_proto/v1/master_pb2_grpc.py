@@ -121,7 +121,7 @@ class MasterServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def Read(self, request, context):
-        """Sends a stored matrix's entries: a header, and then row-major chunks.
+        """Sends a stored matrix's entries: a header, and then chunks, laid out as an operand's.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -40,7 +40,7 @@ DTYPE_UINT8: Dtype
 DTYPE_BOOL: Dtype
 
 class Matrix(_message.Message):
-    __slots__ = ("rows", "cols", "dtype", "transposed", "values", "data", "streamed", "stored_id", "same_as_a", "region_offset", "conjugated")
+    __slots__ = ("rows", "cols", "dtype", "transposed", "values", "data", "streamed", "stored_id", "same_as_a", "region_offset", "conjugated", "nonzeros", "layers")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLS_FIELD_NUMBER: _ClassVar[int]
     DTYPE_FIELD_NUMBER: _ClassVar[int]
@@ -52,6 +52,8 @@ class Matrix(_message.Message):
     SAME_AS_A_FIELD_NUMBER: _ClassVar[int]
     REGION_OFFSET_FIELD_NUMBER: _ClassVar[int]
     CONJUGATED_FIELD_NUMBER: _ClassVar[int]
+    NONZEROS_FIELD_NUMBER: _ClassVar[int]
+    LAYERS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     cols: int
     dtype: Dtype
@@ -63,4 +65,6 @@ class Matrix(_message.Message):
     same_as_a: bool
     region_offset: int
     conjugated: bool
-    def __init__(self, rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[Dtype, str]] = ..., transposed: bool = ..., values: _Optional[_Iterable[float]] = ..., data: _Optional[bytes] = ..., streamed: bool = ..., stored_id: _Optional[str] = ..., same_as_a: bool = ..., region_offset: _Optional[int] = ..., conjugated: bool = ...) -> None: ...
+    nonzeros: int
+    layers: int
+    def __init__(self, rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[Dtype, str]] = ..., transposed: bool = ..., values: _Optional[_Iterable[float]] = ..., data: _Optional[bytes] = ..., streamed: bool = ..., stored_id: _Optional[str] = ..., same_as_a: bool = ..., region_offset: _Optional[int] = ..., conjugated: bool = ..., nonzeros: _Optional[int] = ..., layers: _Optional[int] = ...) -> None: ...

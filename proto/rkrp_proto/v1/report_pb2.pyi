@@ -78,20 +78,22 @@ class Report(_message.Message):
     def __init__(self, job_id: _Optional[str] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[TaskReport, _Mapping]]] = ..., recovered_blocks: _Optional[int] = ..., error_estimate: _Optional[float] = ..., condition_number: _Optional[float] = ..., tolerance: _Optional[float] = ..., queue_seconds: _Optional[float] = ..., upload_seconds: _Optional[float] = ..., race_seconds: _Optional[float] = ..., download_seconds: _Optional[float] = ..., check_seconds: _Optional[float] = ..., bytes_from_client: _Optional[int] = ..., bytes_to_workers: _Optional[int] = ..., bytes_from_workers: _Optional[int] = ..., bytes_to_client: _Optional[int] = ..., shared_bytes_with_client: _Optional[int] = ..., shared_bytes_with_workers: _Optional[int] = ..., bytes_between_workers: _Optional[int] = ...) -> None: ...
 
 class Plan(_message.Message):
-    __slots__ = ("code", "slices", "tiled", "symmetric", "expected_seconds", "expected_bytes")
+    __slots__ = ("code", "slices", "tiled", "symmetric", "expected_seconds", "expected_bytes", "products")
     CODE_FIELD_NUMBER: _ClassVar[int]
     SLICES_FIELD_NUMBER: _ClassVar[int]
     TILED_FIELD_NUMBER: _ClassVar[int]
     SYMMETRIC_FIELD_NUMBER: _ClassVar[int]
     EXPECTED_SECONDS_FIELD_NUMBER: _ClassVar[int]
     EXPECTED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    PRODUCTS_FIELD_NUMBER: _ClassVar[int]
     code: _code_pb2.Code
     slices: int
     tiled: bool
     symmetric: bool
     expected_seconds: float
     expected_bytes: int
-    def __init__(self, code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., slices: _Optional[int] = ..., tiled: bool = ..., symmetric: bool = ..., expected_seconds: _Optional[float] = ..., expected_bytes: _Optional[int] = ...) -> None: ...
+    products: int
+    def __init__(self, code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., slices: _Optional[int] = ..., tiled: bool = ..., symmetric: bool = ..., expected_seconds: _Optional[float] = ..., expected_bytes: _Optional[int] = ..., products: _Optional[int] = ...) -> None: ...
 
 class TaskReport(_message.Message):
     __slots__ = ("group", "index", "raw", "refill", "worker", "started_seconds", "ended_seconds", "fate", "late", "error", "sent_fraction")

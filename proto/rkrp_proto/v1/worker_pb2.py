@@ -26,7 +26,7 @@ from rkrp_proto.v1 import matrix_pb2 as rkrp__proto_dot_v1_dot_matrix__pb2
 from rkrp_proto.v1 import sharing_pb2 as rkrp__proto_dot_v1_dot_sharing__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arkrp_proto/v1/worker.proto\x12\x07rkrp.v1\x1a\x1arkrp_proto/v1/matrix.proto\x1a\x1brkrp_proto/v1/sharing.proto\"H\n\x0e\x43omputeRequest\x12\x1d\n\x04task\x18\x01 \x01(\x0b\x32\r.rkrp.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"\xc4\x01\n\x04Task\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\x1a\n\x01v\x18\x04 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x05 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x06 \x01(\r\x12\x10\n\x08share_id\x18\x07 \x01(\t\x12\x0c\n\x04\x64\x61ta\x18\x08 \x01(\x0c\x12\r\n\x05spare\x18\t \x01(\x08\x12\x0e\n\x06\x63lient\x18\n \x01(\t\"i\n\x06\x46\x61\x63tor\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12\x1d\n\x05\x64type\x18\x02 \x01(\x0e\x32\x0e.rkrp.v1.Dtype\x12\x14\n\x0c\x63olumn_major\x18\x03 \x01(\x08\x12\x1c\n\x05terms\x18\x04 \x03(\x0b\x32\r.rkrp.v1.Term\"d\n\x04Term\x12\x12\n\x08\x62lock_id\x18\x01 \x01(\tH\x00\x12\x1f\n\x05place\x18\x02 \x01(\x0b\x32\x0e.rkrp.v1.PlaceH\x00\x12\x0c\n\x04rows\x18\x03 \x01(\r\x12\x0f\n\x07weights\x18\x04 \x01(\x0c\x42\x08\n\x06source\" \n\x0f\x43omputeResponse\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"G\n\x0bKeepRequest\x12\x1f\n\x05share\x18\x01 \x01(\x0b\x32\x0e.rkrp.v1.ShareH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"f\n\x05Share\x12\n\n\x02id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x04 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x05 \x01(\r\")\n\x0cKeepResponse\x12\x19\n\x11task_memory_bytes\x18\x01 \x01(\x04\"k\n\x0c\x43\x61\x63heRequest\x12\x1f\n\x05\x62lock\x18\x01 \x01(\x0b\x32\x0e.rkrp.v1.ShareH\x00\x12!\n\x06source\x18\x02 \x01(\x0b\x32\x0f.rkrp.v1.SourceH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"S\n\x06Source\x12\x11\n\tworker_id\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x13\n\x0bserver_name\x18\x03 \x01(\t\x12\x10\n\x08\x62lock_id\x18\x04 \x01(\t\"8\n\rCacheResponse\x12\x16\n\x0ereceived_bytes\x18\x01 \x01(\x04\x12\x0f\n\x07trouble\x18\x02 \x01(\t\"0\n\x0c\x46\x65tchRequest\x12\x10\n\x08\x62lock_id\x18\x01 \x01(\t\x12\x0e\n\x06offset\x18\x02 \x01(\x04\"\x1e\n\rFetchResponse\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"!\n\rDigestRequest\x12\x10\n\x08\x62lock_id\x18\x01 \x01(\t\" \n\x0e\x44igestResponse\x12\x0e\n\x06sha256\x18\x01 \x01(\x0c\"\x1e\n\x0cHurryRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x0f\n\rHurryResponse\"\"\n\x10HeartbeatRequest\x12\x0e\n\x06invite\x18\x01 \x01(\x08\"\xca\x02\n\x11HeartbeatResponse\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x19\n\x11task_memory_bytes\x18\x03 \x01(\x04\x12\x18\n\x10\x66lops_per_second\x18\x04 \x01(\x01\x12\x10\n\x08\x64raining\x18\x05 \x01(\x08\x12\r\n\x05tasks\x18\x06 \x01(\r\x12\x13\n\x0bshare_bytes\x18\x07 \x01(\x04\x12\x14\n\x0ctakes_blocks\x18\x08 \x01(\x08\x12\x14\n\x0cshared_cores\x18\t \x01(\r\x12\x1d\n\x15\x63ore_flops_per_second\x18\n \x01(\x01\x12\'\n\ninvitation\x18\x0b \x01(\x0b\x32\x13.rkrp.v1.Invitation\x12\x13\n\x0b\x63\x61lls_peers\x18\x0c \x01(\x08\x12\x14\n\x0cout_of_reach\x18\r \x03(\t\x12\x11\n\thas_peers\x18\x0e \x01(\x08\x32\xb7\x03\n\rWorkerService\x12@\n\x07\x43ompute\x12\x17.rkrp.v1.ComputeRequest\x1a\x18.rkrp.v1.ComputeResponse(\x01\x30\x01\x12\x37\n\x04Keep\x12\x14.rkrp.v1.KeepRequest\x1a\x15.rkrp.v1.KeepResponse(\x01\x30\x01\x12:\n\x05\x43\x61\x63he\x12\x15.rkrp.v1.CacheRequest\x1a\x16.rkrp.v1.CacheResponse(\x01\x30\x01\x12\x38\n\x05\x46\x65tch\x12\x15.rkrp.v1.FetchRequest\x1a\x16.rkrp.v1.FetchResponse0\x01\x12\x39\n\x06\x44igest\x12\x16.rkrp.v1.DigestRequest\x1a\x17.rkrp.v1.DigestResponse\x12\x36\n\x05Hurry\x12\x15.rkrp.v1.HurryRequest\x1a\x16.rkrp.v1.HurryResponse\x12\x42\n\tHeartbeat\x12\x19.rkrp.v1.HeartbeatRequest\x1a\x1a.rkrp.v1.HeartbeatResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arkrp_proto/v1/worker.proto\x12\x07rkrp.v1\x1a\x1arkrp_proto/v1/matrix.proto\x1a\x1brkrp_proto/v1/sharing.proto\"H\n\x0e\x43omputeRequest\x12\x1d\n\x04task\x18\x01 \x01(\x0b\x32\r.rkrp.v1.TaskH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"\xd4\x01\n\x04Task\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\x1a\n\x01v\x18\x04 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x05 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x06 \x01(\r\x12\x10\n\x08share_id\x18\x07 \x01(\t\x12\x0c\n\x04\x64\x61ta\x18\x08 \x01(\x0c\x12\r\n\x05spare\x18\t \x01(\x08\x12\x0e\n\x06\x63lient\x18\n \x01(\t\x12\x0e\n\x06layers\x18\x0b \x01(\r\"\x8d\x01\n\x06\x46\x61\x63tor\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12\x1d\n\x05\x64type\x18\x02 \x01(\x0e\x32\x0e.rkrp.v1.Dtype\x12\x14\n\x0c\x63olumn_major\x18\x03 \x01(\x08\x12\x1c\n\x05terms\x18\x04 \x03(\x0b\x32\r.rkrp.v1.Term\x12\x15\n\x08nonzeros\x18\x05 \x01(\x04H\x00\x88\x01\x01\x42\x0b\n\t_nonzeros\"d\n\x04Term\x12\x12\n\x08\x62lock_id\x18\x01 \x01(\tH\x00\x12\x1f\n\x05place\x18\x02 \x01(\x0b\x32\x0e.rkrp.v1.PlaceH\x00\x12\x0c\n\x04rows\x18\x03 \x01(\r\x12\x0f\n\x07weights\x18\x04 \x01(\x0c\x42\x08\n\x06source\" \n\x0f\x43omputeResponse\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"G\n\x0bKeepRequest\x12\x1f\n\x05share\x18\x01 \x01(\x0b\x32\x0e.rkrp.v1.ShareH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"f\n\x05Share\x12\n\n\x02id\x18\x01 \x01(\t\x12\x11\n\tworker_id\x18\x02 \x01(\t\x12\x1a\n\x01u\x18\x03 \x01(\x0b\x32\x0f.rkrp.v1.Factor\x12\r\n\x05inner\x18\x04 \x01(\r\x12\x13\n\x0bpanel_depth\x18\x05 \x01(\r\")\n\x0cKeepResponse\x12\x19\n\x11task_memory_bytes\x18\x01 \x01(\x04\"k\n\x0c\x43\x61\x63heRequest\x12\x1f\n\x05\x62lock\x18\x01 \x01(\x0b\x32\x0e.rkrp.v1.ShareH\x00\x12!\n\x06source\x18\x02 \x01(\x0b\x32\x0f.rkrp.v1.SourceH\x00\x12\x0f\n\x05\x63hunk\x18\x0f \x01(\x0cH\x00\x42\x06\n\x04part\"S\n\x06Source\x12\x11\n\tworker_id\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x13\n\x0bserver_name\x18\x03 \x01(\t\x12\x10\n\x08\x62lock_id\x18\x04 \x01(\t\"8\n\rCacheResponse\x12\x16\n\x0ereceived_bytes\x18\x01 \x01(\x04\x12\x0f\n\x07trouble\x18\x02 \x01(\t\"0\n\x0c\x46\x65tchRequest\x12\x10\n\x08\x62lock_id\x18\x01 \x01(\t\x12\x0e\n\x06offset\x18\x02 \x01(\x04\"\x1e\n\rFetchResponse\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"!\n\rDigestRequest\x12\x10\n\x08\x62lock_id\x18\x01 \x01(\t\" \n\x0e\x44igestResponse\x12\x0e\n\x06sha256\x18\x01 \x01(\x0c\"\x1e\n\x0cHurryRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x0f\n\rHurryResponse\"\"\n\x10HeartbeatRequest\x12\x0e\n\x06invite\x18\x01 \x01(\x08\"\xca\x02\n\x11HeartbeatResponse\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x19\n\x11task_memory_bytes\x18\x03 \x01(\x04\x12\x18\n\x10\x66lops_per_second\x18\x04 \x01(\x01\x12\x10\n\x08\x64raining\x18\x05 \x01(\x08\x12\r\n\x05tasks\x18\x06 \x01(\r\x12\x13\n\x0bshare_bytes\x18\x07 \x01(\x04\x12\x14\n\x0ctakes_blocks\x18\x08 \x01(\x08\x12\x14\n\x0cshared_cores\x18\t \x01(\r\x12\x1d\n\x15\x63ore_flops_per_second\x18\n \x01(\x01\x12\'\n\ninvitation\x18\x0b \x01(\x0b\x32\x13.rkrp.v1.Invitation\x12\x13\n\x0b\x63\x61lls_peers\x18\x0c \x01(\x08\x12\x14\n\x0cout_of_reach\x18\r \x03(\t\x12\x11\n\thas_peers\x18\x0e \x01(\x08\x32\xb7\x03\n\rWorkerService\x12@\n\x07\x43ompute\x12\x17.rkrp.v1.ComputeRequest\x1a\x18.rkrp.v1.ComputeResponse(\x01\x30\x01\x12\x37\n\x04Keep\x12\x14.rkrp.v1.KeepRequest\x1a\x15.rkrp.v1.KeepResponse(\x01\x30\x01\x12:\n\x05\x43\x61\x63he\x12\x15.rkrp.v1.CacheRequest\x1a\x16.rkrp.v1.CacheResponse(\x01\x30\x01\x12\x38\n\x05\x46\x65tch\x12\x15.rkrp.v1.FetchRequest\x1a\x16.rkrp.v1.FetchResponse0\x01\x12\x39\n\x06\x44igest\x12\x16.rkrp.v1.DigestRequest\x1a\x17.rkrp.v1.DigestResponse\x12\x36\n\x05Hurry\x12\x15.rkrp.v1.HurryRequest\x1a\x16.rkrp.v1.HurryResponse\x12\x42\n\tHeartbeat\x12\x19.rkrp.v1.HeartbeatRequest\x1a\x1a.rkrp.v1.HeartbeatResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,41 +36,41 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_COMPUTEREQUEST']._serialized_start=96
   _globals['_COMPUTEREQUEST']._serialized_end=168
   _globals['_TASK']._serialized_start=171
-  _globals['_TASK']._serialized_end=367
-  _globals['_FACTOR']._serialized_start=369
-  _globals['_FACTOR']._serialized_end=474
-  _globals['_TERM']._serialized_start=476
-  _globals['_TERM']._serialized_end=576
-  _globals['_COMPUTERESPONSE']._serialized_start=578
-  _globals['_COMPUTERESPONSE']._serialized_end=610
-  _globals['_KEEPREQUEST']._serialized_start=612
-  _globals['_KEEPREQUEST']._serialized_end=683
-  _globals['_SHARE']._serialized_start=685
-  _globals['_SHARE']._serialized_end=787
-  _globals['_KEEPRESPONSE']._serialized_start=789
-  _globals['_KEEPRESPONSE']._serialized_end=830
-  _globals['_CACHEREQUEST']._serialized_start=832
-  _globals['_CACHEREQUEST']._serialized_end=939
-  _globals['_SOURCE']._serialized_start=941
-  _globals['_SOURCE']._serialized_end=1024
-  _globals['_CACHERESPONSE']._serialized_start=1026
-  _globals['_CACHERESPONSE']._serialized_end=1082
-  _globals['_FETCHREQUEST']._serialized_start=1084
-  _globals['_FETCHREQUEST']._serialized_end=1132
-  _globals['_FETCHRESPONSE']._serialized_start=1134
-  _globals['_FETCHRESPONSE']._serialized_end=1164
-  _globals['_DIGESTREQUEST']._serialized_start=1166
-  _globals['_DIGESTREQUEST']._serialized_end=1199
-  _globals['_DIGESTRESPONSE']._serialized_start=1201
-  _globals['_DIGESTRESPONSE']._serialized_end=1233
-  _globals['_HURRYREQUEST']._serialized_start=1235
-  _globals['_HURRYREQUEST']._serialized_end=1265
-  _globals['_HURRYRESPONSE']._serialized_start=1267
-  _globals['_HURRYRESPONSE']._serialized_end=1282
-  _globals['_HEARTBEATREQUEST']._serialized_start=1284
-  _globals['_HEARTBEATREQUEST']._serialized_end=1318
-  _globals['_HEARTBEATRESPONSE']._serialized_start=1321
-  _globals['_HEARTBEATRESPONSE']._serialized_end=1651
-  _globals['_WORKERSERVICE']._serialized_start=1654
-  _globals['_WORKERSERVICE']._serialized_end=2093
+  _globals['_TASK']._serialized_end=383
+  _globals['_FACTOR']._serialized_start=386
+  _globals['_FACTOR']._serialized_end=527
+  _globals['_TERM']._serialized_start=529
+  _globals['_TERM']._serialized_end=629
+  _globals['_COMPUTERESPONSE']._serialized_start=631
+  _globals['_COMPUTERESPONSE']._serialized_end=663
+  _globals['_KEEPREQUEST']._serialized_start=665
+  _globals['_KEEPREQUEST']._serialized_end=736
+  _globals['_SHARE']._serialized_start=738
+  _globals['_SHARE']._serialized_end=840
+  _globals['_KEEPRESPONSE']._serialized_start=842
+  _globals['_KEEPRESPONSE']._serialized_end=883
+  _globals['_CACHEREQUEST']._serialized_start=885
+  _globals['_CACHEREQUEST']._serialized_end=992
+  _globals['_SOURCE']._serialized_start=994
+  _globals['_SOURCE']._serialized_end=1077
+  _globals['_CACHERESPONSE']._serialized_start=1079
+  _globals['_CACHERESPONSE']._serialized_end=1135
+  _globals['_FETCHREQUEST']._serialized_start=1137
+  _globals['_FETCHREQUEST']._serialized_end=1185
+  _globals['_FETCHRESPONSE']._serialized_start=1187
+  _globals['_FETCHRESPONSE']._serialized_end=1217
+  _globals['_DIGESTREQUEST']._serialized_start=1219
+  _globals['_DIGESTREQUEST']._serialized_end=1252
+  _globals['_DIGESTRESPONSE']._serialized_start=1254
+  _globals['_DIGESTRESPONSE']._serialized_end=1286
+  _globals['_HURRYREQUEST']._serialized_start=1288
+  _globals['_HURRYREQUEST']._serialized_end=1318
+  _globals['_HURRYRESPONSE']._serialized_start=1320
+  _globals['_HURRYRESPONSE']._serialized_end=1335
+  _globals['_HEARTBEATREQUEST']._serialized_start=1337
+  _globals['_HEARTBEATREQUEST']._serialized_end=1371
+  _globals['_HEARTBEATRESPONSE']._serialized_start=1374
+  _globals['_HEARTBEATRESPONSE']._serialized_end=1704
+  _globals['_WORKERSERVICE']._serialized_start=1707
+  _globals['_WORKERSERVICE']._serialized_end=2146
 # @@protoc_insertion_point(module_scope)

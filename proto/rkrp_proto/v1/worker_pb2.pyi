@@ -16,7 +16,7 @@ class ComputeRequest(_message.Message):
     def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("job_id", "worker_id", "u", "v", "inner", "panel_depth", "share_id", "data", "spare", "client")
+    __slots__ = ("job_id", "worker_id", "u", "v", "inner", "panel_depth", "share_id", "data", "spare", "client", "layers")
     JOB_ID_FIELD_NUMBER: _ClassVar[int]
     WORKER_ID_FIELD_NUMBER: _ClassVar[int]
     U_FIELD_NUMBER: _ClassVar[int]
@@ -27,6 +27,7 @@ class Task(_message.Message):
     DATA_FIELD_NUMBER: _ClassVar[int]
     SPARE_FIELD_NUMBER: _ClassVar[int]
     CLIENT_FIELD_NUMBER: _ClassVar[int]
+    LAYERS_FIELD_NUMBER: _ClassVar[int]
     job_id: str
     worker_id: str
     u: Factor
@@ -37,19 +38,22 @@ class Task(_message.Message):
     data: bytes
     spare: bool
     client: str
-    def __init__(self, job_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., v: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ..., share_id: _Optional[str] = ..., data: _Optional[bytes] = ..., spare: bool = ..., client: _Optional[str] = ...) -> None: ...
+    layers: int
+    def __init__(self, job_id: _Optional[str] = ..., worker_id: _Optional[str] = ..., u: _Optional[_Union[Factor, _Mapping]] = ..., v: _Optional[_Union[Factor, _Mapping]] = ..., inner: _Optional[int] = ..., panel_depth: _Optional[int] = ..., share_id: _Optional[str] = ..., data: _Optional[bytes] = ..., spare: bool = ..., client: _Optional[str] = ..., layers: _Optional[int] = ...) -> None: ...
 
 class Factor(_message.Message):
-    __slots__ = ("rows", "dtype", "column_major", "terms")
+    __slots__ = ("rows", "dtype", "column_major", "terms", "nonzeros")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DTYPE_FIELD_NUMBER: _ClassVar[int]
     COLUMN_MAJOR_FIELD_NUMBER: _ClassVar[int]
     TERMS_FIELD_NUMBER: _ClassVar[int]
+    NONZEROS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dtype: _matrix_pb2.Dtype
     column_major: bool
     terms: _containers.RepeatedCompositeFieldContainer[Term]
-    def __init__(self, rows: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., column_major: bool = ..., terms: _Optional[_Iterable[_Union[Term, _Mapping]]] = ...) -> None: ...
+    nonzeros: int
+    def __init__(self, rows: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., column_major: bool = ..., terms: _Optional[_Iterable[_Union[Term, _Mapping]]] = ..., nonzeros: _Optional[int] = ...) -> None: ...
 
 class Term(_message.Message):
     __slots__ = ("block_id", "place", "rows", "weights")

@@ -41,6 +41,13 @@ def test_the_product_goes_to_stdout_and_the_rest_to_stderr(run, monkeypatch):
     assert all(line.isprintable() and line == line.strip() for line in lines)
 
 
+def test_a_sparse_file_stays_sparse(run):
+    Path("s.mtx").write_text("%%MatrixMarket matrix coordinate real general\n300000 300000 1\n2 3 0.5\n")
+    np.save("x.npy", np.arange(300_000.0))
+    assert run("multiply s.mtx x.npy --transpose-a -o y.npy").exit_code == 0
+    assert np.flatnonzero(y := np.load("y.npy")).tolist() == [2] and y[2] == 0.5
+
+
 def test_plan_prints_the_plan_and_runs_nothing(run, a, b, client):
     before = sum(worker.won for worker in client.status().workers)
     lines = run(

@@ -59,7 +59,7 @@ def test_one_triangle_with_no_banner_needs_its_symmetry(write):
     ("kind", "body", "message"),
     [
         ("coordinate real general", "1 1 1/1 1 1,5", "line 3: '1,5' is not a real number"),
-        ("coordinate real general", "1 1 1/1 1 1e999", "line 3: '1e999' is not a real number"),
+        ("coordinate real general", "1 1 1/1 1 1e999", "line 3: '1e999' is out of range"),
         ("coordinate real general", "1 1 1/1 1 2 3", "line 3: expected row, column, value"),
         ("coordinate real general", "2 2 2/1 1 1//0 1 1", "line 5: row 0 is outside 1 to 2"),
         ("coordinate real general", "2 2 2/1 1 1", "line 2: the size line gives 2 entries, but 1 follow"),

@@ -189,6 +189,8 @@ def test_the_sample_of_format_1_opens(data):
         assert (client.stored("sample") @ [2, 0, 1]).tolist() == [6, 14]
         assert client.stored("sample/columns").fetch().tolist() == [[1, 2], [3, 4]]
         assert client.stored("sample/columns").code.scheme == "replicated"
+        assert client.stored("sample/sparse").fetch().toarray().tolist() == [[0, 7, 0], [8, 0, 9]]
+        assert ([1, 1] @ client.stored("sample/sparse")).tolist() == [8, 7, 9]
 
 
 def test_the_command_stores_multiplies_lists_fetches_and_deletes(cluster, tmp_path):

@@ -33,6 +33,7 @@ def install(path):
     from rkrp_proto.refusal import Refusal
     from rkrp_worker import relaying
     from rkrp_worker.accumulator import Accumulator
+    from rkrp_worker.sparse_products import SparseAccumulator
     from rkrp_worker.tasks import Tasks
 
     def faults():
@@ -57,7 +58,9 @@ def install(path):
             await asyncio.sleep(0.01)
         if faults().get("fail"):
             raise Refusal("INTERNAL", "a fault for a test")
-        await accumulate(self, stream, total, *rest)
+        await (accumulate if isinstance(total, Accumulator) else accumulate_sparse)(
+            self, stream, total, *rest
+        )
         while faults().get("hold_plain") and total.plain:
             await asyncio.sleep(0.01)
         if (error := faults().get("add")) is not None:
@@ -72,11 +75,25 @@ def install(path):
     @np.errstate(all="ignore")
     def slow_add(self, u, v):
         started = time.monotonic()
-        add(self, u, v)
+        depth = add(self, u, v)
         self.plain = not any((np.frexp(run[0].real)[0] * 256 % 1).any() for run in (u, v))
         squares = [(abs(row.astype(complex)) ** 2).sum() for row in (u[len(u) // 2], v[-1])]
         self.squares = [a + b for a, b in zip(getattr(self, "squares", (0, 0)), squares, strict=True)]
         time.sleep((time.monotonic() - started) * (faults().get("slowdown", 1) - 1))
+        return depth
+
+    bands, accumulate_sparse = SparseAccumulator.bands, Tasks._accumulate_sparse
+
+    def measured_bands(self, u, v):
+        rows = (u[[u.shape[0] // 2]], v[[v.shape[0] - 1]])
+        with np.errstate(all="ignore"):
+            self.squares = [
+                (abs(getattr(row, "toarray", row.copy)().astype(complex)) ** 2).sum() for row in rows
+            ]
+        self.plain = False
+        return bands(self, u, v)
+
+    SparseAccumulator.bands, Tasks._accumulate_sparse = measured_bands, faulty_accumulate
 
     def is_first_relay():
         try:

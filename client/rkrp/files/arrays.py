@@ -1,0 +1,110 @@
+"""Files of named arrays: HDF5, Zarr and safetensors. Each array's size is checked before it is read."""
+
+import io
+import json
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from rkrp.files.source import Array, Source, Variable, dimensions
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+_DEEPEST_GROUP = 32
+
+
+def read_hdf5(source: Source, stream: IO[bytes]) -> Array:
+    h5py = source.library("h5py", "hdf5", "an HDF5 file")
+    variables = {}
+
+    def visit(name: str, node: Any) -> None:  # which follows no link to another file
+        if isinstance(node, h5py.Dataset) and node.shape is not None:
+            variables[name] = _variable(source, node, partial(read_dataset, source, node))
+
+    with h5py.File(stream, "r") as file:
+        file.visititems(visit)
+        return _chosen(source, variables)
+
+
+def read_dataset(source: Source, dataset: Any) -> Array:
+    """One of HDF5's."""
+    if dataset.external or dataset.is_virtual:
+        raise source.error("keeps its values in other files, which are never read")
+    for shape in (dataset.shape, dataset.chunks or ()):
+        source.check_size(shape, dataset.dtype)
+    return np.asarray(dataset[()])
+
+
+def read_zarr(source: Source, zipped: bool = False) -> Array:
+    zarr = source.library("zarr", "zarr", "a Zarr store")
+
+    def read(array: Any) -> Array:
+        if "pickle" in json.dumps(array.metadata.to_dict() | {"attributes": {}}, default=repr).lower():
+            raise source.error("holds pickled data, which could run code and is never read")
+        for shape in (array.shape, array.shards or array.chunks):
+            source.check_size(shape, array.dtype)
+        return np.asarray(array[...])
+
+    def walk(node: Any) -> Iterator[tuple[str, Variable]]:
+        members = node.members(_DEEPEST_GROUP) if isinstance(node, zarr.Group) else [("", node)]
+        for name, member in sorted(members, key=lambda pair: pair[0]):
+            if isinstance(member, zarr.Array):
+                yield name, _variable(source, member, partial(read, member))
+
+    # A store of our own making, or Zarr would take some paths for URLs.
+    path, stores = Path(source.path), zarr.storage
+    store = stores.ZipStore(path, mode="r") if zipped else stores.LocalStore(path, read_only=True)
+    with store, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of files that are no part of the store
+        return _chosen(source, dict(walk(zarr.open(store, mode="r"))))
+
+
+def read_safetensors(source: Source, stream: IO[bytes]) -> Array:
+    safetensors = source.library("safetensors", "safetensors", "a safetensors file")
+
+    def read(name: str, shape: list[int], kind: str) -> Array:
+        bits = int("".join(filter(str.isdigit, kind.partition("_")[0])) or 8)
+        if not kind.startswith(("BF", "F8")):
+            source.check_size(shape, bool if kind == "BOOL" else f"{kind[0].lower()}{bits // 8}")
+            return np.asarray(file.get_tensor(name))
+        source.check_size(shape, np.float32)
+        if kind != "BF16":
+            raise source.error(f"holds {kind} numbers, which mean nothing without their scales")
+        source.library("ml_dtypes", "safetensors", "a file of bfloat16 numbers")
+        source.note("read bfloat16 as float32, which holds it exactly")
+        return np.asarray(file.get_tensor(name), np.float32)
+
+    with ExitStack() as stack:
+        path = Path(source.path)
+        if not isinstance(stream, io.BufferedReader):  # the library reads only files
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "tensors")
+            with path.open("wb") as copy:
+                copy.writelines(source.pieces(stream))
+        file = stack.enter_context(safetensors.safe_open(path, framework="numpy"))
+        variables = {}
+        for name in file.keys():  # noqa: SIM118
+            shape, kind = (part := file.get_slice(name)).get_shape(), part.get_dtype()
+            variables[name] = Variable(dimensions(shape), partial(read, name, shape, kind))
+        return _chosen(source, variables)
+
+
+def _variable(source: Source, node: Any, read: Any) -> Variable:
+    def read_plain() -> Any:
+        if packing := [name for name in _PACKING if name in node.attrs]:
+            source.note(f"read the values as they are stored, and ignored {' and '.join(packing)}")
+        return read()
+
+    numeric = node.dtype.kind in "biufc"
+    return Variable(dimensions(node.shape), read_plain) if numeric else Variable("not numbers")
+
+
+def _chosen(source: Source, variables: dict[str, Variable]) -> Array:
+    if source.name and source.name not in variables:
+        source.name = source.name.strip("/")
+    array: Array = source.choose(variables)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)

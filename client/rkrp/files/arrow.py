@@ -1,0 +1,126 @@
+"""Parquet and Feather tables. Their columns have types, but which to keep is decided as for text."""
+
+from typing import IO, Any
+
+import numpy as np
+
+from rkrp.files import naming
+from rkrp.files.labels import default_columns
+from rkrp.files.layout import Layout
+from rkrp.files.rows import Row
+from rkrp.files.source import Array, Source, quote
+
+_SAMPLE_ROWS = 200
+_BYTES_FOR_EACH = 4
+"""Of a file when it is unpacked, for each byte of the size limit. Labels take room too."""
+
+
+def read(source: Source, stream: IO[bytes], *, parquet: bool) -> Array:
+    arrow = source.library("pyarrow", "parquet", "a Parquet file" if parquet else "a Feather file")
+    table = _parquet(source, stream) if parquet else _feather(source, stream)
+    table.validate(full=True)
+    if not table.num_columns:
+        raise source.error("has no columns")
+    described = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    index = [at for at, name in enumerate(table.column_names) if name in described]
+    if index:
+        source.note("skipped the index; columns are numbered without it")
+    order = [*index, *(at for at in range(table.num_columns) if at not in index)]
+    names, columns = [table.column_names[at] for at in order], [table.column(at) for at in order]
+    columns = [
+        each.cast(each.type.value_type) if arrow.types.is_dictionary(each.type) else each for each in columns
+    ]
+
+    numeric = [at for at, column in enumerate(columns) if _is_numeric(arrow, column.type)]
+    data = range(len(index), len(columns))
+    layout = Layout(0, len(columns), data, [], names[len(index) :], numeric, list(range(len(index))))
+    # Only the first columns can be labels.
+    cells = [_cells(each[:_SAMPLE_ROWS]) for each in columns[: len(index) + naming.MOST_KEY_COLUMNS + 1]]
+    selected = default_columns(
+        source, layout, [Row(0, list(row), "") for row in zip(*cells, strict=True)], layout.names
+    )
+    if 0 in source.namings:
+        row_names = naming.RowNames(source, layout, "", selected)
+        row_names.add_columns(lambda at: _cells(columns[at]))
+        source.namings[0] = row_names.namings()
+    parts = []
+    for at in selected:
+        what = f"column {at - data.start} ({quote(names[at])})"
+        if at not in numeric:
+            raise source.error(
+                f"{what} holds {columns[at].type}, not numbers{layout.advice_to_leave_out(source)}"
+            )
+        parts.append(_values(source, arrow, columns[at].combine_chunks(), what))
+    if 1 in source.namings and all(part.shape[1] == 1 for part in parts):
+        source.namings[1] = naming.of_columns(layout, layout.names, selected)
+    dtype = np.result_type(*{part.dtype for part in parts})
+    source.check_size([table.num_rows, sum(part.shape[1] for part in parts)], dtype)
+    if dtype.kind == "f" and any(
+        part.dtype.kind in "iu" and (part.astype(dtype) >= 2**53).any() for part in parts
+    ):
+        source.note("integers above 2^53 may be rounded, because no integer type holds every cell")
+    return np.concatenate(parts, axis=1, dtype=dtype)
+
+
+def _parquet(source: Source, stream: IO[bytes]) -> Any:
+    file = source.library("pyarrow.parquet", "parquet", "a Parquet file").ParquetFile(stream)
+    groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
+    values = sum(group.column(at).num_values for group in groups for at in range(group.num_columns))
+    source.check_size([values], "u1")
+    _check_rows(source, file.metadata.num_rows, file.schema_arrow)
+    source.check_size([sum(group.total_byte_size for group in groups) // _BYTES_FOR_EACH], "u1")
+    return file.read()
+
+
+def _feather(source: Source, stream: IO[bytes]) -> Any:
+    arrow = source.library("pyarrow", "parquet", "a Feather file")
+    data = arrow.py_buffer(b"".join(source.pieces(stream, _BYTES_FOR_EACH)))
+    if data[:4].to_pybytes() == b"FEA1":  # which is never compressed
+        return source.library("pyarrow.feather", "parquet", "a Feather file").read_table(
+            arrow.BufferReader(data)
+        )
+    fragment = (
+        source.library("pyarrow.dataset", "parquet", "a Feather file").IpcFileFormat().make_fragment(data)
+    )
+    _check_rows(source, fragment.count_rows(), fragment.physical_schema)
+    return arrow.ipc.open_file(data).read_all()
+
+
+def _check_rows(source: Source, rows: int, schema: Any) -> None:
+    def width(kind: Any) -> int:
+        try:
+            return int(
+                kind.list_size * width(kind.value_type) if hasattr(kind, "list_size") else kind.bit_width // 8
+            )
+        except ValueError:  # text, or a list of any length
+            return 0
+
+    source.check_size([rows, sum(width(field.type) for field in schema)], "u1")
+
+
+def _is_numeric(arrow: Any, kind: Any) -> bool:
+    """A list, such as an embedding, stands for so many columns."""
+    types, kind = arrow.types, getattr(kind, "value_type", kind)
+    return any(
+        test(kind) for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+    )
+
+
+def _cells(column: Any) -> list[str]:
+    return ["" if cell is None else str(cell) for cell in column.to_pylist()]
+
+
+def _values(source: Source, arrow: Any, column: Any, what: str) -> Array:
+    rows, width, entries = len(column), 1, column
+    if hasattr(column.type, "value_type") and not column.null_count:
+        lengths = np.unique(column.value_lengths())
+        if len(lengths) > 1:
+            raise source.error(f"{what} holds lists of different lengths")
+        width, entries = int(lengths.max(initial=0)), column.flatten()
+    if entries.null_count:
+        row = int(np.argmax(np.asarray(entries.is_null()))) // width
+        remedy = f"Fill it in, or select other columns{source.by_flag('columns')}"
+        raise source.error(f"{what} has a missing value in row {row}. {remedy}")
+    if arrow.types.is_decimal(entries.type):
+        entries = entries.cast(arrow.float64())
+    return np.asarray(entries.to_numpy(zero_copy_only=False)).reshape(rows, width)

@@ -1,0 +1,42 @@
+"""Excel and OpenDocument workbooks. A sheet is read as the CSV that it would be saved as."""
+
+import io
+import json
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+from rkrp.files import table
+from rkrp.files.source import Array, Source, Variable, dimensions, quote
+from rkrp_runtime import machine
+
+_BYTES_FOR_EACH = 24
+"""What a cell takes while it is read, for each byte of the matrix."""
+_LEAST_BYTES = 256 << 20
+
+
+def read(source: Source, stream: IO[bytes]) -> Array:
+    source.library("python_calamine", "sheets", "a spreadsheet")
+    limit = _LEAST_BYTES + min(_BYTES_FOR_EACH * source.max_bytes, machine.memory_bytes() // 2)
+    workbook = b"".join(source.pieces(stream, _BYTES_FOR_EACH))
+    program = [sys.executable, "-P", str(Path(__file__).with_name("sheet_to_csv.py")), str(limit)]
+    done = subprocess.run([*program, *filter(None, [source.name])], input=workbook, capture_output=True)
+    if done.returncode:
+        words = done.stderr.decode(errors="replace").strip()
+        if "memory allocation" in words or "MemoryError" in words or "capacity overflow" in words:
+            raise source.error("has cells so many, or so far apart, that it is over the size limit")
+        last = words.rpartition("\n")[2].partition(": ")[2]
+        raise source.error(f"cannot be read: it is damaged, encrypted or no spreadsheet ({quote(last, 120)})")
+    listing, _, text = done.stdout.partition(b"\n")
+    source.delimiter, source.decimal, source.encoding, source.comments = (
+        ",",
+        ".",
+        "utf-8",
+        source.comments or False,
+    )
+    read_sheet = partial(table.read, source, io.BytesIO(text))
+    sheets = {name: Variable(dimensions(shape), read_sheet) for name, shape in json.loads(listing).items()}
+    matrix: Array = source.choose(sheets)
+    return matrix

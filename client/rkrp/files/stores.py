@@ -1,0 +1,68 @@
+"""Writing Parquet, HDF5 and Zarr, each with its own library."""
+
+import secrets
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rkrp.files.atomic import StrPath, check_writable, explained
+from rkrp.files.source import Array, library
+from rkrp_codes.errors import InvalidArgumentError
+
+_LIBRARIES = {
+    ".parquet": ("pyarrow.parquet", "parquet"),
+    ".h5": ("h5py", "hdf5"),
+    ".hdf5": ("h5py", "hdf5"),
+    ".zarr": ("zarr", "zarr"),
+}
+SUFFIXES = tuple(_LIBRARIES)
+
+
+def library_for(path: StrPath, suffix: str) -> Any:
+    """Raises with the line that installs it."""
+    return library(*_LIBRARIES[suffix], f"{path}: {suffix}")
+
+
+def write_file(temporary: Path, suffix: str, values: Array) -> None:
+    """Parquet's columns are named 0, 1, 2 and so on. HDF5's dataset is C."""
+    writer, values = library_for(temporary, suffix), values.astype(values.dtype.newbyteorder("="), copy=False)
+    with temporary.open("w+b") as file:  # ours, so that a full disk is reported as the system reports it
+        if suffix == ".parquet":
+            columns = {str(number): np.ascontiguousarray(column) for number, column in enumerate(values.T)}
+            writer.write_table(library("pyarrow", "parquet", suffix).table(columns), file)
+        else:
+            with writer.File(file, "w") as store:
+                store["C"] = values
+
+
+def check_zarr(path: StrPath) -> Path:
+    """Raises unless a folder can be made there, or replaced. Returns it, past any link."""
+    target = Path(path).resolve()
+    check_writable(target.with_name(f".rkrp-{secrets.token_hex(8)}"))
+    mark = target / "zarr.json"
+    with explained(path):
+        one_array = (target / ".zarray").exists() or (mark.exists() and b'"chunk_grid"' in mark.read_bytes())
+        if target.exists() and (not one_array or any(target.glob("*/zarr.json"))):
+            raise InvalidArgumentError(f"{path}: is there already, and is not one Zarr array to replace")
+    return target
+
+
+def write_zarr(path: StrPath, values: Array) -> None:
+    """A folder cannot be replaced in one step, so the earlier one is moved aside, and back on failure."""
+    zarr, target = library_for(path, ".zarr"), check_zarr(path)
+    fresh, earlier = (target.with_name(f".rkrp-{secrets.token_hex(8)}.zarr") for _ in range(2))
+    with explained(path):
+        try:
+            zarr.create_array(
+                zarr.storage.LocalStore(fresh), data=values, config={"write_empty_chunks": True}
+            )
+            if target.exists():
+                target.rename(earlier)
+            fresh.rename(target)
+        finally:
+            if earlier.exists() and not target.exists():
+                earlier.rename(target)
+            for leftover in (fresh, earlier):
+                shutil.rmtree(leftover, ignore_errors=True)
