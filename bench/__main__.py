@@ -15,7 +15,7 @@ from bench.settings import Settings
 from bench.simulation import stragglers
 from bench.systems import SYSTEMS
 
-_SECTIONS = ("calm", "faults", "turns", "hosts", "stored", "spool", "scale")
+_SECTIONS = ("calm", "faults", "turns", "hosts", "stored", "operands", "spool", "scale")
 _TRACE_NAME = "lambda_256x30_seconds.csv"
 
 
@@ -62,7 +62,7 @@ def main(
     quick: bool,
     print_only: bool,
 ) -> None:
-    """Run some sections, or all, and rewrite their tables and plots in docs/performance.md."""
+    """Run some sections, or all. Print their figures and verdicts, and rewrite docs/performance.md."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # or stopped clusters would not be cleared up
     writing = not (print_only or quick or systems or sizes)
     names = _listed(systems, "|".join(SYSTEMS), "--systems") or tuple(SYSTEMS)
@@ -82,15 +82,14 @@ def main(
     )
     for section in sections or _SECTIONS:
         try:
-            text = import_module(f"bench.sections.{section}").run(settings)
+            found: page.Section = import_module(f"bench.sections.{section}").run(settings)
         except HostError as error:
             raise click.ClickException(str(error)) from None
-        for name in [
-            name for name in names if obstacles.get(name) and section in ("calm", "faults", "turns")
-        ]:
-            text += f"\n\nLeft out: {SYSTEMS[name].title}, since {obstacles[name]}."
-        click.echo(f"## {section}\n\n{text}\n")
+        absent = [name for name in names if obstacles.get(name) and section in ("calm", "faults", "turns")]
+        notes = [f"Left out: {SYSTEMS[name].title}, since {obstacles[name]}." for name in absent]
+        click.echo(page.paragraphs(f"## {section}", str(found), *notes) + "\n")
         if writing:
+            text = page.paragraphs(found.text, *notes, found.machine and f"<sub>{found.machine}</sub>")
             rewritten = page.with_section(page.PAGE.read_text(encoding="utf-8"), section, text)
             page.PAGE.write_text(rewritten, encoding="utf-8")
 

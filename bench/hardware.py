@@ -12,7 +12,4 @@ from rkrp_runtime import machine
 def describe(packages: Iterable[str] = ()) -> str:
     named = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     software = ", ".join(f"{name} {version(name)}" for name in sorted({"numpy", "grpcio", *packages}))
-    return (
-        f"Measured on {machine.cores()} cores of {named[1] if named else platform.machine()} with "
-        f"{machine.memory_bytes() / 2**30:.0f} GiB of memory: Python {platform.python_version()}, {software}."
-    )
+    return f"{machine.cores()} cores of {named[1] if named else platform.machine()}; {software}."

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import statistics
 import time
 from dataclasses import dataclass, field
 from typing import Literal
@@ -23,6 +22,7 @@ class Outcome:
     sample: Sample
     struck: bool
     over_cap: bool
+    cap_seconds: float
 
 
 @dataclass
@@ -32,23 +32,19 @@ class Record:
     calm: list[Sample] = field(default_factory=list)
     harmed: dict[Fault, list[tuple[Outcome, Sample]]] = field(default_factory=dict)
 
-    def seconds(self, fault: Fault) -> list[float]:
-        """Infinite for a job that was over the cap."""
-        return [math.inf if o.over_cap else o.sample.seconds for o, _ in self.harmed.get(fault, [])]
-
     def over_calm(self, fault: Fault) -> list[float]:
-        pairs = zip(self.seconds(fault), self.harmed[fault], strict=True)
-        return [seconds / calm.seconds for seconds, (_, calm) in pairs]
+        """Infinite for a job that was over the cap."""
+        return [math.inf if o.over_cap else o.sample.seconds / calm.seconds for o, calm in self.harmed[fault]]
 
     def cell(self, fault: Fault) -> str:
-        seconds = self.seconds(fault)
-        if not seconds:
+        if fault not in self.harmed:
             return "not measured"
-        ended = [each for each in seconds if each < math.inf]
-        if len(ended) < len(seconds):
-            rest = f"; otherwise {page.spread(ended)}" if ended else ""
-            return f"**over the cap** in {len(seconds) - len(ended)} of {len(seconds)}{rest}"
-        return f"{page.spread(seconds)}; {statistics.median(self.over_calm(fault)):.2f}×; n = {len(seconds)}"
+        ratios = self.over_calm(fault)
+        ended = [each for each in ratios if each < math.inf]
+        if len(ended) == len(ratios):
+            return page.spread(ratios)
+        rest, cap = f"; otherwise {page.spread(ended)}" if ended else "", self.harmed[fault][0][0].cap_seconds
+        return f"still waiting at {cap:g} s in {len(ratios) - len(ended)} of {len(ratios)}{rest}"
 
 
 def calm_job(host: Host) -> tuple[Sample, float]:
@@ -84,7 +80,7 @@ def harmed_job(host: Host, fault: Fault, after_cpu_seconds: float, cap_seconds: 
         victim.kill()
     if victim and fault in ("killed", "throttled"):
         _wait_for_end(victim)
-    return Outcome(sample, victim is not None, over_cap)
+    return Outcome(sample, victim is not None, over_cap, cap_seconds)
 
 
 def _strike(host: Host, victim: psutil.Process, fault: Fault, cap: float) -> bool:

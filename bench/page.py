@@ -26,6 +26,23 @@ class Target:
         return median >= self.bound if self.at_least else median <= self.bound
 
 
+@dataclass(frozen=True)
+class Section:
+    """What a section found. Only `text` goes on the page, and the rest is printed with it."""
+
+    text: str
+    targets: Sequence[Target] = ()
+    machine: str = ""
+    details: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        return paragraphs(self.machine, self.text, *self.details, targets(self.targets))
+
+
+def paragraphs(*parts: str) -> str:
+    return "\n\n".join(filter(None, parts))
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

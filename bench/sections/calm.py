@@ -4,10 +4,10 @@ import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from bench import hardware, page, plots, usage
+from bench import hardware, page, usage
 from bench.cases import Case
 from bench.host import Host, Sample, all_started, dropouts
-from bench.page import Target
+from bench.page import Section, Target
 from bench.rounds import announce, interleaved, ratios, warm_up
 from bench.settings import Settings
 from bench.systems import SYSTEMS
@@ -33,7 +33,7 @@ class _Schedule:
     other_rounds: int
 
 
-def run(settings: Settings) -> str:
+def run(settings: Settings) -> Section:
     results: dict[Case, Samples] = {}
     costs: list[Target] = []
     cases = _cases(settings)
@@ -48,20 +48,12 @@ def run(settings: Settings) -> str:
             results[case] = _measure(players, case, _schedule(case, list(results), settings))
             if "rkrp" in results[case] and case == main:
                 costs += _costs(case, results[case]["rkrp"])
-    parts = [
+    return Section(
+        page.paragraphs(_summary(results), *dropouts(hosts)),
+        [*_speed_targets(results), *costs],
         hardware.describe(SYSTEMS[name].package for name in settings.systems),
-        page.targets([*_speed_targets(results), *costs]),
-        *(_table(case, samples) for case, samples in results.items()),
-        *dropouts(hosts),
-    ]
-    if settings.figures:
-        seconds = {
-            str(case): {SYSTEMS[n].title: [s.seconds for s in samples.get(n, [])] for n in settings.systems}
-            for case, samples in results.items()
-        }
-        plots.bars(settings.figures / "calm.png", seconds)
-        parts.append(page.figure("calm.png", "Seconds for each system at each size, on a healthy pool"))
-    return "\n\n".join(filter(None, parts))
+        [_table(case, samples) for case, samples in results.items()],
+    )
 
 
 def _cases(settings: Settings) -> list[Case]:
@@ -74,9 +66,9 @@ def _cases(settings: Settings) -> list[Case]:
 
 def _schedule(case: Case, done: Sequence[Case], settings: Settings) -> _Schedule:
     if case.tall_rows:
-        return _Schedule(Case(case.side, case.tall_rows // 10), settings.rounds_or(5), settings.rounds_or(2))
+        return _Schedule(Case(case.side, case.tall_rows // 10), settings.rounds_or(5), settings.rounds_or(3))
     if case.side > _MAIN.side:
-        return _Schedule(None if _MAIN in done else _MAIN, settings.rounds_or(3), settings.rounds_or(1))
+        return _Schedule(None if _MAIN in done else _MAIN, settings.rounds_or(3), settings.rounds_or(2))
     quick = case.side <= _SMALL.side
     return _Schedule(case, settings.rounds_or(11 if quick else 5), settings.rounds_or(7 if quick else 3))
 
@@ -144,6 +136,19 @@ def _speed_targets(results: dict[Case, Samples]) -> Iterator[Target]:
         if above in samples and below in samples:
             what = f"{case}: time of {SYSTEMS[above].title} over {SYSTEMS[below].title}"
             yield Target(what, ratios(samples[above], samples[below]), bound)
+
+
+def _summary(results: dict[Case, Samples]) -> str:
+    def cell(name: str, samples: Samples) -> str:
+        if name not in samples:
+            return ""
+        if name == "numpy" or "numpy" not in samples:
+            return f"{page.spread([sample.seconds for sample in samples[name]])} s"
+        return page.spread(ratios(samples[name], samples["numpy"]))
+
+    names = dict.fromkeys(name for samples in results.values() for name in samples)
+    rows = [(SYSTEMS[name].title, *(cell(name, samples) for samples in results.values())) for name in names]
+    return page.table(("time over NumPy's", *map(str, results)), rows)
 
 
 def _table(case: Case, samples: Samples) -> str:

@@ -1,10 +1,10 @@
 """One worker killed, frozen or throttled in mid-job."""
 
-from bench import hardware, harm, page, plots
+from bench import hardware, harm, page
 from bench.cases import Case
 from bench.harm import Fault, Record
 from bench.host import Host, all_started, dropouts
-from bench.page import Target
+from bench.page import Section, Target
 from bench.rounds import announce, interleaved
 from bench.settings import Settings
 from bench.systems import SYSTEMS
@@ -18,9 +18,9 @@ _SPLIT = Split(4, 8)
 """Small tasks lose less to a fault."""
 
 
-def run(settings: Settings) -> str:
+def run(settings: Settings) -> Section:
     case = Case(settings.side_or(4096, quick=1024))
-    cap = settings.cap_seconds or (5.0 if settings.quick else 20.0)
+    cap = settings.cap_seconds or (5.0 if settings.quick else 12.0)
     records = {name: Record() for name in settings.systems if name not in _LEFT_OUT}
     with all_started(list(records)) as hosts:
         for host in hosts:
@@ -29,22 +29,14 @@ def run(settings: Settings) -> str:
                 host.ask("split", *_SPLIT)
                 announce(f"{case}, {host.title}, warm-up", host.multiply())
         for number, host in interleaved(hosts, settings.rounds_or(5)):
-            # A peer's round is mostly waiting for the cap.
-            rounds = 1 if host.peer else 5 if host.name in _BOUNDS else 2
+            rounds = 5 if host.name in _BOUNDS else 3
             if number < settings.rounds_or(rounds) and not host.failed:
                 with host.may_drop_out():
                     _round(host, case, cap, records[host.name])
     records = {name: record for name, record in records.items() if record.calm}
 
-    rows = [
-        (
-            SYSTEMS[name].title,
-            f"{page.spread([sample.seconds for sample in record.calm])}; n = {len(record.calm)}",
-            *(record.cell(fault) for fault in _FAULTS),
-        )
-        for name, record in records.items()
-    ]
-    parts = [hardware.describe(SYSTEMS[name].package for name in records)]
+    rows = [(SYSTEMS[name].title, *map(record.cell, _FAULTS)) for name, record in records.items()]
+    calm = [(SYSTEMS[name].title, page.spread([s.seconds for s in r.calm])) for name, r in records.items()]
     targets = [
         Target(
             f"{case}: {SYSTEMS[name].title} with a worker {fault} over calm", record.over_calm(fault), bound
@@ -53,16 +45,13 @@ def run(settings: Settings) -> str:
         for fault in record.harmed
         if (bound := _BOUNDS.get(name))
     ]
-    parts.append(page.targets(targets))
-    parts.append(f"Seconds, the ratio to the same round's calm job, and the rounds. The cap is {cap:g} s.")
-    parts.append(page.table((str(case), "calm", *(f"one {fault}" for fault in _FAULTS)), rows))
-    parts += dropouts(hosts)
-    if settings.figures:
-        panels = {"calm": {SYSTEMS[n].title: [s.seconds for s in r.calm] for n, r in records.items()}}
-        panels |= {f"one {f}": {SYSTEMS[n].title: r.seconds(f) for n, r in records.items()} for f in _FAULTS}
-        plots.bars(settings.figures / "faults.png", panels, cap)
-        parts.append(page.figure("faults.png", "Seconds for each system under each fault"))
-    return "\n\n".join(parts)
+    header = (f"{case}, time over its own calm job's", *(f"one {fault}" for fault in _FAULTS))
+    return Section(
+        page.paragraphs(page.table(header, rows), *dropouts(hosts)),
+        targets,
+        hardware.describe(SYSTEMS[name].package for name in records),
+        [page.table((str(case), "calm, seconds"), calm)],
+    )
 
 
 def _round(host: Host, case: Case, cap: float, record: Record) -> None:

@@ -8,7 +8,7 @@ from bench import hardware, harm, network, page
 from bench.cases import Case
 from bench.harm import Fault, Record
 from bench.host import Host, all_started
-from bench.page import Target
+from bench.page import Section, Target
 from bench.rounds import announce, interleaved, ratios, warm_up
 from bench.settings import HOST_MBITS, Settings
 from bench.simulation import coded, costs
@@ -23,9 +23,9 @@ _PAYLOAD = 1448 / 1514
 """Of a full packet."""
 
 
-def run(settings: Settings) -> str:
+def run(settings: Settings) -> Section:
     if obstacle := network.obstacle():
-        return f"Not measured, since {obstacle}."
+        return Section(f"Not measured, since {obstacle}.")
     case, cap = (
         Case(settings.side_or(2048, quick=512)),
         settings.cap_seconds or (3.0 if settings.quick else 12.0),
@@ -48,27 +48,36 @@ def run(settings: Settings) -> str:
         cluster = Cluster([1.0] * hosts, HOST_MBITS * 1e6 / 8 * _PAYLOAD, master=master)
         seconds = coded.race(cluster, coded.plan(Problem(*[case.side] * 3), Code(), cluster)).seconds
         measured = statistics.median(sample.seconds for sample in results[hosts]["rkrp"].calm)
-        return f"{seconds:.2f} s at {hosts} hosts, {seconds / measured:.0%} of what was measured"
+        return f"{seconds / measured:.0%} of the measured time at {hosts} hosts"
 
     rows = [
         (
-            f"{hosts} hosts, {SYSTEMS[name].title} ({record.calm[-1].details['plan']})",
+            f"{hosts} hosts, {SYSTEMS[name].title}",
             page.spread(sent(record)),
-            f"{page.spread([sample.seconds for sample in record.calm])}; n = {len(record.calm)}",
+            page.spread([sample.seconds for sample in record.calm]),
             *map(record.cell, _FAULTS),
         )
         for hosts, records in results.items()
         for name, record in records.items()
     ]
-    header = (str(case), "sent, over the operands", "calm", *(f"one {fault}" for fault in _FAULTS))
-    return "\n\n".join(
-        [
-            hardware.describe(["distributed"]),
-            page.targets(target for hosts in results for target in targets(hosts)),
-            f"Seconds, the ratio to the same round's calm job, and the rounds. The cap is {cap:g} s.",
-            page.table(header, rows),
-            f"The simulator gives {', and '.join(map(simulated, results))}.",
-        ]
+    header = (
+        str(case),
+        "sent, over the operands",
+        "calm, seconds",
+        *(f"one {f}, over calm" for f in _FAULTS),
+    )
+    plans = [
+        f"{hosts} hosts, {name}: {r.calm[-1].details['plan']}"
+        for hosts, rs in results.items()
+        for name, r in rs.items()
+    ]
+    return Section(
+        page.paragraphs(
+            page.table(header, rows), f"The simulator gives {', and '.join(map(simulated, results))}."
+        ),
+        [target for hosts in results for target in targets(hosts)],
+        hardware.describe(["distributed"]),
+        plans,
     )
 
 
@@ -83,7 +92,7 @@ def _measure(count: int, case: Case, cap: float, settings: Settings) -> dict[str
                 warm_up(host, f"{count} hosts", (Split(1, 2), Split(2, 2), Split(side, side)), host.multiply)
         for number, host in interleaved(hosts, rounds := settings.rounds_or(4)):
             # A peer's faults are mostly waiting for the cap.
-            faults = _FAULTS if number == rounds - 1 or not host.peer else ()
+            faults = _FAULTS if number >= rounds - 2 or not host.peer else ()
             _round(host, faults, cap, records[host.name])
     return records
 

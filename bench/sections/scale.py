@@ -4,7 +4,7 @@ import math
 import sys
 
 from bench import page, plots
-from bench.page import Target
+from bench.page import Section, Target
 from bench.settings import Settings
 from bench.simulation import costs, stragglers, study
 from bench.simulation.pool import MasterCosts
@@ -23,7 +23,7 @@ _CROSSOVER_WORKERS = (8, 64)
 _SIDES = [round(2 ** (step / 4)) for step in range(4 * 8, 4 * 17 + 1)]
 
 
-def run(settings: Settings) -> str:
+def run(settings: Settings) -> Section:
     models = stragglers.MODELS | ({"trace": stragglers.from_trace(settings.trace)} if settings.trace else {})
     jobs = {w: settings.rounds or count for w, count in (_QUICK_JOBS if settings.quick else _JOBS).items()}
     master = costs.measure(quick=settings.quick)
@@ -33,27 +33,33 @@ def run(settings: Settings) -> str:
     }
     counts = ", ".join(f"{count} at {workers:,}" for workers, count in jobs.items())
     source = f"The trace is `{settings.trace.name}`." if settings.trace else "No trace was given."
-    parts = [
-        "**Simulated.** Mean time over the bound, and in brackets the extra tasks started. "
-        f"Jobs for each pool size, and a fifth as many with links: {counts}. {source} "
-        f"On {costs.CORES} cores the master was measured to need {master.byte_seconds * 1e9:.2f} s for a "
-        f"gigabyte and {master.task_seconds * 1e3:.1f} ms for a task.",
-        page.targets(
-            [
-                *targets({model: means[_TARGET_WORKERS] for model, means in results[_FREE].items()}),
-                *_linked_targets(results[_LINKED]),
-            ]
-        ),
-    ]
+    parts, details = [], [f"Jobs for each pool size, and a fifth as many with links: {counts}. {source}"]
     for name, result in results.items():
         by_model = {model: by_workers[_TARGET_WORKERS] for model, by_workers in result.items()}
         by_size = {f"{workers:,} workers": means for workers, means in result[FEW_SLOW].items()}
-        parts.append(_table(f"simulated: {_TARGET_WORKERS} workers, {name}", by_model))
-        parts.append(_table(f"simulated: {FEW_SLOW}, {name}", by_size))
+        (parts if name == _FREE else details).append(_table(f"{_TARGET_WORKERS} workers, {name}", by_model))
+        details.append(_table(f"{FEW_SLOW}, {name}", by_size))
     if settings.figures:
         plots.scaling(settings.figures / "scale.png", results)
         parts.append(page.figure("scale.png", "Simulated time over the bound, against pool size"))
-    return "\n\n".join([*parts, *_crossover(settings)])
+    linked = _linked_targets(results[_LINKED])
+    parts.append(
+        f"With {_LINKED}, from {_TARGET_WORKERS} workers up, rkrp takes {_range(results[_LINKED])} times "
+        f"the bound. The master was measured to need {master.byte_seconds * 1e9:.1f} s for a gigabyte and "
+        f"{master.task_seconds * 1e3:.1f} ms for a task."
+    )
+    free = targets({model: means[_TARGET_WORKERS] for model, means in results[_FREE].items()})
+    return Section(page.paragraphs(*parts, *_crossover(settings)), [*free, *linked], details=details)
+
+
+def _range(results: Results) -> str:
+    times = [
+        means[study.RKRP].over_balance
+        for by_workers in results.values()
+        for workers, means in by_workers.items()
+        if workers >= _TARGET_WORKERS
+    ]
+    return f"{min(times):.2f} to {max(times):.2f}"
 
 
 def targets(by_model: dict[str, dict[str, study.Mean]]) -> list[Target]:
@@ -110,15 +116,11 @@ def _crossover(settings: Settings) -> list[str]:
         for gbits in _CROSSOVER_GBITS
     ]
     header = [f"{workers} workers {gain}" for workers in curves for gain in ("win", "are 4× faster")]
-    parts = [
+    return [
         "### Where a cluster begins to win",
-        "**Simulated.** The size from which a calm pool beats one of its machines, client to client.",
-        page.table(("the master's link", *header), rows),
+        "The size from which a calm pool beats one of its machines, client to client.",
+        page.table(("every link", *header), rows),
     ]
-    if settings.figures:
-        plots.crossover(settings.figures / "crossover.png", curves)
-        parts.append(page.figure("crossover.png", "Simulated speed-up over one machine, against size"))
-    return parts
 
 
 def _side_from(speedups: dict[int, float], gain: float) -> str:

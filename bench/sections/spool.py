@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib.format import open_memmap
 
 import rkrp
-from bench import cases, hardware, page, usage
-from bench.page import Target
+from bench import cases, hardware, usage
+from bench.page import Section, Target
 from bench.settings import WORKERS, Settings
 
 _INNER, _COLUMNS = 4096, 256
@@ -18,7 +18,7 @@ _SAMPLING_SECONDS = 0.01
 _MIB = 2**20
 
 
-def run(settings: Settings) -> str:
+def run(settings: Settings) -> Section:
     rows, budget = (4096, "64MiB") if settings.quick else (72_000, "512MiB")
     rng = np.random.default_rng(0)
     with (
@@ -45,7 +45,10 @@ def run(settings: Settings) -> str:
         Target("the mapped operand", [a.nbytes / _MIB], 2048, " MiB", at_least=True),
         Target("the master's peak heap", [heap / _MIB], 1024, " MiB"),
     ]
-    job_name = f"{rows:,} × {_INNER:,} times {_INNER:,} × {_COLUMNS}"
-    row = (job_name, budget, plan, page.number(seconds), page.number(cpu_seconds))
-    table = page.table(("job", "`--memory`", "plan", "seconds", "CPU seconds"), [row])
-    return "\n\n".join([hardware.describe(), page.targets(targets), table])
+    text = (
+        f"One job with a mapped operand of {a.nbytes / _MIB:,.0f} MiB, on a master with `--memory {budget}`, "
+        f"took its heap to {heap / _MIB:,.0f} MiB."
+    )
+    return Section(
+        text, targets, details=[hardware.describe(), f"{plan}: {seconds:.1f} s, {cpu_seconds:.1f} CPU s."]
+    )

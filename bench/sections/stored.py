@@ -11,7 +11,7 @@ import rkrp
 from bench import hardware, network, page, usage
 from bench.cases import Matrix
 from bench.host import GAP_SECONDS, all_started
-from bench.page import Target
+from bench.page import Section, Target
 from bench.rounds import interleaved
 from bench.settings import WORKERS, Settings
 from bench.systems import on_hosts_entries
@@ -21,7 +21,7 @@ _PRODUCTS_A_TURN = 20
 _HOSTS = 9
 
 
-def run(settings: Settings) -> str:
+def run(settings: Settings) -> Section:
     side, rounds = settings.side_or(8192, quick=512), settings.rounds_or(WORKERS)
     ms, cpu_ms = _products(side, rounds)
     p95 = {name: float(np.percentile(times, 95)) for name, times in ms.items()}
@@ -38,25 +38,22 @@ def run(settings: Settings) -> str:
         ),
     ]
     rows = [
-        (name, page.spread(times.ravel().tolist()), page.number(p95[name]), page.number(cpu_ms[name]))
+        (name, page.number(float(np.median(times))), page.number(p95[name]), page.number(cpu_ms[name]))
         for name, times in ms.items()
     ]
     title = f"{side}² times a vector, {rounds} × {_PRODUCTS_A_TURN} times"
-    tables = [page.table((title, "ms", "p95 ms", "CPU ms"), rows)]
+    tables = [page.table((title, "median ms", "p95 ms", "CPU ms"), rows)]
     if obstacle := network.obstacle():
         tables.append(f"The solver was not measured, since {obstacle}.")
     else:
         ours, dask = _solves(side, settings.rounds_or(5))
         ratios = [a / b for a, b in zip(ours, dask, strict=True)]
         targets.append(Target(f"lsqr on {_HOSTS} hosts: time of rkrp over a persisted dask.array", ratios, 1))
-        solves = [
-            ("rkrp", page.spread(ours), len(ours)),
-            ("persisted dask.array", page.spread(dask), len(dask)),
-        ]
         tables.append(
-            page.table((f"ten iterations of lsqr, {side}², {_HOSTS} hosts", "seconds", "rounds"), solves)
+            f"Ten iterations of `lsqr` on {_HOSTS} hosts take {page.spread(ours)} s, and on a persisted "
+            f"dask.array {page.spread(dask)} s."
         )
-    return "\n\n".join([hardware.describe(["distributed"]), page.targets(targets), *tables])
+    return Section(page.paragraphs(*tables), targets, hardware.describe(["distributed"]))
 
 
 def _products(side: int, rounds: int) -> tuple[dict[str, Matrix], dict[str, float]]:

@@ -11,7 +11,7 @@ import psutil
 from bench import hardware, page
 from bench.cases import Case
 from bench.host import Host, Sample, all_started, dropouts
-from bench.page import Target
+from bench.page import Section, Target
 from bench.rounds import announce, interleaved, ratios, warm_up
 from bench.settings import WORKERS, Settings
 from bench.systems import SYSTEMS
@@ -23,7 +23,7 @@ _SPLITS = (Split(2, 4), Split(4, 8), Split(8, 16))
 _LEFT_OUT = ("streams", "dask-array", "dask-from-array", "rkrp-dask", "rkrp-ray")
 
 
-def run(settings: Settings) -> str:
+def run(settings: Settings) -> Section:
     case = Case(settings.side_or(4096, quick=512))
     names = ["numpy", *(name for name in settings.systems if name not in ("numpy", *_LEFT_OUT))]
     with all_started(names, one_thread=True) as hosts:
@@ -33,9 +33,7 @@ def run(settings: Settings) -> str:
         return ratios(results[kind][name], results[kind]["numpy"])
 
     def cell(name: str, kind: str) -> str:
-        if not (own := results[kind][name]):
-            return "not measured"
-        return f"{page.spread(over_balance(name, kind))}; {own[-1].details['plan']}; n = {len(own)}"
+        return page.spread(over_balance(name, kind)) if results[kind][name] else "not measured"
 
     what = "{}, {} shares: time of rkrp over perfect balance"
     targets = [
@@ -43,14 +41,22 @@ def run(settings: Settings) -> str:
     ]
     seconds = [sample.seconds for samples in results.values() for sample in samples["numpy"]]
     rows = [(SYSTEMS[name].title, *(cell(name, kind) for kind in _SHARES)) for name in names[1:]]
-    return "\n\n".join(
+    plans = [
+        (
+            SYSTEMS[name].title,
+            *(own[-1].details["plan"] if (own := results[k][name]) else "" for k in _SHARES),
+        )
+        for name in names[1:]
+    ]
+    header = (f"{case}, time over perfect balance", *(f"{kind} shares" for kind in _SHARES))
+    return Section(
+        page.paragraphs(page.table(header, rows), *dropouts(hosts)),
+        targets,
+        hardware.describe(SYSTEMS[name].package for name in names),
         [
-            hardware.describe(SYSTEMS[name].package for name in names),
-            page.targets(targets),
             f"Perfect balance is NumPy on one thread: {page.spread(seconds)} s, or {case.speed(seconds)}.",
-            page.table((f"{case}, over perfect balance", *(f"{kind} shares" for kind in _SHARES)), rows),
-            *dropouts(hosts),
-        ]
+            page.table(("plans", *_SHARES), plans),
+        ],
     )
 
 
@@ -61,7 +67,7 @@ def _measure(hosts: Sequence[Host], case: Case, kind: str, settings: Settings) -
             host.load(case)
             warm_up(host, f"{case}, {kind}", _SPLITS, functools.partial(_job, host, shares))
     for number, host in interleaved(hosts, settings.rounds_or(5)):
-        if not host.failed and number < settings.rounds_or(5 if host.name in ("numpy", "rkrp") else 2):
+        if not host.failed and number < settings.rounds_or(5 if host.name in ("numpy", "rkrp") else 3):
             with host.may_drop_out(), host.turn():
                 # Each round moves the shares along, so that nobody gains by remembering who is slow.
                 moved = shares[(number + 1) % WORKERS :] + shares[: (number + 1) % WORKERS]
