@@ -94,7 +94,8 @@ class StoredMatrix(Handle):
         """Its transpose. Nothing moves until that is first multiplied, when it gets shares of its own."""
         held = self._held
         turned = not held.transposed and self.ndim == 2
-        return self._view(replace(held, shape=held.shape[::-1], axes=held.axes[::-1], transposed=turned))
+        rows, columns = (replace(axis, dimensions=axis.dimensions[::-1]) for axis in held.axes[::-1])
+        return self._view(replace(held, shape=held.shape[::-1], axes=(rows, columns), transposed=turned))
 
     @property
     def H(self) -> StoredMatrix:

@@ -86,7 +86,8 @@ class Exchange:
             region = line.borrow(
                 Borrow(size_bytes=size, hidden=not self._request.code.has_plain_tasks), until
             )
-            if region is None or not (headers := upload.share(region, lambda: cancellation.wanted(until))):
+            headers = None if region is None else upload.share(region, lambda: cancellation.wanted(until))
+            if region is None or headers is None:
                 return None
             job, shared = self._job(headers, until), region[upload.region_bytes :]
             job.product_offset, upload.sent_bytes = upload.region_bytes, upload.total_bytes

@@ -32,7 +32,8 @@ class Request:
             self._sent.pop()
         self.upload = Upload(*self._sent)
         self._asked, self._tolerance = inputs.checked_code(code), inputs.checked_tolerance(tolerance)
-        self.code = next((x.code for x in sides if isinstance(x, Held)), self._asked)
+        codes = [x.code for x in sides if isinstance(x, Held)] or [self._asked]
+        self.code = min(codes, key=lambda code: code.has_plain_tasks)
         self.needs = needs_for(self.code)
         if self._held[1] or (self._held[0] and (self._held[0].transposed or self._held[0].conjugated)):
             self.needs = (2, "a stored matrix that is transposed or on the right")

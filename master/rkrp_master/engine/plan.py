@@ -31,6 +31,8 @@ _SHARED_BYTES_PER_SECOND = 8e9
 _TASK_SECONDS = {"shared": 1.5e-3, "relayed": 2.5e-3, "kept": 2.5e-3, "carried": 2.5e-3}
 _SPARSE_SLOWNESS = 12
 """For each sparse factor: how many times longer a term takes than in BLAS."""
+_NONZERO_TERMS = 48
+"""Finding the row that a nonzero multiplies takes as long as this many of its terms."""
 _THINNEST_BLOCK = 16
 """A thinner product waits on memory, and takes as long as one this thick."""
 
@@ -120,7 +122,9 @@ class Problem:
         if not self.sparse:
             return rows * depth * columns
         slowness = math.prod(_SPARSE_SLOWNESS * each for each in self.densities if each is not None)
-        return rows * columns * (depth * slowness + _SPARSE_SLOWNESS)
+        left, right = (each is not None for each in self.densities)
+        pairs = (rows + right * _NONZERO_TERMS) * (columns + left * _NONZERO_TERMS)
+        return pairs * depth * slowness + rows * columns * _SPARSE_SLOWNESS
 
     @property
     def work_factor(self) -> float:

@@ -120,7 +120,7 @@ class Tiler:
         yield from (each * self._workers for each in _TILES_EACH)
 
     def _cuts(self, count: int) -> set[tuple[int, int, int]]:
-        """Ways to have about this many tiles, and no more, that are nearly square."""
+        """Ways to have about this many tiles, and no more, that are nearly square or sparse strips."""
         problem, code, cuts = self._problem, self._code, set()
         tall = problem.inner >= TALL * max(problem.rows, problem.columns) and not (code.m or code.n)
         most_slices = max(problem.inner // SHALLOWEST_SLICE, 1) if tall else 1
@@ -140,6 +140,8 @@ class Tiler:
                 if guess > tiles:
                     break
         free = not (self._may_mirror or code.m or code.n) and problem.products == 1
+        if free and problem.sparse:
+            cuts.update([(min(count, problem.rows), 1, 1), (1, min(count, problem.columns), 1)])
         if free and self._resources.road == "relayed" and not count % self._workers:
             cuts.update(self._aligned_cuts(count // self._workers))
         return cuts
@@ -162,7 +164,12 @@ class Tiler:
         in_group = m * (m + 1) // 2 if mirrors else m * n
         tiles = slices * in_group
 
-        packed = _PACKING * (rows + columns) / problem.entry_bytes
+        # SciPy reads a dense factor where it lies, unless that is only some of the operand's columns.
+        in_place = [
+            problem.sparse and d is None and cut == 1
+            for d, cut in zip(problem.densities, (m, n), strict=True)
+        ]
+        packed = _PACKING * (rows * (not in_place[0]) + columns * (not in_place[1])) / problem.entry_bytes
         flops = 2 * (plan.layers * problem.terms(*plan.block) + packed) * problem.work_factor
         tile_seconds = flops / self._speed * (m / (m + 1) if mirrors else 1)
         # The tail is one tile's time on a calm pool, and more on an uneven one. Workers that share cores have

@@ -63,7 +63,7 @@ class JobHeader:
                 raise InvalidArgumentError(
                     "a stored matrix keeps the code that it was stored with; leave code out"
                 )
-            self.code = self.arrangement.face.plan.code
+            self.code = self.arrangement.code
 
         self._tolerance = job.tolerance if job.HasField("tolerance") else None
         self.dtype = product_dtype(a.dtype, b.dtype)
@@ -147,7 +147,14 @@ class JobHeader:
 
     def _footprint(self, shape: tuple[int, int, int]) -> Footprint:
         sent_bytes = sum(operand.size_bytes for operand in self.sent)
-        return Footprint.checked(shape, self.dtype, self.code, sent_bytes, self._limits, self.products)
+        try:
+            return Footprint.checked(shape, self.dtype, self.code, sent_bytes, self._limits, self.products)
+        except LimitError:
+            # Its tables grow with the number of shares.
+            if not (self.arrangement and self.arrangement.forgo_shares()):
+                raise
+        self.code = self.arrangement.code
+        return self._footprint(shape)
 
 
 def _turned(matrix: Any) -> Any:

@@ -86,25 +86,24 @@ class StoredCalls:
             raise InvalidArgumentError("a matrix to store cannot be given by region_offset, or have layers")
         density = None if a.nonzeros is None else a.nonzeros / max(math.prod(a.shape), 1)
         draft = held.enter_context(self._shelf.draft(a.shape, a.nonzeros, a.dtype, header.name))
-        try:
-            async with asyncio.timeout(seconds), self._admission.turn(0):
+        stored = None
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds) as timeout, self._admission.turn(0):
                 await self._roster.wait_for_any(NO_WORKERS_SECONDS)
                 if not (workers := len(self._roster.available())):
                     raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
-                self._shelf.tables.check(
-                    a.shape, a.dtype, plan_shares(a.shape, a.dtype, code, workers, density).m
-                )
+                plan_shares(a.shape, a.dtype, code, workers, density)
                 await (upload := Upload([a])).place(draft.buffers)
                 await upload.receive(stream)
                 (values,) = upload.matrices
+                # From here a name is replaced, so this is no time to fail. The matrix serves without shares.
+                deadline = timeout.when()
+                timeout.reschedule(None)
                 stored = await self._shelf.commit(draft, values.T if a.transposed else values, code)
-                # A name has been replaced by now, so that is no time to fail.
-                face = stored.faces[0]
-                await (face.try_placing if stored.name else face.place)(face.precision)
-        except TimeoutError:
-            raise DeadlineError(
-                f"the deadline of {seconds:.3g} s passed before the shares were placed"
-            ) from None
+                timeout.reschedule(deadline)
+                await stored.faces[0].settle()
+        if not stored:
+            raise DeadlineError(f"the deadline of {seconds:.3g} s passed before the matrix was stored")
         return stored
 
     async def _release(self, context: Context) -> None:

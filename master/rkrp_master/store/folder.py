@@ -6,11 +6,13 @@ So a kill at any moment leaves the old matrix or the new. Every method blocks.
 
 import contextlib
 import dataclasses
+import errno
 import fcntl
 import hashlib
 import json
 import os
 import re
+import resource
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -41,6 +43,9 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        # Each mapped file holds a descriptor.
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
         try:
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
             with contextlib.suppress(OSError):  # it may be a read-only root
@@ -127,6 +132,10 @@ def _load(home: Path) -> Entry | str:
         file = _MANIFEST
         entry = _entry(home, manifest)
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM):
+            raise InvalidArgumentError(
+                f"cannot load all of {home.parent}: {error.strerror}. Nothing is damaged; raise the limit"
+            ) from None
         cause = f"{error} is missing" if isinstance(error, KeyError) else getattr(error, "strerror", error)
         return f"{what} is damaged, in {home.name}/{file}: {cause}"
     _tidy(home, entry.id)

@@ -61,6 +61,21 @@ class Arrangement:
         self.face, self._both = lead.face(on_right=self.swapped), bool(other)
         self._conjugates = lead.conjugated and lead.dtype.kind == "c"
         self._conjugates_other = self._conjugates != bool(other and other.conjugated)
+        # Shares take the other factor as it is, which its own scheme may forbid.
+        other_code = other.stored.faces[0].code if other else Code()
+        self._uses_shares = other_code.has_plain_tasks
+        asked = self.face.code if self._uses_shares else other_code
+        self._open_code = replace(asked, m=None, n=None, parity=None)
+
+    @property
+    def code(self) -> Code:
+        """The job's, as far as that is known."""
+        return self.face.plan.code if self._uses_shares else self._open_code
+
+    def forgo_shares(self) -> bool:
+        """Have the master's copy serve. False if it was going to."""
+        used, self._uses_shares = self._uses_shares, False
+        return used
 
     async def conjugated(self, other: Factor, buffers: Buffers) -> Factor:
         """The right factor of the job as it is run."""
@@ -81,7 +96,7 @@ class Arrangement:
     async def prepare(self, operands: Operands, roster: Roster) -> None:
         """Make the shares that the job would use."""
         if roster.available() and self._on_shares(operands, roster):
-            await self.face.try_placing(operands.precision)
+            await self.face.prepare(operands.precision)
 
     async def multiply(self, transport: Transport, job: jobs.Job, max_tasks: int) -> Rows:
         """On the shares, or from the master's copy where they cannot serve."""
@@ -109,12 +124,8 @@ class Arrangement:
             await offload(matrix.size, np.conjugate, matrix, matrix)
         return AtHand(matrix.T if self.swapped else matrix)
 
-    @property
-    def _open_code(self) -> Code:
-        return replace(self.face.code, m=None, n=None, parity=None)
-
     def _on_shares(self, operands: Operands, roster: Roster) -> Plan | None:
-        if operands.limbs[0] > 1 or 0 in operands.shape:
+        if not self._uses_shares or operands.limbs[0] > 1 or 0 in operands.shape:
             return None
         plan = jobs.plan_for_stored(operands, self.face.plan, roster)
         rows, depth, columns = plan.block

@@ -28,21 +28,17 @@ class TableRoom:
     def __init__(self, size_bytes: int) -> None:
         self._free_bytes = size_bytes
 
-    def check(self, shape: tuple[int, ...], dtype: DType, m: int) -> int:
-        """Return what a set of shares needs. Raises if there is no room."""
+    @contextlib.contextmanager
+    def hold(self, shape: tuple[int, ...], dtype: DType, m: int) -> Iterator[None]:
+        """Take what a set of shares needs, meanwhile. Raises if there is no room."""
         segments = m + most_segments(shape[0], shape[1])
         size = shape[0] * _SCALE_BYTES + shape[1] * segments * _SKETCH_BYTES * (2 if dtype.kind == "c" else 1)
         if size > self._free_bytes:
             raise LimitError(
                 f"the matrix needs {size:,} bytes of the master's memory to be checked, and "
-                f"{self._free_bytes:,} are free for that (--memory); release another, or lower m"
+                f"{self._free_bytes:,} are free for that (--memory)"
             )
-        return size
-
-    @contextlib.contextmanager
-    def hold(self, shape: tuple[int, ...], dtype: DType, m: int) -> Iterator[None]:
-        """Take that meanwhile."""
-        self._free_bytes -= (size := self.check(shape, dtype, m))
+        self._free_bytes -= size
         try:
             yield
         finally:

@@ -1,8 +1,11 @@
 """Keeping each share of a stored matrix on a worker of its own, through deaths and arrivals."""
 
 import asyncio
+import contextlib
 import logging
+import math
 import secrets
+import time
 from dataclasses import dataclass
 
 from rkrp_codes.encoding import Coded
@@ -33,6 +36,7 @@ class ShareKeeper:
         self._placements: dict[int, _Placement] = {}
         self._shunned: set[str] = set()
         self._refusal = ""
+        self._began, self._half_kept_at = time.monotonic(), math.inf
         self._wake = asyncio.Event()
         self._changed = asyncio.Event()
         self._reconcile()
@@ -55,15 +59,21 @@ class ShareKeeper:
         if (placement := self._placements.get(index)) and placement.worker.id == worker_id and placement.kept:
             self._drop(index)
 
-    async def placed(self) -> None:
-        """Wait until no share is on its way to a live worker. Raises `LimitError` if one has no room."""
+    async def placed(self, grace_seconds: float = math.inf) -> None:
+        """Wait until no share is on its way to a live worker. Raises `LimitError` if one has no room.
+
+        Once half are kept, the rest get as long again, and `grace_seconds` more.
+        """
         while True:
             self._changed.clear()
             if self._refusal:
                 raise LimitError(self._refusal)
-            if not any(not p.kept and p.worker.state == "live" for p in self._placements.values()):
+            left = 2 * self._half_kept_at - self._began + grace_seconds - time.monotonic()
+            if left <= 0 or all(p.kept or p.worker.state != "live" for p in self._placements.values()):
                 return
-            await self._changed.wait()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(None if left == math.inf else left):
+                    await self._changed.wait()
 
     def close(self) -> None:
         """Have the workers drop their shares."""
@@ -100,6 +110,8 @@ class ShareKeeper:
 
         def on_kept() -> None:
             placement.kept = True
+            if 2 * len(self.homes()) >= len(self._placements):
+                self._half_kept_at = min(self._half_kept_at, time.monotonic())
             log("share placed", stored=self._stored_id, share=index, worker=worker.name)
             self._changed.set()
 

@@ -56,8 +56,7 @@ class Shelf:
     ) -> None:
         self.matrices: dict[str, Stored] = {}
         self.damaged: dict[str, str] = {}
-        self.tables = tables
-        self._pool, self._spool, self._folder = pool, spool, folder
+        self._pool, self._tables, self._spool, self._folder = pool, tables, spool, folder
         self._max_bytes, self._memory_bytes = max_bytes, memory_bytes
         self._named: dict[str, Stored] = {}
         self._drafts: set[Draft] = set()
@@ -108,7 +107,7 @@ class Shelf:
         if self._folder and draft.name:
             stored = await _to_the_end(self._write(self._folder, entry))
         else:
-            self._add(stored := Stored(entry, self._pool, self.tables, memory_bytes=draft.memory_bytes))
+            self._add(stored := Stored(entry, self._pool, self._tables, memory_bytes=draft.memory_bytes))
         self._drafts.discard(draft)
         log("matrix stored", stored=draft.id, name=draft.name, rows=values.shape[0], columns=values.shape[1])
         return stored
@@ -142,7 +141,7 @@ class Shelf:
         async with self._changing:
             written = await asyncio.to_thread(folder.write, entry)
             self.damaged.pop(key_of(entry.name), None)
-            self._add(stored := Stored(written, self._pool, self.tables, durable=True))
+            self._add(stored := Stored(written, self._pool, self._tables, durable=True))
             return stored
 
     async def _delete(self, name: str, stored_id: str) -> None:

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import logging
+import math
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +17,7 @@ from rkrp_codes.partition import is_sparse
 from rkrp_master.engine import fixed_codes
 from rkrp_master.engine.plan import Plan, Problem
 from rkrp_master.pool.membership import Pool
+from rkrp_master.race.pace import GRACE_SECONDS
 from rkrp_master.store.share_sets import ShareSet, TableRoom
 from rkrp_proto import dtypes, sparse
 from rkrp_proto.v1.master_pb2 import StoredMatrix
@@ -22,6 +25,7 @@ from rkrp_runtime.code_messages import code_to_proto
 from rkrp_runtime.logs import log
 
 _LEAST_CHARGE_BYTES = 1 << 20
+_STORING_GRACE_SECONDS = 5.0
 _RETRY_SECONDS = 60.0
 """After workers had no room for a set of shares."""
 
@@ -48,7 +52,8 @@ class Face:
         self.shares: ShareSet | None = None
         self._id, self._pool, self._tables = entry.id, pool, tables
         self._hold = contextlib.ExitStack()
-        self._lock = asyncio.Lock()
+        self._placing: asyncio.Task[None] | None = None
+        self._ready = asyncio.Event()
         self._next_try = 0.0
 
     @property
@@ -66,32 +71,58 @@ class Face:
         """The names of the workers with a share."""
         return self.shares.keeper.holders() if self.shares else []
 
-    async def place(self, precision: DType) -> None:
-        """See that shares of at least this precision are on the live workers. Raises if there is no room."""
-        async with self._lock:
-            while time.monotonic() >= self._next_try and not self._has(precision):
+    async def prepare(self, precision: DType) -> None:
+        """Have shares of at least this precision placed, which goes on even if the caller leaves.
+
+        It waits for no straggler. Until there are shares, the master's copy has to serve.
+        """
+        if self._wants(precision):
+            if not self._placing:
+                self._ready.clear()
+                self._placing = asyncio.create_task(self._place(precision))
+            await self._ready.wait()
+
+    async def settle(self) -> None:
+        """The same for its own precision, with more patience."""
+        await self.prepare(self.precision)
+        if self._placing:
+            await asyncio.wait([self._placing])
+        if self.shares:
+            with contextlib.suppress(LimitError):
+                await self.shares.keeper.placed(_STORING_GRACE_SECONDS)
+
+    def close(self) -> None:
+        """Drop the shares, and make no more."""
+        self._next_try = math.inf
+        if self._placing:
+            self._placing.cancel()
+        self._placing = None
+        self._ready.set()
+        self._adopt(None)
+
+    async def _place(self, precision: DType) -> None:
+        try:
+            while self._wants(precision):
                 fresh = await ShareSet.make(
                     self._id, self.factor, self._fresh_plan(), precision, self._pool, self._tables
                 )
                 # The old shares serve until the new are in place, and go when their last job has ended.
                 with fresh.in_use():
-                    await fresh.keeper.placed()
-                    lost = len(fresh.keeper.homes()) < fresh.plan.m and self._fresh_plan() != fresh.plan
-                    if not lost and time.monotonic() >= self._next_try:
+                    await fresh.keeper.placed(GRACE_SECONDS)
+                    if len(fresh.keeper.homes()) < fresh.plan.m:
+                        self._ready.set()
+                        await fresh.keeper.placed()
+                    if len(fresh.keeper.homes()) >= fresh.plan.m or self._fresh_plan() == fresh.plan:
                         self._adopt(fresh)
-
-    async def try_placing(self, precision: DType) -> None:
-        """The same, but with no room the master's copy has to serve."""
-        try:
-            await self.place(precision)
         except LimitError as error:
-            log("shares not placed", stored=self._id, cause=error)
-            self._next_try = max(self._next_try, time.monotonic() + _RETRY_SECONDS)
+            log("shares not placed", level=logging.WARNING, stored=self._id, cause=error)
+            self._next_try = time.monotonic() + _RETRY_SECONDS
+        finally:
+            self._placing = None
+            self._ready.set()
 
-    def close(self) -> None:
-        """Drop the shares, and make no more."""
-        self._next_try = float("inf")
-        self._adopt(None)
+    def _wants(self, precision: DType) -> bool:
+        return time.monotonic() >= self._next_try and not self._has(precision)
 
     def _has(self, precision: DType) -> bool:
         """Shares that were planned for half of the pool or less, as just after a restart, are made again."""

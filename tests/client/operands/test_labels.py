@@ -177,3 +177,8 @@ def test_xarray(client):
     assert_array_equal(client.matmul(xarray.DataArray([ROW]), xarray.DataArray([3, 1, 2])), BY_POSITION)
     with pytest.raises(rkrp.InvalidArgumentError, match="'k' is last in a"):
         client.matmul(xarray.DataArray(np.eye(3), dims=("k", "other")), b)
+    square = xarray.DataArray(np.arange(9).reshape(3, 3), dims=("k", "other"))
+    with client.store(square) as stored, client.store(square.T) as turned:
+        assert_array_equal(stored.T @ b, square.T.values @ b.values)
+        with pytest.raises(rkrp.InvalidArgumentError, match="'k' is last in a"):
+            turned.T @ b

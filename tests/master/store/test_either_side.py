@@ -175,3 +175,40 @@ def test_all_of_it_from_a_stock_client(cluster, client):
             ask("Delete", pb.DeleteRequest(name=name), pb.DeleteResponse)
     assert (header.matrix.rows, np.frombuffer(chunk.chunk).tolist()) == (2, [1, 2, 2, 4])
     assert not client.status().stored
+
+
+@pytest.mark.parametrize("stuck", [1, 3], ids=["within the parity", "past it"])
+def test_a_share_that_does_not_arrive_holds_up_no_product(cluster, client, rng, stuck):
+    a, y = rng.standard_normal((600, 480)), rng.standard_normal(600)
+    with client.store(a) as stored:
+        cluster.misbehave(cluster.workers[:stuck], hold_share=True)
+        assert_product(client.matmul(stored.T, y, deadline=60), a.T, y)
+        cluster.misbehave(cluster.workers)
+        wait_until(lambda: len(client.status().stored[0].transposed_holders) == len(cluster.workers))
+
+
+def test_a_name_that_has_been_replaced_is_not_reported_as_a_failure(cluster, client):
+    cluster.misbehave(cluster.workers, hold_share=True)
+    stored = client.store(np.eye(9), name="late", deadline=3)
+    cluster.misbehave(cluster.workers)
+    assert (stored @ np.arange(9)).tolist() == list(range(9))
+    stored.delete()
+
+
+def test_a_nonsystematic_matrix_is_not_sent_plain_to_meet_a_larger_one(client, road, rng):
+    a, b = rng.standard_normal((900, 400)), rng.standard_normal((400, 400))
+    with client.store(a) as larger, client.store(b, code=rkrp.Code("nonsystematic")) as secret:
+        product, report = client.multiply(larger, secret)
+    assert_product(product, a, b)
+    assert not any(task.raw for task in report.tasks if not task.refill)
+    assert bool(report.shared_bytes_with_client) == (road == "--shared-memory")
+
+
+def test_operands_too_long_for_the_shares_tables_work_as_they_do_unstored(rng):
+    long, small = rng.standard_normal((2_500_000, 4), np.float32), rng.standard_normal((4, 3), np.float32)
+    with (
+        rkrp.LocalCluster(4, master_options=["--memory", "512MiB"]) as cluster,
+        rkrp.Client(cluster.address) as client,
+    ):
+        for pair in [(long, client.store(small)), (client.store(long), small)]:
+            np.testing.assert_allclose(client.matmul(*pair), long @ small, atol=1e-4)

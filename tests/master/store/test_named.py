@@ -179,6 +179,23 @@ def test_two_masters_cannot_share_a_folder(cluster, data):
         rkrp.LocalCluster(1, master_options=["--data", str(data)])
 
 
+def test_a_lack_of_file_descriptors_is_not_taken_for_damage(cluster, client, data):
+    for number in range(40):
+        client.store([[number]], name=str(number))
+    cluster.master.kill()
+
+    def load(hard):
+        script = (
+            f"import pathlib, resource, sys; resource.setrlimit(resource.RLIMIT_NOFILE, (20, {hard}));"
+            "from rkrp_master.store.folder import Folder;"
+            "print(sum(type(x) is not str for _, x in list(Folder(pathlib.Path(sys.argv[1])).load())))"
+        )
+        return subprocess.run([sys.executable, "-c", script, data], capture_output=True, text=True)
+
+    assert load(200).stdout == "40\n"
+    assert "Nothing is damaged" in load(20).stderr
+
+
 def test_the_sample_of_format_1_opens(data):
     shutil.copytree(SAMPLE, data)
     with (

@@ -220,14 +220,16 @@ def test_store_plans_again_for_the_workers_that_answer_and_again_when_they_doubl
             assert len(holders(client)) == 2
 
 
-def test_both_budgets_refuse_and_are_given_back(rng):
+def test_with_no_room_for_shares_the_masters_copy_serves_and_budgets_are_given_back(rng):
     options = {"master_options": ["--max-stored-bytes", "10MB"], "worker_options": ["--memory", "6MB"]}
     a = rng.standard_normal((750, 1000))
     with FaultyCluster(2, **options) as cluster, rkrp.Client(cluster.address) as client:
-        with pytest.raises(rkrp.LimitError, match="no room for its share"):
-            client.store(a, code=rkrp.Code(m=1, parity=1))
+        with client.store(a, code=rkrp.Code(m=1, parity=1)) as stored:
+            assert not holders(client)
+            assert_product(stored @ a[0], a, a[0])
         for _ in range(3):
             with client.store(a) as stored:
                 with pytest.raises(rkrp.LimitError, match="max-stored-bytes"):
                     client.store(a)
+                assert len(holders(client)) == 2
                 assert_product(stored @ a[0], a, a[0])

@@ -5,6 +5,7 @@ Before each task a worker reads the JSON file of its name in the directory FAULT
     "hold": true       keep the task waiting until the file changes, while heartbeats go on
     "hold_spare": true keep it waiting for as long as the worker takes it to be spare
     "hold_plain": true keep its result waiting if its entries have at most eight bits, which parity's never do
+    "hold_share": true keep a share from arriving
     "scribble": true   go on writing to the memory of every result, even once the task has ended
     "add": x           add x to one entry of the result, as if its row and column had norm near one
     "slowdown": f      take f times as long over each panel
@@ -31,7 +32,7 @@ def install(path):
     import numpy as np
 
     from rkrp_proto.refusal import Refusal
-    from rkrp_worker import relaying
+    from rkrp_worker import keeping, relaying
     from rkrp_worker.accumulator import Accumulator
     from rkrp_worker.sparse_products import SparseAccumulator
     from rkrp_worker.tasks import Tasks
@@ -118,6 +119,12 @@ def install(path):
                     os.kill(os.getpid(), signal.SIGSTOP if kind == "freeze" else signal.SIGKILL)
             await self._stream.write(message)
 
+    async def held_keep(*arguments):
+        while faults().get("hold_share"):
+            await asyncio.sleep(0.01)
+        await keep(*arguments)
+
+    keep, keeping.keep = keeping.keep, held_keep
     pass_on = relaying.pass_on
     relaying.pass_on = lambda stream, *rest: pass_on(FaultyRelay(stream), *rest)
     Tasks._accumulate, Accumulator.add = faulty_accumulate, slow_add
