@@ -20,6 +20,7 @@ from concurrent.futures import Future
 from functools import cache
 from pathlib import Path
 from typing import IO, NoReturn
+from urllib.parse import urlsplit
 
 from rkrp._handle import Handle
 from rkrp_codes.errors import Error, InvalidArgumentError
@@ -35,6 +36,7 @@ class Process(Handle):
 
     Attributes:
         address: Where it listens. It stays the same over a restart.
+        url: Likewise, that of its dashboard. Empty if it has none.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Process(Handle):
     ) -> None:
         self.name = name
         self.address = "127.0.0.1:0"
+        self.url = ""
         self._arguments = arguments
         self._environment = environment
         self._log = log
@@ -101,7 +104,7 @@ class Process(Handle):
             self._errors.seek(0)
             words = self._errors.read().decode(errors="replace").strip().rpartition("\n")[2]
             raise Error(f"{self.name} of the local cluster did not start: {words or 'it gave no reason'}")
-        self.address = address
+        self.address, _, self.url = address.partition(" ")
 
     @property
     def _child(self) -> _Child:
@@ -122,6 +125,7 @@ class Process(Handle):
     def _launch(self) -> None:
         self._errors = _error_file(self._log)
         command = [sys.executable, "-P", "-m", "rkrp", *self._arguments, "--owned", "--listen", self.address]
+        command += ["--dashboard", urlsplit(self.url).netloc] if self.url else []
         started: Future[_Child] = Future()
         _launcher(os.getpid()).put(
             (

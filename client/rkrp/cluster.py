@@ -31,10 +31,12 @@ class LocalCluster(Handle):
         master_options: More arguments for `rkrp master`, such as `["--memory", "2GiB"]`.
         worker_options: More arguments for each `rkrp worker`.
         log: A file that every process appends its log to.
+        dashboard: Whether the master serves its web page, on a free port.
 
     Attributes:
         address: The master's.
         token: What another process needs as RKRP_TOKEN.
+        dashboard_url: What to open in a browser, or None. It holds the token.
         workers: The processes, which can be killed, frozen, thawed and restarted.
         master: Likewise.
     """
@@ -46,11 +48,17 @@ class LocalCluster(Handle):
         master_options: Sequence[str] = (),
         worker_options: Sequence[str] = (),
         log: PathLike | None = None,
+        dashboard: bool = False,
     ) -> None:
         if isinstance(workers, bool) or not isinstance(workers, numbers.Integral | int) or workers < 1:
             raise InvalidArgumentError(f"workers must be a whole number, at least 1, not {workers!r}")
         if workers > _MOST_WORKERS:
             raise InvalidArgumentError(f"a local cluster has at most {_MOST_WORKERS} workers, not {workers}")
+        if not isinstance(dashboard, bool):
+            raise InvalidArgumentError(
+                f"dashboard must be True or False, not {dashboard!r}; "
+                "to choose its address, pass master_options=['--dashboard', 'HOST:PORT']"
+            )
         require_posix("a local cluster")
         self.token = secrets.token_urlsafe(32)
         # Settings meant for other servers, such as their certificates, must not reach these.
@@ -72,12 +80,15 @@ class LocalCluster(Handle):
             for worker in self.workers:
                 worker.wait_until_listening()
             listed = ",".join(worker.address for worker in self.workers)
-            self.master = start("master", "master", "--workers", listed, *master_options)
+            page = ["--dashboard", "127.0.0.1:0"] if dashboard else []
+            self.master = start("master", "master", "--workers", listed, *page, *master_options)
             self.master.wait_until_listening()
         except BaseException:
             self.close()
             raise
         self.address = self.master.address
+        # A browser sends no server what follows the #.
+        self.dashboard_url = f"{self.master.url}#token={self.token}" if self.master.url else None
         LOCAL_TOKENS[self.address] = self.token
 
     def close(self) -> None:

@@ -53,3 +53,15 @@ def test_the_demo_and_its_picture_need_no_extra(installed, tmp_path):
     assert "matches NumPy's" in result.stdout
     assert result.stderr == ""
     assert "decoding begins" in (tmp_path / "race.svg").read_text()
+
+
+def test_the_dashboard_needs_no_extra_and_has_all_its_files(installed):
+    files = sorted(path.name for path in (CHECKOUT / "master/rkrp_master/service/dashboard/static").iterdir())
+    script = """
+import sys, urllib.request, rkrp
+with rkrp.LocalCluster(1, dashboard=True) as cluster:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for name in sys.argv[1:]:
+        print(direct.open(cluster.dashboard_url.partition("#")[0] + name.removesuffix("index.html")).status)
+"""
+    assert installed("python", "-c", script, *files).stdout.split() == ["200"] * len(files)

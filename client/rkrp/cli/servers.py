@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import signal
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -129,8 +129,9 @@ def worker(name: str | None, threads: int | None, shared_cores: bool, **settings
     help="How long a client may stall a job.",
 )
 @setting("--metrics", type=ADDRESS, help="Serve Prometheus metrics here.")
+@setting("--dashboard", type=ADDRESS, help="Serve a read-only web page of the pool here.")
 @_server_options
-def master(workers: list[str], metrics: str | None, **settings: Any) -> None:
+def master(workers: list[str], metrics: str | None, dashboard: str | None, **settings: Any) -> None:
     """Take jobs from clients and race them on workers.
 
     \b
@@ -139,17 +140,23 @@ def master(workers: list[str], metrics: str | None, **settings: Any) -> None:
     """
     if (spool := settings["spool"]) and not spool.is_dir():
         raise InvalidArgumentError(f"the spool {spool} is not a directory")
+    urls: list[str] = []
     # The master's BLAS calls are small, and it runs several at once.
-    endpoint, limits = _prepare(settings, threads=1)
+    endpoint, limits = _prepare(settings, threads=1, urls=urls)
 
     from rkrp_master.service.limits import Limits
     from rkrp_master.service.server import serve
 
-    _run(serve(endpoint, workers, Limits(**limits), metrics))
+    _run(serve(endpoint, workers, Limits(**limits), metrics, dashboard, urls.append))
 
 
-def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, dict[str, Any]]:
-    """Set the process up, before NumPy is loaded. Return the endpoint, and the settings that are limits."""
+def _prepare(
+    settings: dict[str, Any], threads: int | None, urls: Sequence[str] = ()
+) -> tuple[Endpoint, dict[str, Any]]:
+    """Set the process up, before NumPy is loaded. Return the endpoint, and the settings that are limits.
+
+    An owner is told the address, and whatever `urls` holds by then.
+    """
     require_posix(f"rkrp {click.get_current_context().command.name}")
     # There is nothing to drain yet, and a container's first process would ignore the signal.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
@@ -171,7 +178,7 @@ def _prepare(settings: dict[str, Any], threads: int | None) -> tuple[Endpoint, d
         settings.pop("listen"),
         credentials.gather(None, settings.pop("token_file"), **files),
         settings.pop("drain_seconds"),
-        on_listening=click.echo if owned else lambda _address: None,
+        on_listening=lambda address: click.echo(" ".join([address, *urls])) if owned else None,
         shared_memory=settings.pop("shared_memory"),
     )
     memory = settings.pop("memory")

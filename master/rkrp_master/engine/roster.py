@@ -32,6 +32,7 @@ class Worker:
     """One run of a worker process. A restart makes a new one, and an address is no part of its identity.
 
     Attributes:
+        share_bytes: What stored matrices take of its memory, beside `memory_bytes`.
         flops_per_second: Zero if not known.
         shared_cores: How many it shares with the others. Zero if its cores are its own.
         core_flops_per_second: Its speed while it has a core. Zero if not known.
@@ -56,6 +57,7 @@ class Worker:
     last_used: float = 0.0
     resting: bool = False
     fates: Counter[str] = field(default_factory=Counter)
+    share_bytes: int = 0
 
     @property
     def available(self) -> bool:

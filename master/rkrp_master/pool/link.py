@@ -111,7 +111,7 @@ class Link:
             return  # a second address of the same worker
         self.worker = worker = known or Worker(reply.id, printable(reply.name, 80))
         worker.address = self.address
-        worker.memory_bytes = reply.task_memory_bytes
+        worker.memory_bytes, worker.share_bytes = reply.task_memory_bytes, reply.share_bytes
         worker.flops_per_second = _speed(reply.flops_per_second)
         worker.core_flops_per_second = _speed(reply.core_flops_per_second)
         worker.shared_cores = reply.shared_cores

@@ -14,6 +14,8 @@ from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.stock import Stock
 from rkrp_master.service import guests, status
+from rkrp_master.service.dashboard.history import History
+from rkrp_master.service.dashboard.views import Views
 from rkrp_master.service.job_header import JobHeader
 from rkrp_master.service.limits import Limits
 from rkrp_master.service.metrics import Metrics
@@ -37,8 +39,9 @@ REVISION = 3
 class MasterService:
     """Serves clients from a pool of workers, within its limits."""
 
-    def __init__(self, pool: Pool, limits: Limits) -> None:
+    def __init__(self, pool: Pool, limits: Limits, history: History | None = None) -> None:
         self._pool = pool
+        self._history = history
         self._limits = limits
         self._admission = Admission(limits.max_jobs, limits.memory_bytes, limits.max_queue)
         self._spool = Spool(limits.spool, limits.max_spool_bytes)
@@ -62,6 +65,11 @@ class MasterService:
             "GetStatus": self._get_status,
         } | stored.methods()
 
+    def views(self) -> Views:
+        """For the dashboard, which needs a history."""
+        assert self._history
+        return Views(self._history, self._pool, self._shelf)
+
     async def drain(self) -> None:
         """Take no more jobs, and return when those in hand have ended."""
         self._draining = True
@@ -78,6 +86,8 @@ class MasterService:
         stream = Stream(call, pb.MultiplyRequest, self._limits.stall_seconds)
         job = (await stream.header("job")).job
         record, kept = JobRecord(), list[Stored]()
+        if self._history:
+            self._history.begin(record, caller.name)
         with contextlib.ExitStack() as held:
             outcome, cause = "CANCELLED", "the client has gone"
             try:
@@ -113,6 +123,8 @@ class MasterService:
         """A product that is `kept` is `held` for longer than this, but its operands are not."""
         self._check_welcome()
         header = JobHeader(job, self._limits, self._shelf)
+        if self._history:
+            self._history.accept(record, header)
         call = MultiplyCall(stream, header, caller, call_seconds, record, self._limits)
 
         async def keep(product: Rows) -> None:
@@ -126,6 +138,8 @@ class MasterService:
 
     def _close(self, record: JobRecord, outcome: str, cause: str) -> pb.MultiplyResponse:
         report, seconds = record.report(), time.monotonic() - record.started
+        if self._history:
+            self._history.end(record, outcome, cause)
         record.forget_tasks()
         self.metrics.count(outcome, report, seconds)
         if outcome == "OK":

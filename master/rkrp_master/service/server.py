@@ -2,9 +2,10 @@
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from rkrp_master.pool.membership import Pool
+from rkrp_master.service.dashboard.history import History
 from rkrp_master.service.limits import Limits
 from rkrp_master.service.methods import MasterService
 from rkrp_master.service.metrics import Exporter
@@ -14,11 +15,17 @@ from rkrp_runtime.serving import Endpoint, ListenError, Server
 
 
 async def serve(
-    endpoint: Endpoint, workers: Sequence[str], limits: Limits, metrics: str | None = None
+    endpoint: Endpoint,
+    workers: Sequence[str],
+    limits: Limits,
+    metrics: str | None = None,
+    dashboard: str | None = None,
+    on_dashboard: Callable[[str], None] = lambda _url: None,
 ) -> None:
-    """Serve until SIGTERM. `metrics` is a HOST:PORT for Prometheus to scrape."""
+    """Serve until SIGTERM. `metrics` and `dashboard` are each a HOST:PORT, for Prometheus and browsers."""
     pool = Pool(workers, endpoint.security, shared_memory=endpoint.shared_memory)
-    service = MasterService(pool, limits)
+    history = History(pool.roster) if dashboard else None
+    service = MasterService(pool, limits, history)
     server = Server(endpoint, "rkrp.v1.MasterService", service.methods())
     if metrics:
         host, port = addresses.split(metrics)
@@ -36,7 +43,14 @@ async def serve(
             await server.set_health(can_work=bool(pool.roster.available()))
             await changed.wait()
 
-    async with pool.running():
+    async with contextlib.AsyncExitStack() as running:
+        if dashboard and history:
+            from rkrp_master.service.dashboard.server import serving  # aiohttp is slow to load
+
+            running.enter_context(pool.roster.watch(history.workers.note))
+            page = serving(dashboard, endpoint.security, service.views())
+            on_dashboard(await running.enter_async_context(page))
+        await running.enter_async_context(pool.running())
         door = service.door.opened() if endpoint.shared_memory else contextlib.nullcontext()
         with door, pool.roster.watch(lambda _worker: changed.set()):
             reporter = asyncio.create_task(report_health())

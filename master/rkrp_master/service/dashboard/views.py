@@ -1,0 +1,81 @@
+"""The answers to the page's two questions, made at most so often however many viewers ask."""
+
+import itertools
+import json
+import time
+from collections.abc import Callable
+
+from rkrp_master.pool.membership import Pool
+from rkrp_master.service.dashboard import job_views, worker_views
+from rkrp_master.service.dashboard.history import History
+from rkrp_master.service.dashboard.job_views import Json
+from rkrp_master.service.dashboard.ledger import STEP_SECONDS, WINDOW_SECONDS
+from rkrp_master.store.shelf import Shelf
+from rkrp_master.store.stored import Stored
+
+_FRESH_SECONDS = 0.25
+_SHARE_OF_TIME = 0.1
+"""Of the event loop's, for making any one answer again and again."""
+_MOST_LISTED = 100
+_POOL = ""
+"""In place of a job's id."""
+
+
+class Views:
+    """JSON, from the master as it is now or was a moment ago."""
+
+    def __init__(self, history: History, pool: Pool, shelf: Shelf) -> None:
+        self._history, self._pool, self._shelf = history, pool, shelf
+        self._made: dict[str, tuple[float, bytes]] = {}
+
+    def overview(self) -> bytes:
+        """The workers, the jobs and the stored matrices."""
+        return self._fresh(_POOL, self._overview)
+
+    def job(self, job_id: str) -> bytes | None:
+        """One job with its tasks, unless it has been forgotten."""
+        job = next((job for job in self._history.jobs() if job.record.job_id == job_id), None)
+        return self._fresh(job_id, lambda now: job_views.detail(job, now)) if job else None
+
+    def _fresh(self, key: str, make: Callable[[float], Json]) -> bytes:
+        now = time.monotonic()
+        self._made = {name: made for name, made in self._made.items() if made[0] > now}
+        if key not in self._made:
+            started = time.thread_time()
+            self._history.catch_up()
+            body = json.dumps(make(now), separators=(",", ":")).encode()
+            self._made[key] = now + max(_FRESH_SECONDS, (time.thread_time() - started) / _SHARE_OF_TIME), body
+        return self._made[key][1]
+
+    def _overview(self, now: float) -> Json:
+        history, shelf = self._history, self._shelf
+        return {
+            "now": now,
+            "started": history.started,
+            "window_seconds": WINDOW_SECONDS,
+            "step_seconds": STEP_SECONDS,
+            "sums": history.ledger.total(now),
+            "workers": worker_views.rows(history, self._pool.roster, now),
+            "unreachable": self._pool.unreachable(),
+            "jobs": [job_views.summary(job, now) for job in history.jobs()],
+            "stored": [_matrix(each) for each in itertools.islice(shelf.matrices.values(), _MOST_LISTED)],
+            "stored_count": len(shelf.matrices),
+            "damaged": list(shelf.damaged.values())[:_MOST_LISTED],
+        }
+
+
+def _matrix(stored: Stored) -> Json:
+    message = stored.describe()
+    return {
+        "id": message.id,
+        "name": message.name,
+        "shape": [message.rows, message.cols],
+        "dtype": stored.values.dtype.name,
+        "nonzeros": message.nonzeros if message.HasField("nonzeros") else None,
+        "size_bytes": message.size_bytes,
+        "durable": message.durable,
+        "needed": message.code.m,
+        "shares": message.code.m + message.code.parity,
+        "holders": list(message.holders),
+        "transposed_holders": list(message.transposed_holders),
+    }

@@ -1,0 +1,81 @@
+"""Workers as the page gets them, each with a verdict."""
+
+import math
+from collections import defaultdict
+
+from rkrp_master.engine.plan import is_slow
+from rkrp_master.engine.roster import Roster
+from rkrp_master.service.dashboard import causes
+from rkrp_master.service.dashboard.history import History
+from rkrp_master.service.dashboard.job_views import Json
+from rkrp_master.service.dashboard.ledger import WINDOW_SECONDS, Sums, step_of
+from rkrp_master.service.dashboard.workers import Story
+
+_LATELY_STEPS = 3
+
+
+def rows(history: History, roster: Roster, now: float) -> list[Json]:
+    """Call `history.catch_up` first."""
+    task_bytes, overdue = defaultdict[str, int](int), set()
+    for job in history.running.values():
+        need = job.record.plan.task_memory_bytes if job.record.plan else 0
+        for entry in job.open:
+            task_bytes[entry.task.worker] += need
+            if entry.task.late:
+                overdue.add(entry.task.worker)
+    typical = roster.typical_speed()
+    return [
+        _row(story, now, typical, task_bytes[story.worker.id], overdue=story.worker.id in overdue)
+        for story in history.workers.current(now)
+    ]
+
+
+def _row(story: Story, now: float, typical: float, task_bytes: int, *, overdue: bool) -> Json:
+    worker, (since, state) = story.worker, story.changes[-1]
+    sums, strip = _recent(story, now)
+    verdict = state
+    if state == "resting" or (state == "live" and sums["wrong"]):
+        verdict = "wrong"
+    elif state == "live":
+        lately = story.ledger.total(now, _LATELY_STEPS)
+        crawls = bool(worker.flops_per_second) and is_slow(worker.flops_per_second, typical)
+        if lately["failed"] > lately["done"] and worker.fates["failed"]:
+            verdict = "failing"
+        elif crawls or overdue or lately["late"] > lately["done"]:
+            verdict = "slow"
+    # The last change before the window says how the window began.
+    first = max(sum(at < now - WINDOW_SECONDS for at, _ in story.changes) - 1, 0)
+    return {
+        "id": worker.id,
+        "name": worker.name,
+        "address": worker.address,
+        "road": worker.road,
+        "state": state,
+        "verdict": verdict,
+        "since": since,
+        "running": worker.running,
+        "flops_per_second": worker.flops_per_second,
+        "memory_bytes": worker.memory_bytes + worker.share_bytes if worker.memory_bytes < math.inf else 0,
+        "share_bytes": worker.share_bytes,
+        "task_bytes": task_bytes,
+        "error": causes.of_task(story.last_error) if verdict == "failing" else "",
+        "sums": sums,
+        "changes": [(round(at, 2), name) for at, name in story.changes][first:],
+        "steps": strip,
+    }
+
+
+def _recent(story: Story, now: float) -> tuple[Sums, list[tuple[int, int, str]]]:
+    """Sums over the window, and for each step: how long ago it was, the tasks done, and the worst fault."""
+    sums: Sums = defaultdict(float, done=0, late=0, failed=0, wrong=0, lost_seconds=0)
+    strip, latest = [], step_of(now)
+    for step, each in story.ledger.steps(now).items():
+        done, worst = int(each.get("done", 0)), ""
+        sums["done"] += done
+        if "lost_seconds" in each:
+            sums["lost_seconds"] += each["lost_seconds"]
+            for fault in filter(each.get, ("late", "failed", "wrong")):
+                sums[fault] += each[fault]
+                worst = fault
+        strip.append((latest - step, done, worst))
+    return sums, strip
