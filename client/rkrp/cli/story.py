@@ -31,11 +31,16 @@ _COPIES = 10
 _PROSE_WIDTH = 80
 
 
+def check_size(size: int) -> None:
+    """Raise unless this machine has the memory."""
+    if (needed := _COPIES * 8 * size**2) > machine.memory_bytes():
+        raise InvalidArgumentError(f"--size {size} needs about {words.size(needed)}, which exceeds memory")
+
+
 def tell(size: int, records: Records) -> None:
     """Run the demo. Raises unless the product is right."""
     records.check({})
-    if (needed := _COPIES * 8 * size**2) > machine.memory_bytes():
-        raise InvalidArgumentError(f"--size {size} needs about {words.size(needed)}, which exceeds memory")
+    check_size(size)
     screen = terminal.console(sys.stdout)
     _say(
         screen,
