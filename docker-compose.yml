@@ -33,8 +33,12 @@ services:
       RKRP_LISTEN: 0.0.0.0:50051
       RKRP_WORKERS: worker:50052
       RKRP_DATA: /data
+      RKRP_DASHBOARD: 0.0.0.0:8787
     depends_on: [worker]
-    ports: ["127.0.0.1:${RKRP_PORT:-50051}:50051"]
+    ports:
+      - "127.0.0.1:${RKRP_PORT:-50051}:50051"
+      # Any free port unless one is set, so that a second stack needs only its own RKRP_PORT.
+      - "127.0.0.1:${RKRP_DASHBOARD_PORT:-}:8787"
     networks: [default, workers]
     volumes: ["spool:/spool", "data:/data"]
     mem_limit: ${RKRP_MASTER_MEMORY:-0}

@@ -12,11 +12,14 @@ workers=$(docker compose ps --quiet worker | wc -l)
 docker compose exec -T master rkrp status --wait-for $((workers)) --timeout 180 >/dev/null
 
 address=$(docker compose port master 50051)
+dashboard=$(docker compose port master 8787)
 cat <<TEXT
 
 rkrp is serving at $address, with $((workers)) workers. Try:
 
   .venv/bin/python -c 'import rkrp; print(rkrp.Client("$address").matmul([[1, 2], [3, 4]], [5, 6]))'
+
+Its dashboard is at http://$dashboard/ (or https, with TLS).
 
 \`make down\` removes the stack.
 TEXT

@@ -17,7 +17,7 @@ class Project:
     def __init__(self, engine, directory, *, program=COMPOSE_V2, overrides=(), **settings):
         self.engine = engine
         self.name = f"rkrpchaos{secrets.token_hex(4)}"
-        self.port = _free_port()
+        self.port = free_port()
         self.token = secrets.token_hex(16)
         settings |= {"RKRP_PORT": self.port, "RKRP_TOKEN": self.token}
         variables = directory / f"{self.name}.env"
@@ -61,7 +61,7 @@ class Project:
                     self.engine.images.remove(tag)
 
 
-def _free_port():
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]

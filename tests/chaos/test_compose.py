@@ -1,17 +1,20 @@
 """What the Compose file promises, checked on the containers that it makes."""
 
+import contextlib
 import os
 import shutil
 import subprocess
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import rkrp
-from tests.chaos.compose import COMPOSE_V2, ROOT, Project
+from tests.chaos.compose import COMPOSE_V2, ROOT, Project, free_port
 from tests.chaos.stack import PATIENCE_SECONDS, WORKERS, name_of
 from tests.chaos.traffic import Traffic
 from tests.rig.clusters import wait_until
+from tests.rig.pages import get, pool_at
 from tests.rig.promise import assert_product
 
 pytestmark = [pytest.mark.chaos, pytest.mark.timeout(900)]
@@ -73,6 +76,21 @@ def test_the_tls_override_admits_only_a_client_with_certificate_and_token(
             wait_until_healthy(container)
 
 
+def test_stacks_side_by_side_each_have_a_dashboard_and_its_port_can_be_set(engine, image, program, tmp_path):
+    chosen, urls = free_port(), []
+    with contextlib.ExitStack() as projects:
+        for settings in ({}, {}, {"RKRP_DASHBOARD_PORT": chosen}):
+            project = projects.enter_context(Project(engine, tmp_path, program=program, **settings))
+            project.adopt(image)
+            project.run("up", "--detach", "--no-deps", "master")
+            urls.append(f"http://{project.run('port', 'master', '8787').split()[-1]}/")
+        assert len(set(urls)) == 3 and urls[-1] == f"http://127.0.0.1:{chosen}/"
+        wait_until(lambda: b"listening service" in project.containers("master")[0].logs(), PATIENCE_SECONDS)
+        assert get(urls[-1], "main.js").status == 200
+        assert get(urls[-1], "api/pool").status == 401
+        assert pool_at(f"{urls[-1]}#token={project.token}")["workers"] == []
+
+
 def test_a_master_and_eight_workers_become_healthy(stack):
     assert len(stack.workers) == WORKERS
     for container in (stack.master, *stack.workers):
@@ -93,7 +111,10 @@ def test_the_bare_image_serves_each_role_on_its_own_port(engine, image, command,
 
 def test_only_the_master_can_be_reached_and_only_on_loopback(stack):
     stack.master.reload()
-    assert stack.master.ports == {"50051/tcp": [{"HostIp": "127.0.0.1", "HostPort": str(stack.project.port)}]}
+    assert stack.master.ports == {
+        "50051/tcp": [{"HostIp": "127.0.0.1", "HostPort": str(stack.project.port)}],
+        "8787/tcp": [{"HostIp": "127.0.0.1", "HostPort": mock.ANY}],
+    }
     assert stack.network.attrs["Internal"]
     for worker in stack.workers:
         assert not worker.attrs["HostConfig"]["PortBindings"]
