@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo install test quick floors lint format stubs lock bench soak clean
+.PHONY: demo install test quick floors lint format docs stubs lock bench soak clean
 
 demo: .venv/base.installed
 	$(BIN)/rkrp demo
@@ -40,6 +40,12 @@ format: .venv/dev.installed
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
+docs: .venv/docs.installed
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs
+	cp build/docs/README.html build/docs/index.html
+	@echo "Open build/docs/index.html"
+
 bench: .venv/bench.installed
 	$(BIN)/python -m bench $(ARGS)
 
@@ -51,8 +57,9 @@ stubs: .venv-protoc/installed
 
 COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate pyproject.toml
 lock: .venv/dev.installed
-	$(COMPILE) --all-extras --group dev -o requirements/bench.txt
+	$(COMPILE) --all-extras --group dev --group docs -o requirements/bench.txt
 	$(COMPILE) -c requirements/bench.txt --extra all --group dev -o requirements/dev.txt
+	$(COMPILE) -c requirements/bench.txt --group docs -o requirements/docs.txt
 	$(COMPILE) -c requirements/bench.txt -o requirements/base.txt
 	$(COMPILE) requirements/floors.in --resolution lowest-direct $(addprefix --extra ,plot hdf5 dask sheets parquet zarr safetensors zstd) -o requirements/floors.txt
 

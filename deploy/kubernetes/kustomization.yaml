@@ -15,4 +15,4 @@ images:
   # Where you pushed the image.
   - name: rkrp
     newName: registry.example/rkrp
-    newTag: 0.1.0
+    newTag: 0.2.0
