@@ -48,7 +48,8 @@ def _trace(given: Path | None) -> Path | None:
 @click.option(
     "--trace",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="A CSV of seconds per task, a row for each round and a column for each worker.",
+    help="A CSV of seconds per task, a row for each round and a column for each worker. "
+    f"The default is {_TRACE_NAME} in RKRP_TEST_DATA, if it is there.",
 )
 @click.option("--quick", is_flag=True, help="Tiny sizes, as a smoke test. Implies --print.")
 @click.option("--print", "print_only", is_flag=True, help="Leave the docs as they are.")

@@ -50,7 +50,7 @@ def store(name: str, quiet: bool, **values: Any) -> None:
     \b
     Examples:
       rkrp store weights.npy weights
-      rkrp multiply --stored-a weights x.npy
+      rkrp store table.csv table --parity 3
     """
     from rkrp._presentation import words
     from rkrp.cli import operands, terminal

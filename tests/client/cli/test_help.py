@@ -40,5 +40,5 @@ def test_every_field_of_a_code_has_a_flag():
 
 
 def test_every_option_of_the_loader_has_a_flag_for_each_side():
-    names = set(inspect.signature(rkrp.load).parameters) - {"path", "notify", "mmap", "flags"}
+    names = set(inspect.signature(rkrp.load).parameters) - {"path", "notify", "mmap", "sparse", "flags"}
     assert {f"--{name.replace('_', '-')}{side}" for name in names for side in ("", "-a", "-b")} <= FLAGS

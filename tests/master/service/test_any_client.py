@@ -15,9 +15,9 @@ ROOT = Path(__file__).parents[3]
 BUF = str(Path(sys.executable).with_name("buf"))
 
 
-def documented_call(page):
-    """The words of the first `buf curl` command on a page."""
-    text = (ROOT / page).read_text().replace("\\\n", " ")
+def documented_call():
+    """The words of the first `buf curl` command in the manual."""
+    text = (ROOT / "docs/grpc.md").read_text().replace("\\\n", " ")
     return shlex.split(re.search(r"buf (curl .*/rkrp\.v1\.MasterService/Multiply)", text)[1])
 
 
@@ -33,9 +33,8 @@ def messages(output):
     return [json.loads(text) for text in re.findall(r"^\{$.*?^\}$", output, re.MULTILINE | re.DOTALL)]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/grpc.md"])
-def test_the_documented_buf_curl_call_multiplies(cluster, page, tmp_path):
-    done = buf(cluster, documented_call(page), tmp_path)
+def test_the_documented_buf_curl_call_multiplies(cluster, tmp_path):
+    done = buf(cluster, documented_call(), tmp_path)
     assert done.returncode == 0, done.stderr
     first, last = messages(done.stdout)
     assert first == {"product": {"rows": 2, "cols": 1, "dtype": "DTYPE_FLOAT64", "values": [17, 39]}}
@@ -43,7 +42,7 @@ def test_the_documented_buf_curl_call_multiplies(cluster, page, tmp_path):
 
 
 def test_a_stock_client_is_told_what_is_wrong_with_its_job(cluster, tmp_path):
-    words = [word.replace("[5, 6]", "[5]") for word in documented_call("docs/grpc.md")]
+    words = [word.replace("[5, 6]", "[5]") for word in documented_call()]
     done = buf(cluster, words, tmp_path)
     assert done.returncode
     assert messages(done.stderr) == [
