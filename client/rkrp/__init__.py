@@ -81,7 +81,7 @@ _MODULES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("dask", "ray", "timeline"):
+        if name in ("dask", "files", "ray", "timeline"):
             return import_module(f"rkrp.{name}")
         if name == "__version__":
             return import_module("importlib.metadata").version("rkrp")

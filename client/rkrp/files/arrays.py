@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from rkrp.files.source import Array, Source, Variable, dimensions
+from rkrp.files.source import Array, Source, Variable, dimensions, quote
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 _DEEPEST_GROUP = 32
@@ -48,6 +48,8 @@ def read_zarr(source: Source, zipped: bool = False) -> Array:
             raise source.error("holds pickled data, which could run code and is never read")
         for shape in (array.shape, array.shards or array.chunks):
             source.check_size(shape, array.dtype)
+        if "blosc" in repr(array.compressors[-1:]).lower() and not (zipped or array.shards):
+            _check_blosc(source, Path(source.path, array.path))
         return np.asarray(array[...])
 
     def walk(node: Any) -> Iterator[tuple[str, Variable]]:
@@ -64,12 +66,22 @@ def read_zarr(source: Source, zipped: bool = False) -> Array:
         return _chosen(source, dict(walk(zarr.open(store, mode="r"))))
 
 
+def _check_blosc(source: Source, folder: Path) -> None:
+    """Blosc trusts the length in a chunk's header, and reads past the end of one that is cut short."""
+    for chunk in folder.rglob("*[0-9]"):
+        if chunk.is_file():
+            with chunk.open("rb") as file:
+                claimed = int.from_bytes(file.read(16)[12:], "little")
+            if chunk.stat().st_size < max(claimed, 16):
+                raise source.error(f"the chunk {quote(str(chunk.relative_to(source.path)))} is cut short")
+
+
 def read_safetensors(source: Source, stream: IO[bytes]) -> Array:
     safetensors = source.library("safetensors", "safetensors", "a safetensors file")
 
     def read(name: str, shape: list[int], kind: str) -> Array:
         bits = int("".join(filter(str.isdigit, kind.partition("_")[0])) or 8)
-        if not kind.startswith(("BF", "F8")):
+        if not kind.startswith(("BF", "F4", "F6_", "F8")):
             source.check_size(shape, bool if kind == "BOOL" else f"{kind[0].lower()}{bits // 8}")
             return np.asarray(file.get_tensor(name))
         source.check_size(shape, np.float32)

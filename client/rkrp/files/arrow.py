@@ -1,5 +1,6 @@
 """Parquet and Feather tables. Their columns have types, but which to keep is decided as for text."""
 
+from importlib import import_module
 from typing import IO, Any
 
 import numpy as np
@@ -17,25 +18,14 @@ _BYTES_FOR_EACH = 4
 
 def read(source: Source, stream: IO[bytes], *, parquet: bool) -> Array:
     arrow = source.library("pyarrow", "parquet", "a Parquet file" if parquet else "a Feather file")
-    table = _parquet(source, stream) if parquet else _feather(source, stream)
+    table = _parquet(source, stream) if parquet else _feather(source, arrow, stream)
     table.validate(full=True)
-    if not table.num_columns:
-        raise source.error("has no columns")
-    described = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    index = [at for at, name in enumerate(table.column_names) if name in described]
-    if index:
-        source.note("skipped the index; columns are numbered without it")
-    order = [*index, *(at for at in range(table.num_columns) if at not in index)]
-    names, columns = [table.column_names[at] for at in order], [table.column(at) for at in order]
-    columns = [
-        each.cast(each.type.value_type) if arrow.types.is_dictionary(each.type) else each for each in columns
-    ]
-
+    names, columns, levels = _index_first(source, arrow, table)
     numeric = [at for at, column in enumerate(columns) if _is_numeric(arrow, column.type)]
-    data = range(len(index), len(columns))
-    layout = Layout(0, len(columns), data, [], names[len(index) :], numeric, list(range(len(index))))
+    data = range(levels, len(columns))
+    layout = Layout(0, len(columns), data, [], names[levels:], numeric, list(range(levels)))
     # Only the first columns can be labels.
-    cells = [_cells(each[:_SAMPLE_ROWS]) for each in columns[: len(index) + naming.MOST_KEY_COLUMNS + 1]]
+    cells = [_cells(each[:_SAMPLE_ROWS]) for each in columns[: levels + naming.MOST_KEY_COLUMNS + 1]]
     selected = default_columns(
         source, layout, [Row(0, list(row), "") for row in zip(*cells, strict=True)], layout.names
     )
@@ -56,34 +46,50 @@ def read(source: Source, stream: IO[bytes], *, parquet: bool) -> Array:
     dtype = np.result_type(*{part.dtype for part in parts})
     source.check_size([table.num_rows, sum(part.shape[1] for part in parts)], dtype)
     if dtype.kind == "f" and any(
-        part.dtype.kind in "iu" and (part.astype(dtype) >= 2**53).any() for part in parts
+        part.dtype.kind in "iu" and (np.abs(part.astype(dtype)) >= 2**53).any() for part in parts
     ):
         source.note("integers above 2^53 may be rounded, because no integer type holds every cell")
     return np.concatenate(parts, axis=1, dtype=dtype)
 
 
+def _index_first(source: Source, arrow: Any, table: Any) -> tuple[list[str], list[Any], int]:
+    """The names and the columns, and how many of them are the index that pandas wrote."""
+    described = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    named = list(zip(table.column_names, table.columns, strict=True))
+    index, data = ([pair for pair in named if (pair[0] in described) == side] for side in (True, False))
+    if not data:
+        raise source.error("has no columns")
+    if index:
+        source.note("skipped the index; columns are numbered without it")
+    elif 0 in source.namings and described and isinstance(ends := described[0], dict):
+        # Of a range, only the ends are stored. They outlive a filter that pandas did not apply.
+        labels = range(ends["start"], ends["stop"], ends["step"])
+        index = [("", arrow.array(labels))] if len(labels) == table.num_rows else []
+    return [name for name, _ in index + data], [column for _, column in index + data], len(index)
+
+
 def _parquet(source: Source, stream: IO[bytes]) -> Any:
-    file = source.library("pyarrow.parquet", "parquet", "a Parquet file").ParquetFile(stream)
+    file = import_module("pyarrow.parquet").ParquetFile(stream)
     groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
     values = sum(group.column(at).num_values for group in groups for at in range(group.num_columns))
-    source.check_size([values], "u1")
+    source.check_unpacked(values)
     _check_rows(source, file.metadata.num_rows, file.schema_arrow)
-    source.check_size([sum(group.total_byte_size for group in groups) // _BYTES_FOR_EACH], "u1")
+    source.check_unpacked(sum(group.total_byte_size for group in groups), _BYTES_FOR_EACH)
     return file.read()
 
 
-def _feather(source: Source, stream: IO[bytes]) -> Any:
-    arrow = source.library("pyarrow", "parquet", "a Feather file")
+def _feather(source: Source, arrow: Any, stream: IO[bytes]) -> Any:
     data = arrow.py_buffer(b"".join(source.pieces(stream, _BYTES_FOR_EACH)))
     if data[:4].to_pybytes() == b"FEA1":  # which is never compressed
-        return source.library("pyarrow.feather", "parquet", "a Feather file").read_table(
-            arrow.BufferReader(data)
-        )
-    fragment = (
-        source.library("pyarrow.dataset", "parquet", "a Feather file").IpcFileFormat().make_fragment(data)
-    )
+        return import_module("pyarrow.feather").read_table(arrow.BufferReader(data))
+    fragment = import_module("pyarrow.dataset").IpcFileFormat().make_fragment(data)
     _check_rows(source, fragment.count_rows(), fragment.physical_schema)
-    return arrow.ipc.open_file(data).read_all()
+    # The size of text and of lists shows only as each batch is unpacked.
+    file, batches, size = arrow.ipc.open_file(data), [], 0
+    for at in range(file.num_record_batches):
+        batches.append(file.get_batch(at))
+        source.check_unpacked(size := size + batches[-1].get_total_buffer_size(), _BYTES_FOR_EACH)
+    return arrow.Table.from_batches(batches, file.schema)
 
 
 def _check_rows(source: Source, rows: int, schema: Any) -> None:
@@ -95,7 +101,7 @@ def _check_rows(source: Source, rows: int, schema: Any) -> None:
         except ValueError:  # text, or a list of any length
             return 0
 
-    source.check_size([rows, sum(width(field.type) for field in schema)], "u1")
+    source.check_unpacked(rows * sum(width(field.type) for field in schema))
 
 
 def _is_numeric(arrow: Any, kind: Any) -> bool:
@@ -111,6 +117,9 @@ def _cells(column: Any) -> list[str]:
 
 
 def _values(source: Source, arrow: Any, column: Any, what: str) -> Array:
+    if arrow.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    column = getattr(column, "storage", column)  # A tensor is stored as a list.
     rows, width, entries = len(column), 1, column
     if hasattr(column.type, "value_type") and not column.null_count:
         lengths = np.unique(column.value_lengths())

@@ -63,15 +63,18 @@ def parse(cell: str, decimal: str) -> Number | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number with either decimal mark."""
-    return bool(_FLOAT.fullmatch(cell)) or parse(cell, ".") is not None or parse(cell, ",") is not None
+    """Whether a cell is a number with either decimal mark, in range or not."""
+    return _is_real(cell) or parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
 def overflows(cell: str) -> bool:
     """Whether a cell that `parse` refuses is a number all the same."""
-    return bool(_FLOAT.fullmatch(_FORTRAN_EXPONENT.sub("e", cell.lower().replace(",", ".")))) and all(
-        parse(cell, mark) is None for mark in ".,"
-    )
+    return _is_real(cell) and all(parse(cell, mark) is None for mark in ".,")
+
+
+def _is_real(cell: str) -> bool:
+    cell = cell.lower().replace(",", ".")
+    return bool(_FLOAT.fullmatch(_FORTRAN_EXPONENT.sub("e", cell) if "d" in cell else cell))
 
 
 def loadtxt(lines: list[str], dtype: Any, **options: Any) -> Array | None:

@@ -1,6 +1,6 @@
 """Which of a table's columns make the matrix, when some of them may only label its rows.
 
-Text is left out, since it could not be multiplied. Whole numbers may be data, so they stay, with a note.
+Text is left out, since it could not be multiplied. Numbers may be data, so they stay, with a note.
 """
 
 import re
@@ -9,13 +9,15 @@ from itertools import pairwise, takewhile
 
 from rkrp.files.cells import MISSING, is_number
 from rkrp.files.columns import select_columns
-from rkrp.files.layout import Layout, counts_from, is_word
+from rkrp.files.layout import Layout, counts_from, is_a_scale, is_word
+from rkrp.files.naming import unmerged
 from rkrp.files.rows import Row
 from rkrp.files.source import Source, quote
 
 _DATE_OR_RANGE = re.compile(r"\d+([-/.])\d+\1\d+.*|\d+[-/:]\d+.*|[(\[].+,.*[)\]]")
 _NAME_OF_IDS = re.compile(r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|row|#)\.?)|.*[a-z]I[dD]|level_\d+")
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+")
+_MOST_COMPARED = 5
 
 
 def default_columns(source: Source, layout: Layout, rows: Sequence[Row], names: Sequence[str]) -> list[int]:
@@ -39,32 +41,38 @@ def default_columns(source: Source, layout: Layout, rows: Sequence[Row], names: 
         which = "column 0" if len(labels) == 1 else f"columns 0 to {len(labels) - 1}"
         doubt = "" if layout.names or source.header is not None else _if_header(source)
         source.note(f"left out {which} as labels, such as {quote(cells(labels[0])[0])}{doubt}")
-    first, *others = data[len(labels) :]
-    name = names[first - data.start] if names else ""
-    fractions = any(
-        not _WHOLE_NUMBER.fullmatch(cell) for row in rows for cell in row.cells[first + 1 :] if cell
-    )
-    if others and _may_be_ids(cells(first), name, fractions=fractions, labelled=bool(labels or layout.index)):
-        index = first - data.start
+    kept = data[len(labels) :]
+    keys = list(zip(*(unmerged(cells(position)) for position in [*layout.index, *labels]), strict=False))
+    columns = [cells(position) for position in kept[:_MOST_COMPARED]]
+    first, name = len(labels), names[len(labels)] if names else ""
+    lacks_a_name = layout.unnamed == kept[0] + 1 and len(set(columns[0])) == len(rows) > 1
+    if len(kept) > 1 and (lacks_a_name or _may_be_labels(columns, name, keys)):
         source.note(
-            f"read column {index}{f' ({quote(name)})' if name else ''} as data; if it numbers the rows, "
-            f"set {source.option('columns')} to {index + 1}-"
+            f"read column {first}{f' ({quote(name)})' if name else ''} as data; if it labels the rows, "
+            f"set {source.option('columns')} to {first + 1}-"
         )
-    return [first, *others]
+    return list(kept)
 
 
 def _if_header(source: Source) -> str:
     return f", and found no header; if the first row is one, set {source.option('header')} to yes"
 
 
-def _may_be_ids(cells: list[str], name: str, *, fractions: bool, labelled: bool) -> bool:
-    if not (cells and all(map(_WHOLE_NUMBER.fullmatch, cells))):
-        return False
-    if _NAME_OF_IDS.fullmatch(name):
+def _may_be_labels(columns: list[list[str]], name: str, keys: list[tuple[str, ...]]) -> bool:
+    """Whether the first of some columns stands out as ids or as an axis. `keys` are the rows' other labels."""
+    cells, *others = columns
+    if cells and _NAME_OF_IDS.fullmatch(name):
         return True
-    distinct, ordered = len(set(cells)) == len(cells), all(int(a) <= int(b) for a, b in pairwise(cells))
-    if len(cells) < 2 or (labelled and not fractions):
+    if len(cells) < 2 or len(set(keys)) == len(cells):
         return False
+    if is_a_scale(cells) and not any(map(is_a_scale, others)):
+        return True
+    if not all(map(_WHOLE_NUMBER.fullmatch, cells)):
+        return False
+    if keys:  # which repeat, so this may be their next level
+        return len(set(zip(keys, cells, strict=False))) == len(cells) > len(set(cells))
+    fractions = not all(_WHOLE_NUMBER.fullmatch(cell) for column in others for cell in column)
+    distinct, ordered = len(set(cells)) == len(cells), all(int(a) <= int(b) for a, b in pairwise(cells))
     if name:
-        return (distinct and ordered) or (fractions and (distinct or ordered or labelled))
+        return (distinct and ordered) or (fractions and (distinct or ordered))
     return counts_from(0, cells) or (len(cells) > 2 and (counts_from(1, cells) or (fractions and distinct)))

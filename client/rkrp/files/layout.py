@@ -33,6 +33,8 @@ class Layout:
     """The positions of the row labels that pandas or R wrote."""
     row_names: list[int] = field(default_factory=list)
     """The same, where they are in `data`: they are left out, but columns are numbered with them."""
+    unnamed: int = 0
+    """How many leading cells have no name, if the row above the data is a header that lacks so many."""
 
     def advice_to_leave_out(self, source: Source) -> str:
         """How to select only the columns that hold numbers, as the end of a message."""
@@ -105,9 +107,9 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
         # Several blank names are the levels of one index. "Unnamed: 0" is an older index, saved again.
         index = [first] if names[first] else [*index, first]
         first += 1
-    return Layout(
-        body[0].line, width, range(first, end), margins, names[first:end], numeric, index, row_names
-    )
+    unnamed = 0 if index or row_names or not above else max(end - len(above[-1].cells), 0)
+    data = range(first, end)
+    return Layout(body[0].line, width, data, margins, names[first:end], numeric, index, row_names, unnamed)
 
 
 def _numeric_columns(source: Source, rows: list[Row]) -> tuple[int, list[int]]:
@@ -195,9 +197,11 @@ def _indented_header(above: list[Row], body: list[Row], width: int, delimiter: s
     lacking, indent = width - len(header.cells), len(header.text) - len(header.text.lstrip(" "))
     if not (rows and 0 < lacking <= indent) or any(row.text[0] == " " for row in rows):
         return None
-    labels = [tuple(row.cells[:lacking]) for row in rows]
-    numbered = counts_from(0, [label[0] for label in labels])
-    return header if numbered or (indent == lacking and len(set(labels)) == len(labels)) else None
+    # Any other numbers may as well be data under an indented title.
+    labels = [row.cells[0] for row in rows]
+    numbered = lacking == 1 and counts_from(0, labels)
+    words = indent == lacking and not any(is_number(cell) for row in rows for cell in row.cells[:lacking])
+    return header if numbered or words else None
 
 
 def _find_header(
@@ -248,16 +252,16 @@ def _check_first_row(source: Source, body: list[Row], numeric: list[int]) -> Non
             f"{text} could be column names or data. Set {source.option('header')} to yes or no", line
         )
     whole = all(re.fullmatch(r"[+-]?\d+", cell) for cell in first) and len(set(first)) == len(first)
-    stands_out = (whole and fractions) or (_is_a_scale(first) and not any(map(_is_a_scale, rest)))
+    stands_out = (whole and fractions) or (is_a_scale(first) and not any(map(is_a_scale, rest)))
     if stands_out or (counted and len(first) > 1):
         source.note(
             f"read {text} as data; if it names the columns, set {source.option('header')} to yes", line
         )
 
 
-def _is_a_scale(cells: list[str]) -> bool:
+def is_a_scale(cells: list[str]) -> bool:
     """Whether they are three numbers or more, evenly spaced."""
-    values = [value for cell in cells if isinstance(value := parse(cell, "."), int | float)]
+    values = [value for cell in cells if isinstance(value := parse(cell.replace(",", "."), "."), int | float)]
     steps = [b - a for a, b in pairwise(values)]
     return len(values) == len(cells) > 2 and all(
         abs(step - steps[0]) < 1e-6 * abs(steps[0]) for step in steps
@@ -278,3 +282,6 @@ def _check_two_columns(source: Source, above: list[Row], body: list[Row]) -> Non
             f"Set {source.option('decimal')} to '.' or ','",
             row.line,
         )
+    if all(len(row.cells[1]) > 2 for row in body):
+        advice = f"if its comma marks decimals, set {source.option('decimal')} to ','"
+        source.note(f"read {quote(body[0].text)} as two numbers; {advice}", body[0].line)

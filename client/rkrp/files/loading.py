@@ -227,7 +227,7 @@ def _read(source: Source, stream: IO[bytes], name: str) -> Any:
 
 def _read_zip(source: Source, stream: IO[bytes], *, nested: bool) -> Any:
     def check(*members: zipfile.ZipInfo) -> None:
-        source.check_size([sum(member.file_size for member in members) // _TEXT_BYTES_FOR_EACH], "u1")
+        source.check_unpacked(sum(member.file_size for member in members), _TEXT_BYTES_FOR_EACH)
 
     def read_member(member: zipfile.ZipInfo) -> Any:
         check(member)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import takewhile
+from itertools import accumulate, takewhile
 
 from rkrp.files.layout import Layout
 from rkrp.files.lines import Line
@@ -19,6 +19,11 @@ def of_columns(layout: Layout, names: Sequence[str], selected: Sequence[int]) ->
     """The names of the selected columns, if they have any."""
     labels = [names[position - layout.data.start] for position in selected] if names else []
     return [Naming("header" if layout.names else "comment", labels)] if any(labels) else []
+
+
+def unmerged(cells: Sequence[str]) -> list[str]:
+    """A label that spans rows is in the first of them alone, as in the sheets that pandas writes."""
+    return list(accumulate(cells, lambda above, cell: cell or above))
 
 
 class RowNames:
@@ -73,4 +78,5 @@ class RowNames:
         return Naming("numbers" if numbers else "text", self._labels(positions), ",".join(titles))
 
     def _labels(self, positions: Sequence[int]) -> list[str]:
-        return [",".join(cells) for cells in zip(*(self._cells[p] for p in positions), strict=True)]
+        *outer, inner = (self._cells[position] for position in positions)
+        return [",".join(cells) for cells in zip(*map(unmerged, outer), inner, strict=True)]

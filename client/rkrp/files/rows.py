@@ -57,9 +57,10 @@ def _tidy(text: str, delimiter: str) -> str:
 
 def find_delimiter(lines: Sequence[Line], decimal: str | None) -> str:
     """Each line votes for the delimiter that leaves the most of its digits in cells that are numbers."""
-    candidates = DELIMITERS.replace(",", "") if decimal == "," else DELIMITERS
     votes: Counter[str] = Counter()
     for line in reversed(lines):  # A tie goes to the later lines, which are not titles.
+        # Commas can be both marks only if cells are quoted.
+        candidates = DELIMITERS.replace(",", "") if decimal == "," and '"' not in line.text else DELIMITERS
         scores = {delimiter: _score(line.text[:2000], delimiter) for delimiter in candidates}
         if re.search(r"[^\W\d]{2}", line.text[:2000]) and sum(scores.values()) > scores[" "]:
             scores[" "] = 0  # The spaces are those of text, as in: 12 Main St 4,5

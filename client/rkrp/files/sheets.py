@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import subprocess
 import sys
 from functools import partial
@@ -21,22 +22,22 @@ def read(source: Source, stream: IO[bytes]) -> Array:
     source.library("python_calamine", "sheets", "a spreadsheet")
     limit = _LEAST_BYTES + min(_BYTES_FOR_EACH * source.max_bytes, machine.memory_bytes() // 2)
     workbook = b"".join(source.pieces(stream, _BYTES_FOR_EACH))
-    program = [sys.executable, "-P", str(Path(__file__).with_name("sheet_to_csv.py")), str(limit)]
+    decimal = source.decimal or "."  # It matters only to numbers that are stored as text.
+    program = [sys.executable, "-P", str(Path(__file__).with_name("sheet_to_csv.py")), str(limit), decimal]
     done = subprocess.run([*program, *filter(None, [source.name])], input=workbook, capture_output=True)
     if done.returncode:
         words = done.stderr.decode(errors="replace").strip()
-        if "memory allocation" in words or "MemoryError" in words or "capacity overflow" in words:
+        if re.search("memory allocation|MemoryError|capacity overflow|Cell limit", words):
             raise source.error("has cells so many, or so far apart, that it is over the size limit")
         last = words.rpartition("\n")[2].partition(": ")[2]
         raise source.error(f"cannot be read: it is damaged, encrypted or no spreadsheet ({quote(last, 120)})")
     listing, _, text = done.stdout.partition(b"\n")
-    source.delimiter, source.decimal, source.encoding, source.comments = (
-        ",",
-        ".",
-        "utf-8",
-        source.comments or False,
-    )
+    source.delimiter, source.decimal, source.encoding = ",", decimal, "utf-8"
+    source.comments = bool(source.comments)
     read_sheet = partial(table.read, source, io.BytesIO(text))
-    sheets = {name: Variable(dimensions(shape), read_sheet) for name, shape in json.loads(listing).items()}
+    sheets = {
+        name: Variable(dimensions(shape), read_sheet) if shape else Variable("text")
+        for name, shape in json.loads(listing).items()
+    }
     matrix: Array = source.choose(sheets)
     return matrix

@@ -2,11 +2,15 @@
 
 import csv
 import re
+from collections import deque
+from collections.abc import Sequence
 
 from rkrp.files.cells import is_number
 from rkrp.files.lines import Batch, Line
 from rkrp.files.rows import BLANK, COMMENT, DELIMITERS, without_remark
 from rkrp.files.source import Source, quote
+
+_COMMENTS_KEPT = 1000
 
 
 class Sieve:
@@ -17,8 +21,9 @@ class Sieve:
         self.last_comment = Line(0, "")
         self._skipped: dict[str, tuple[int, int]] = {}
         self._octave_types = 0
-        self._header = self._last_row = ""
-        self._doubted = False
+        self._last_row = ""
+        self._marked_row: Line | None = None
+        self._comments: deque[Line] = deque(maxlen=_COMMENTS_KEPT)
 
     def rows(self, batch: Batch) -> list[Line]:
         kept: list[Line] = []
@@ -30,35 +35,42 @@ class Sieve:
             elif self.source.comments is not False and COMMENT.match(line.text) and not self._is_row(line):
                 self._count("comment", line)
                 self._check_octave(line)
+                self._comments.append(line)
                 self.last_comment = self.last_comment if kept else line
             elif self.source.comments is not False and (text := without_remark(line.text)) != line.text:
                 self._count("comment", line)
                 kept.append(Line(line.number, text))
             else:
                 kept.append(line)
-                self._header, self._last_row = self._header or line.text, line.text
+                self._last_row = line.text
         return kept
 
-    def report(self) -> None:
+    def report(self, delimiter: str, width: int, columns: Sequence[int]) -> None:
+        """Tell what was skipped, and what could have been either a comment or a row of this table."""
         for kind, (first, count) in self._skipped.items():
             self.source.note(f"skipped a {kind}" + (f", and {count - 1:,} more" if count > 1 else ""), first)
+        option = self.source.option("comments")
+        if row := self._marked_row:
+            advice = f"if it is a comment, set {option} to yes"
+            self.source.note(f"read {quote(row.text)} as a row; {advice}", row.number)
+        for line in self._comments if self.source.comments is None else ():
+            cells = _cells(line.text, delimiter)
+            if len(cells) == width and all(is_number(cells[position]) for position in columns):
+                advice = f"if it is a row, set {option} to no"
+                self.source.note(f"took {quote(line.text)} for a comment; {advice}", line.number)
+                break
 
     def _is_row(self, line: Line) -> bool:
-        """Whether a comment's mark only begins a label, as in "% growth"."""
-        for delimiter in "" if self.source.comments else self.source.delimiter or DELIMITERS:
-            own, above, header = (
-                _cells(text, delimiter) for text in (line.text, self._last_row, self._header)
-            )
-            if len(own) == len(above) > 1 and any(map(is_number, own[1:])) and not is_number(above[0]):
-                if any(is_number(cell) > is_number(ours) for ours, cell in zip(own, above, strict=True)):
-                    continue
-                indexed = len(header) == len(own) and not header[0]
-                if indexed or (own[0][0] != "#" and any(map(is_number, above))):
+        """Whether the mark only begins a label, as in "% growth". A # is how people take a row out."""
+        if self.source.comments or not re.match(r"[%/]+ *[^\W\d]", line.text):
+            return False
+        for delimiter in self.source.delimiter or DELIMITERS:
+            own, above = _cells(line.text, delimiter), _cells(self._last_row, delimiter)
+            if len(own) == len(above) > 1 and not is_number(above[0]):
+                numbers, expected = list(map(is_number, own)), list(map(is_number, above))
+                if numbers == expected and any(numbers) or not above[0] and all(numbers[1:]):
+                    self._marked_row = self._marked_row or line
                     return True
-                if not self._doubted:
-                    self._doubted = True
-                    advice = f"if it is a row, set {self.source.option('comments')} to no"
-                    self.source.note(f"took {quote(line.text)} for a comment; {advice}", line.number)
         return False
 
     def _count(self, kind: str, line: Line) -> None:

@@ -15,6 +15,8 @@ from rkrp_codes.errors import InvalidArgumentError
 Array = NDArray[Any]
 
 DEFAULT_MAX_BYTES = 16 * 2**30
+_OVERHEAD_BYTES = 2**16
+"""What a file may hold beside its numbers, such as a workbook's styles, however low the limit."""
 
 
 def quote(text: str, limit: int = 40) -> str:
@@ -116,12 +118,8 @@ class Source:
             raise self.error(f"the shape {dimensions(lengths)} is negative", line)
         size = math.prod(lengths) * np.dtype(dtype).itemsize
         if size > self.max_bytes:
-            raise self.error(
-                f"{dimensions(lengths)} values of {np.dtype(dtype).name} need {_size(size)}, "
-                f"over the size limit of {_size(self.max_bytes)}"
-                + (f". Raise it{self.by_flag('max_bytes')}" if self.flags else ""),
-                line,
-            )
+            cause = f"{dimensions(lengths)} values of {np.dtype(dtype).name} need {_size(size)}"
+            raise self._over_the_limit(cause, line)
         return size
 
     def check_sparse_size(self, shape: Sequence[int], dtype: DTypeLike, line: int | None = None) -> None:
@@ -140,11 +138,20 @@ class Source:
         self.check_size(matrix.shape, matrix.dtype)
         return np.asarray(matrix.toarray())
 
+    def check_unpacked(self, size: int, bytes_for_each: int = 1) -> None:
+        """For the content of a file, which may take so many bytes for each of its array's."""
+        if size > self.max_bytes * bytes_for_each + _OVERHEAD_BYTES:
+            raise self._over_the_limit(f"unpacks to {_size(size)} or more")
+
+    def _over_the_limit(self, cause: str, line: int | None = None) -> InvalidArgumentError:
+        remedy = f". Raise it{self.by_flag('max_bytes')}" if self.flags else ""
+        return self.error(f"{cause}, over the size limit of {_size(self.max_bytes)}{remedy}", line)
+
     def pieces(self, stream: IO[bytes], bytes_for_each: int = 1) -> Iterator[bytes]:
-        """All of a stream, for as long as it is within so many times the size limit."""
+        """All of a stream, for as long as it passes `check_unpacked`."""
         size = 0
         while piece := stream.read(1 << 20):
-            self.check_size([(size := size + len(piece)) // bytes_for_each], "u1")
+            self.check_unpacked(size := size + len(piece), bytes_for_each)
             yield piece
 
     def library(self, module: str, extra: str, what: str) -> Any:

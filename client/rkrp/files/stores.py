@@ -2,12 +2,13 @@
 
 import secrets
 import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rkrp.files.atomic import StrPath, check_writable, explained
+from rkrp.files.atomic import StrPath, explained
 from rkrp.files.source import Array, library
 from rkrp_codes.errors import InvalidArgumentError
 
@@ -40,9 +41,9 @@ def write_file(temporary: Path, suffix: str, values: Array) -> None:
 def check_zarr(path: StrPath) -> Path:
     """Raises unless a folder can be made there, or replaced. Returns it, past any link."""
     target = Path(path).resolve()
-    check_writable(target.with_name(f".rkrp-{secrets.token_hex(8)}"))
     mark = target / "zarr.json"
     with explained(path):
+        tempfile.TemporaryFile(dir=target.parent).close()
         one_array = (target / ".zarray").exists() or (mark.exists() and b'"chunk_grid"' in mark.read_bytes())
         if target.exists() and (not one_array or any(target.glob("*/zarr.json"))):
             raise InvalidArgumentError(f"{path}: is there already, and is not one Zarr array to replace")
@@ -55,9 +56,12 @@ def write_zarr(path: StrPath, values: Array) -> None:
     fresh, earlier = (target.with_name(f".rkrp-{secrets.token_hex(8)}.zarr") for _ in range(2))
     with explained(path):
         try:
-            zarr.create_array(
-                zarr.storage.LocalStore(fresh), data=values, config={"write_empty_chunks": True}
-            )
+            store, config = zarr.storage.LocalStore(fresh), {"write_empty_chunks": True}
+            array = zarr.create_array(store, shape=values.shape, dtype=values.dtype, config=config)
+            # One chunk at a time: given them all, Zarr goes on writing the others after one has failed.
+            for chunk in np.ndindex(array.cdata_shape if values.ndim else ()):
+                part = tuple(slice(at * n, (at + 1) * n) for at, n in zip(chunk, array.chunks, strict=True))
+                array[part] = values[part]
             if target.exists():
                 target.rename(earlier)
             fresh.rename(target)

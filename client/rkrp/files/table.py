@@ -65,12 +65,24 @@ def read(source: Source, stream: IO[bytes]) -> Array:
             row_names.add(rows if piece is None else list(batch.numbered()))
         count += len(pieces[-1])
         source.check_size([count, len(table.columns)], pieces[-1].dtype, batch.start)
-    sieve.report()
+    sieve.report(table.delimiter, table.layout.width, table.columns)
     if rows_named:
         source.namings[0] = row_names.namings()
     if 1 in source.namings:
         source.namings[1] = naming.of_columns(table.layout, table.names, table.columns)
-    return table.join(pieces)
+    matrix = table.join(pieces)
+    if _ends_in_totals(matrix, labelled=len(table.columns) < table.layout.width):
+        source.note(
+            "read the last row as data, though it is the sum of the others; remove it if it is a total"
+        )
+    return matrix
+
+
+def _ends_in_totals(matrix: Array, *, labelled: bool) -> bool:
+    if len(matrix) < (3 if labelled else 4) or not matrix[-1].any():
+        return False
+    with np.errstate(all="ignore"):
+        return bool(np.allclose(matrix[:-1].sum(axis=0), matrix[-1], rtol=1e-6, atol=0))
 
 
 def _has_grouped_digits(source: Source, lines: list[Line]) -> bool:
@@ -213,6 +225,8 @@ class _Table:
             cause = f"{column} has {quote(cell)}, which {OUT_OF_RANGE}"
         elif is_number(cell):
             cause = f"{column} has {quote(cell)}, but the file's decimal mark is {self.decimal!r}"
+            if self.source.decimal:
+                cause += f", which {self.source.option('decimal')} can change"
         else:
             cause = f"{column} has {quote(cell)}, which is not a number"
         if position in self.layout.numeric:

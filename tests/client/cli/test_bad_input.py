@@ -53,7 +53,7 @@ def test_it_is_refused(run, arguments, message):
 @pytest.mark.parametrize(
     ("name", "content", "flag", "value"),
     [
-        ("x.csv", "a,b,c\nann,1,2\nbo,3,4\n", "--columns-b", "1-2"),
+        ("x.csv", "a,b,c\n1,2,ann\n3,4,bo\n", "--columns-b", "0-1"),
         ("x.csv", "a,b,c\n1,1,2\n?,3,4\n5,6,7\n", "--columns-b", "1-2"),
         ("x.csv", "2023,2024\n1.5,2.5\n3.5,4.5\n", "--header-b", "yes"),
         ("x.csv", "1,05\n2,15\n", "--decimal-b", ","),
@@ -69,8 +69,13 @@ def test_the_flag_that_an_error_names_mends_it(run, name, content, flag, value):
 
 
 def test_the_size_limit_names_its_flag(run):
-    Path("x.mtx").write_text("%%MatrixMarket matrix coordinate real general\n90000 90000 1\n1 1 1\n")
+    Path("x.mtx").write_text("%%MatrixMarket matrix array real general\n90000 90000\n1\n")
     assert run("multiply x.mtx x.mtx", status=2).stderr.endswith("Raise it with --max-bytes\n")
+
+
+def test_an_output_asks_for_its_extra(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "zarr", None)
+    assert "pip install 'rkrp[zarr]'" in run("multiply a.npy a.npy -o c.zarr", status=2).stderr
 
 
 def test_png_asks_for_the_extra(run, monkeypatch):

@@ -29,6 +29,9 @@ def multiply(run):
         (XYZ, ZXY, ""),
         (XYZ, '"w"\n"z" 3\n"x" 1\n"y" 2\n', ""),
         (XYZ, "name,w\nz,3\nx,1\ny,2\n", "--columns-b w"),
+        (XYZ, "name,w\nz,3\nx,1\ny,2\n", ""),
+        (XYZ, " w\nz 3\nx 1\ny 2\n", ""),
+        ("k,n,v\na,p,1\n,q,10\nb,p,100\n", "k,n,v\nb,p,3\na,p,1\n,q,2\n", "--transpose-a"),
         (XYZ, "w,name\n3,z\n1,x\n2,y\n", "--columns-b w"),
         (XYZ, "z,3\nx,1\ny,2\n", "--columns-b 1"),
         (XYZ, ",name,w\n0,z,3\n1,x,1\n2,y,2\n", "--columns-b w"),
@@ -94,6 +97,29 @@ def test_long_tables_agree_with_pandas(multiply, rng):
     with_a_gap = b[:40_000].to_csv() + "# a comment\n\n" + b[40_000:].to_csv(header=False)
     multiply(a.to_csv(), with_a_gap, "--transpose-a -o c.npy")
     np.testing.assert_array_equal(np.load("c.npy"), a.T @ b)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "writer"), [("xlsx", "to_excel"), ("parquet", "to_parquet"), ("feather", "to_feather")]
+)
+def test_other_kinds_of_table_are_aligned_too(run, suffix, writer):
+    a, b = pd.DataFrame([[1, 10, 100]], columns=list("xyz")), pd.DataFrame({"w": [3, 1, 2]}, list("zxy"))
+    numbered = pd.DataFrame({"w": [1, 10, 100]})
+    for name, frame in {"a": a, "b": b, "up": numbered, "down": numbered[::-1]}.items():
+        getattr(frame, writer)(f"{name}.{suffix}")
+    b.to_csv("b.csv")
+    assert run(f"multiply a.{suffix} b.{suffix}").stdout == "321\n"
+    assert run(f"multiply a.{suffix} b.csv").stdout == "321\n"
+    assert run(f"multiply up.{suffix} down.{suffix} --transpose-a").stdout == "10101\n"
+
+
+@pytest.mark.parametrize("name", ["c.parquet", "c.h5", "c.zarr"])
+def test_a_written_product_serves_as_either_operand(multiply, run, name):
+    multiply("1,2\n3,5\n", "1,0\n0,1\n", f"-o {name}")
+    Path("b.csv").write_text(",w\ny,1\nx,10\n")
+    assert run(f"multiply {name} b.csv").stdout == "21\n53\n"
+    run(f"multiply {name} {name} -o {name}")
+    assert run(f"multiply {name} b.csv").stdout == "127\n328\n"
 
 
 def test_one_labelled_file_on_both_sides(run):

@@ -137,7 +137,7 @@ def test_no_format_is_cut_short_in_silence(tmp_path):
 import os, resource, numpy, scipy.io, rkrp.files
 array = numpy.arange(600.0).reshape(20, 30)
 _, most = resource.getrlimit(resource.RLIMIT_FSIZE)
-for name in ("c.npy", "c.mat", "c.mtx", "c.csv", "c.csv.gz"):
+for name in ("c.npy", "c.mat", "c.mtx", "c.csv", "c.csv.gz", "c.npz", "c.parquet", "c.h5"):
     resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
     rkrp.save(name, array)
     size = os.path.getsize(name)
