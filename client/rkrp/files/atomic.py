@@ -1,6 +1,7 @@
 """Writing a file so that a failure or Ctrl-C leaves the earlier one whole."""
 
 import errno
+import io
 import os
 import secrets
 import shutil
@@ -10,6 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from rkrp._descriptors import STANDARD_ERROR, STANDARD_OUTPUT, WholeWriter
 from rkrp_codes.errors import Error, InvalidArgumentError
@@ -92,6 +94,37 @@ def explained(path: StrPath) -> Iterator[None]:
     except OSError as error:
         cause = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror or error
         raise InvalidArgumentError(f"{path}: cannot be written: {cause}") from error
+
+
+class FailingLate(io.FileIO):
+    """Raises a failure to write only when it is closed.
+
+    On seeing one, HDF5 can crash the interpreter, and NumPy's zip archive prints a traceback.
+    """
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self._failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = error.with_traceback(None)
+            return 0
+
+    def close(self) -> None:
+        super().close()
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
 
 
 @contextmanager

@@ -40,6 +40,8 @@ def default_columns(source: Source, layout: Layout, rows: Sequence[Row], names: 
     if labels:
         which = "column 0" if len(labels) == 1 else f"columns 0 to {len(labels) - 1}"
         doubt = "" if layout.names or source.header is not None else _if_header(source)
+        if is_number(cells(labels[0])[0]):
+            doubt = f"; to keep it, set {source.option('columns')} to 0-"
         source.note(f"left out {which} as labels, such as {quote(cells(labels[0])[0])}{doubt}")
     kept = data[len(labels) :]
     keys = list(zip(*(unmerged(cells(position)) for position in [*layout.index, *labels]), strict=False))
@@ -59,7 +61,7 @@ def _if_header(source: Source) -> str:
 
 
 def _may_be_labels(columns: list[list[str]], name: str, keys: list[tuple[str, ...]]) -> bool:
-    """Whether the first of some columns stands out as ids or as an axis. `keys` are the rows' other labels."""
+    """Whether the first column stands out as ids or as an axis. `keys` are the rows' other labels."""
     cells, *others = columns
     if cells and _NAME_OF_IDS.fullmatch(name):
         return True

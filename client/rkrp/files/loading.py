@@ -73,7 +73,7 @@ def load(
         columns: The columns to keep: names, zero-based indices and inclusive ranges, in a sequence or
             in one string such as `"age,2-31"`.
         max_bytes: The size limit of the array.
-        notify: Gets one message for each thing skipped. The default prints it on standard error.
+        notify: Gets one message for each thing skipped or in doubt. The default prints it on standard error.
         mmap: Map a .npy file, read-only, rather than read it.
         header: Whether a table's first row names its columns.
         skip_lines: How many lines to ignore at the top of a table.

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import accumulate, takewhile
+from itertools import takewhile
 
 from rkrp.files.layout import Layout
 from rkrp.files.lines import Line
@@ -23,7 +23,8 @@ def of_columns(layout: Layout, names: Sequence[str], selected: Sequence[int]) ->
 
 def unmerged(cells: Sequence[str]) -> list[str]:
     """A label that spans rows is in the first of them alone, as in the sheets that pandas writes."""
-    return list(accumulate(cells, lambda above, cell: cell or above))
+    label = ""
+    return [label := cell or label for cell in cells]
 
 
 class RowNames:

@@ -61,14 +61,14 @@ class Sieve:
                 break
 
     def _is_row(self, line: Line) -> bool:
-        """Whether the mark only begins a label, as in "% growth". A # is how people take a row out."""
-        if self.source.comments or not re.match(r"[%/]+ *[^\W\d]", line.text):
+        """Whether the mark only begins a label, as in "% growth". Other marks more often take a row out."""
+        if self.source.comments or not re.match(r"% [^\W\d]", line.text):
             return False
         for delimiter in self.source.delimiter or DELIMITERS:
             own, above = _cells(line.text, delimiter), _cells(self._last_row, delimiter)
             if len(own) == len(above) > 1 and not is_number(above[0]):
                 numbers, expected = list(map(is_number, own)), list(map(is_number, above))
-                if numbers == expected and any(numbers) or not above[0] and all(numbers[1:]):
+                if (numbers == expected and any(numbers)) or (not above[0] and all(numbers[1:])):
                     self._marked_row = self._marked_row or line
                     return True
         return False

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rkrp.files.atomic import StrPath, explained
+from rkrp.files.atomic import FailingLate, StrPath, explained
 from rkrp.files.source import Array, library
 from rkrp_codes.errors import InvalidArgumentError
 
@@ -29,13 +29,13 @@ def library_for(path: StrPath, suffix: str) -> Any:
 def write_file(temporary: Path, suffix: str, values: Array) -> None:
     """Parquet's columns are named 0, 1, 2 and so on. HDF5's dataset is C."""
     writer, values = library_for(temporary, suffix), values.astype(values.dtype.newbyteorder("="), copy=False)
-    with temporary.open("w+b") as file:  # ours, so that a full disk is reported as the system reports it
-        if suffix == ".parquet":
-            columns = {str(number): np.ascontiguousarray(column) for number, column in enumerate(values.T)}
+    if suffix == ".parquet":
+        columns = {str(number): np.ascontiguousarray(column) for number, column in enumerate(values.T)}
+        with temporary.open("wb") as file:  # ours, so that a full disk is reported as the system reports it
             writer.write_table(library("pyarrow", "parquet", suffix).table(columns), file)
-        else:
-            with writer.File(file, "w") as store:
-                store["C"] = values
+    else:
+        with FailingLate(temporary, "w+") as raw, writer.File(raw, "w") as store:
+            store["C"] = values
 
 
 def check_zarr(path: StrPath) -> Path:

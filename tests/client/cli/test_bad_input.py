@@ -24,7 +24,7 @@ def files(own_folder):
     ("arguments", "message"),
     [
         ("a.npy gone.npy", "gone.npy: cannot be read"),
-        ("a.npy cube.npy", "cube.npy is 3-D"),
+        ("a.npy cube.npy", r"cube.npy \(2 × 2 × 2\): the inner dimensions"),
         ("a.npy tall.npy", r"a.npy \(3 × 3\) by tall.npy \(200 × 3\).*They would with --transpose-b$"),
         ("tall.npy a.npy --transpose-a", "They would without --transpose-a$"),
         ("tall.npy tall.npy --transpose-b", "200 × 200, too large to print.* -o"),

@@ -62,7 +62,8 @@ def test_what_parquet_cannot_hold_the_others_can(array):
 def test_their_own_libraries_read_them():
     for suffix in SUFFIXES:
         save(f"c{suffix}", A)
-    assert list((table := pd.read_parquet("c.parquet")).columns) == ["0", "1", "2"]
+    table = pd.read_parquet("c.parquet")
+    assert list(table.columns) == ["0", "1", "2"]
     with h5py.File("c.h5") as file:
         for array in (table, file["C"], zarr.open_array("c.zarr")[:]):
             assert_array_equal(array, A)
