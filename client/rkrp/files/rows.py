@@ -64,6 +64,8 @@ def find_delimiter(lines: Sequence[Line], decimal: str | None) -> str:
         scores = {delimiter: _score(line.text[:2000], delimiter) for delimiter in candidates}
         if re.search(r"[^\W\d]{2}", line.text[:2000]) and sum(scores.values()) > scores[" "]:
             scores[" "] = 0  # The spaces are those of text, as in: 12 Main St 4,5
+        if scores["\t"] and re.search(r"(?<!\S)[^\W\d]\d", line.text[:2000]):
+            scores[" "] = 0  # Likewise in a label such as Q1 2024, before a tab.
         if any(scores.values()):
             votes[max(scores, key=scores.__getitem__)] += 1
     # In a single column of numbers, the only spaces are those of titles.

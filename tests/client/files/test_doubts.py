@@ -31,6 +31,7 @@ def read(write):
         ("Date,a,b\n2024-01-01,1.5,2\n", [[1.5, 2]], "left out column 0 as labels, such as '2024-01-01'"),
         ("k,a\nx,1.5\ny,2\nTotal,3.5\n", [[1.5], [2], [3.5]], "remove it if it is a total"),
         ("Date,a\n45322,1.5\n45337,2\n", [[45322, 1.5], [45337, 2]], "set columns to 1-"),
+        ("Q1 2024\t5\t7\nQ2 2024\t3\t8\n", [[5, 7], [3, 8]], "such as 'Q1 2024'"),
         ("city,sex,n\nRome,f,5\nRome,m,3\n", [[5], [3]], "left out columns 0 to 1 as labels"),
     ],
 )
