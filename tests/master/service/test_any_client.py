@@ -9,8 +9,6 @@ import sys
 import sysconfig
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[3]
 BUF = str(Path(sys.executable).with_name("buf"))
 
