@@ -6,9 +6,12 @@ with a NaN is all NaN, and for one with an Inf it is enough to multiply signs, o
 where an Inf stands. A sparse factor's implicit zeros count as any others do.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from rkrp_codes.partition import TILE_ENTRIES, Array, dense, spans, within
+from rkrp_codes.partition import TILE_ENTRIES, Array, dense, is_sparse, spans, within
 
 _BAND_ENTRIES = 1 << 23
 """Signs are multiplied for this much of the product at once, since each time reads the other factor."""
@@ -77,10 +80,11 @@ class _Taint:
         rows = np.flatnonzero(tainted)
         undefined = np.full(len(rows), is_complex)
         inner = np.zeros(factor.shape[1], bool)
-        for some in spans(0 if is_complex else len(rows), TILE_ENTRIES // factor.shape[1]):
-            lines = dense(factor[rows[some]])
-            undefined[some] = np.isnan(lines).any(axis=1)
-            inner |= np.isinf(lines[~undefined[some]]).any(axis=0)
+        step = len(rows) if is_sparse(factor) else TILE_ENTRIES // factor.shape[1]
+        for some in spans(0 if is_complex else len(rows), step):
+            lines = factor[rows[some]]
+            undefined[some] = _mapped(lines, np.isnan).sum(axis=1) > 0
+            inner |= _mapped(lines[~undefined[some]], np.isinf).sum(axis=0) > 0
         self.undefined, self.infinite, self.inner = rows[undefined], rows[~undefined], np.flatnonzero(inner)
 
 
@@ -89,12 +93,24 @@ def _among(indices: Array, span: slice) -> Array:
 
 
 def _multiply_signs(factor: Array, rows: Array, inner: Array, other: Array) -> Array:
-    total = np.zeros((len(rows), other.shape[0]), np.float32)
-    for some in spans(len(inner) if len(rows) else 0, TILE_ENTRIES * 8 // max(total.shape)):
-        total += _signs(factor[np.ix_(rows, inner[some])]) @ _signs(other[:, inner[some]]).T
-    return total
+    """An entry is infinite only if each Inf in its row gives a term of the same sign."""
+    total, counts = np.zeros((len(rows), other.shape[0])), np.zeros((len(rows), 1))
+    heights = [
+        1 if is_sparse(side) else height for side, height in zip((factor, other), total.shape, strict=True)
+    ]
+    for some in spans(len(inner) if len(rows) else 0, TILE_ENTRIES * 4 // max(heights)):
+        infinities = _mapped(factor[np.ix_(rows, inner[some])], lambda x: np.isinf(x) * _signs(x))
+        total += dense(infinities @ _mapped(other[:, inner[some]], _signs).T)
+        counts[:, 0] += abs(infinities).sum(axis=1)
+    return np.where(abs(total) == counts, np.copysign(np.inf, total), np.nan)
 
 
 def _signs(values: Array) -> Array:
-    wide = dense(values).astype(np.float64, copy=False)
-    return np.where(np.isinf(wide), wide, np.sign(wide)).astype(np.float32)
+    return np.asarray(np.sign(values.astype(np.float64, copy=False)))
+
+
+def _mapped(matrix: Any, function: Callable[[Array], Array]) -> Any:
+    """For a function that keeps zeros."""
+    if is_sparse(matrix):
+        return type(matrix)((function(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    return function(matrix)

@@ -1,13 +1,16 @@
+import itertools
+
 import numpy as np
 import pytest
+from scipy.sparse import csr_array, eye_array
 
 from rkrp_codes import nonfinite
 from rkrp_codes.partition import spans
 
 
-def restored(a, b, strip_rows):
+def restored(a, b, strip_rows, forms=(np.asarray, np.asarray)):
     tainted = [~np.isfinite(factor).all(axis=1) for factor in (a, b.T)]
-    values = nonfinite.NonFinite(a, b.T, *tainted)
+    values = nonfinite.NonFinite(forms[0](a), forms[1](b.T), *tainted)
     product = np.zeros((len(a), b.shape[1]))
     for rows in spans(len(a), strip_rows):
         values.restore(product[rows], rows)
@@ -24,7 +27,18 @@ def test_each_kind_lands_where_term_by_term_arithmetic_puts_it(seed, monkeypatch
         x.flat[rng.choice(x.size, count)] = rng.choice([np.nan, np.inf, np.inf, -np.inf], count)
     with np.errstate(invalid="ignore"):
         expected = (a[:, :, None] * b).sum(axis=1)
-    np.testing.assert_array_equal(restored(a, b, 3), np.where(np.isfinite(expected), 0, expected))
+    for forms in itertools.product([np.asarray, csr_array], repeat=2):
+        np.testing.assert_array_equal(restored(a, b, 3, forms), np.where(np.isfinite(expected), 0, expected))
+
+
+def test_a_sparse_factor_is_never_made_dense():
+    """That would take 10¹² entries, and far longer than any test may."""
+    side = 10**6
+    a, b = eye_array(side, format="csr"), np.ones((2, side))
+    a.data[0::3], a.data[1::3], b[1, ::2] = np.nan, -np.inf, np.inf
+    product = np.zeros((side, 2))
+    nonfinite.NonFinite(a, b, ~np.isfinite(a.data), np.array([False, True])).restore(product, slice(0, side))
+    np.testing.assert_array_equal(product[:3], [[np.nan, np.nan], [-np.inf, np.nan], [0, np.nan]])
 
 
 @pytest.mark.parametrize(("value", "most"), [(np.nan, 0), (np.inf, 2)])

@@ -27,7 +27,9 @@ class Target:
         self._out, self._shapes = out, shapes
         view: Array | Lazy | None = None
         if out is not None:
-            lazy = Lazy.of("out", out) if hasattr(type(out), "__setitem__") and not is_sparse(out) else None
+            # Dask's and xarray's arrays take assignments, but never pass them on to their files.
+            writes = hasattr(type(out), "__setitem__") and not hasattr(type(out), "__dask_graph__")
+            lazy = Lazy.of("out", out) if writes and not is_sparse(out) else None
             _check(lazy or out, shapes, dtype, operands)
             if not lazy:
                 view = shapes.view_of(np.asarray(out))
@@ -74,7 +76,7 @@ def _check(out: Any, shapes: Shapes, dtype: DType, operands: Sequence[Any]) -> N
         if plain:
             overlaps = any(np.shares_memory(out, array, max_work=_OVERLAP_WORK) for array in arrays)
         else:
-            overlaps = any(isinstance(x, Lazy) and x.identity == out.identity for x in operands)
+            overlaps = any(isinstance(x, Lazy) and x.shares_storage(out) for x in operands)
     except (np.exceptions.TooHardError, OverflowError):
         raise InvalidArgumentError(
             "out may overlap an operand: their strides are too intricate to tell. Pass a separate array"

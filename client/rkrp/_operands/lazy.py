@@ -1,5 +1,7 @@
 """Arrays that are on disk or not yet computed: whatever has a shape, a dtype and slices."""
 
+import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -8,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rkrp._operands import graphs
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.operands import DType
 from rkrp_codes.partition import Array, length, spans
@@ -36,7 +39,7 @@ class Lazy:
 
     name: str = field(compare=False)
     source: Any = field(compare=False)
-    identity: object
+    source_id: int
     shape: tuple[int, ...]
     axes: tuple[int | None, ...]
 
@@ -51,10 +54,11 @@ class Lazy:
             shape, _ = tuple(map(int, value.shape)), np.dtype(value.dtype)
         except Exception:  # such as Dask's unknown lengths, or a type of another library's
             return None
-        place = getattr(value, "store_path", None) or (
-            hasattr(value, "read_direct") and value.id
-        )  # Zarr, h5py
-        return cls(name, value, place or id(value), shape, tuple(range(len(shape))))
+        return cls(name, value, id(value), shape, tuple(range(len(shape))))
+
+    def shares_storage(self, other: "Lazy") -> bool:
+        """As far as can be told."""
+        return _place(self.source) == _place(other.source)
 
     @property
     def ndim(self) -> int:
@@ -64,11 +68,12 @@ class Lazy:
     @property
     def has_slices(self) -> bool:
         """False for one that can give only all of itself."""
-        try:
-            self.source[_key(self._own_key(self._corner))]
-        except Exception:
-            return not hasattr(self.source, "__array__")
-        return True
+        if graphs.is_collection(self.source) and graphs.chunks_share_work(self.source):
+            return False
+        with contextlib.suppress(InvalidArgumentError):
+            if self._read(self._corner, masks_allowed=True).dtype.kind != "O":
+                return True
+        return not hasattr(self.source, "__array__")
 
     @cached_property
     def dtype(self) -> DType:
@@ -132,12 +137,24 @@ class Lazy:
 
     def bands(self) -> Iterator[Array]:
         """A matrix's entries in row-major order. A long row comes in parts."""
+        if graphs.is_collection(self.source):
+            yield from (self[rows, slice(0, self.shape[1])] for rows in self._whole_chunks())
+            return
         width = (
             self.shape[1] if self.band_rows > 1 else max(_BAND_BYTES // self.dtype.itemsize, self.chunk[1])
         )
         for rows in spans(self.shape[0], self.band_rows):
             for columns in spans(self.shape[1], width):
                 yield self[rows, columns]
+
+    def _whole_chunks(self) -> Iterator[slice]:
+        """Bands of rows that cut none, so that each is computed once."""
+        top, step = 0, self.band_rows
+        for bottom in itertools.accumulate(
+            (1,) if self.axes[0] is None else self.source.chunks[self.axes[0]]
+        ):
+            if bottom - top >= step or top < bottom == self.shape[0]:
+                yield slice(top, top := bottom)
 
     @property
     def _corner(self) -> tuple[slice, ...]:
@@ -146,7 +163,7 @@ class Lazy:
     def _own_key(self, key: tuple[slice, ...]) -> tuple[slice, ...]:
         return tuple(key[self.axes.index(axis)] for axis in sorted(a for a in self.axes if a is not None))
 
-    def _read(self, key: tuple[slice, ...]) -> Array:
+    def _read(self, key: tuple[slice, ...], *, masks_allowed: bool = False) -> Array:
         try:
             sliced = self.source[_key(self._own_key(key))]
             part = np.asarray(sliced)
@@ -154,13 +171,19 @@ class Lazy:
             raise InvalidArgumentError(
                 f"{self.name} cannot be read: {type(error).__name__}: {error}"
             ) from None
-        if np.ma.is_masked(sliced):
+        if np.ma.is_masked(sliced) and not masks_allowed:
             raise InvalidArgumentError(f"{self.name} has masked entries; choose what the gaps mean first")
         if part.shape != tuple(map(length, self._own_key(key))):
             raise InvalidArgumentError(
                 f"{self.name} cannot be read: a slice of it has the shape {part.shape}"
             )
         return (part.T if self.axes == (1, 0) else part).reshape([*map(length, key)])
+
+
+def _place(source: Any) -> object:
+    if path := getattr(source, "store_path", None):  # Zarr, whose stores in memory compare by their contents
+        return str(path)
+    return source.id if hasattr(source, "read_direct") else id(source)  # h5py
 
 
 def _key(slices: tuple[slice, ...]) -> slice | tuple[slice, ...]:

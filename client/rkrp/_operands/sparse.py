@@ -10,18 +10,22 @@ from rkrp_proto.sparse import fault
 
 MAX_DENSE_BYTES = 16 << 30
 """The most that a sparse matrix may become, for a master that is too old to take it as it is."""
+_MAY_REPEAT = ("coo", "csr", "csc", "bsr")
 
 
 def compressed(name: str, value: Any) -> Any:
     """A `csr_array` or `csc_array`, or for a vector an array. The caller's is never changed."""
     from scipy.sparse import csc_array, csr_array
 
+    if value.dtype == np.float16:
+        raise InvalidArgumentError(f"{name} is sparse and float16, which SciPy does not support; use float32")
     try:
         if not (cause := fault_of(value)):
             if value.ndim != 2:
                 return _vector(name, value)
             matrix = csc_array(value) if value.format == "csc" else csr_array(value)
-            cause = fault_of(matrix)
+            if not (cause := fault_of(matrix)) and value.format in _MAY_REPEAT:
+                matrix = _with_repeats_added(value, matrix)
     except InvalidArgumentError:
         raise
     except (ValueError, TypeError, IndexError, AttributeError, OverflowError, MemoryError) as error:
@@ -39,6 +43,20 @@ def densified(matrix: Any) -> Array:
             "master is too old to take it as it is: upgrade it"
         )
     return np.asarray(matrix.toarray())
+
+
+def _with_repeats_added(value: Any, matrix: Any) -> Any:
+    """In the order of `toarray`. SciPy's sorting does not keep that, and so rounds otherwise."""
+    if value.dtype.kind not in "fc" or (matrix.nnz == value.nnz and matrix.has_canonical_format):
+        return matrix
+    entries = value.tocoo()
+    order = np.lexsort(entries.coords[::-1])
+    rows, columns = (indices[order] for indices in entries.coords)
+    first = np.append(True, (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1]))
+    sums = np.zeros(np.count_nonzero(first), value.dtype)
+    with np.errstate(all="ignore"):
+        np.add.at(sums, np.cumsum(first) - 1, entries.data[order])
+    return type(matrix)((sums, (rows[first], columns[first])), matrix.shape)
 
 
 def _vector(name: str, value: Any) -> Array:

@@ -149,7 +149,7 @@ class MultiplyCall:
         entries = a.values.size + b.values.size if header.dtype.kind in "bi" else 0
         operands = await offload(entries, header.operands, a, b)
         if arrangement:
-            await arrangement.prepare(operands, pool.roster)
+            await arrangement.prepare(operands, pool.roster, (self._deadline - time.monotonic()) / 2)
         return operands
 
     async def _race(self, courier: Courier, job: jobs.Job, plan: Plan | None) -> Rows:

@@ -4,6 +4,8 @@ Shares serve only the left factor, so a job is first arranged to have the stored
 x S = (Sᵀ xᵀ)ᵀ, and conj(S) x = conj(S conj(x)).
 """
 
+import asyncio
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -93,10 +95,12 @@ class Arrangement:
             operands, self._open_code, roster, max_tasks
         )
 
-    async def prepare(self, operands: Operands, roster: Roster) -> None:
-        """Make the shares that the job would use."""
+    async def prepare(self, operands: Operands, roster: Roster, seconds: float) -> None:
+        """Make the shares that the job would use, waiting no longer than this."""
         if roster.available() and self._on_shares(operands, roster):
-            await self.face.prepare(operands.precision)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    await self.face.prepare(operands.precision)
 
     async def multiply(self, transport: Transport, job: jobs.Job, max_tasks: int) -> Rows:
         """On the shares, or from the master's copy where they cannot serve."""

@@ -2,9 +2,11 @@
 
 import itertools
 
+import dask.array as da
 import h5py
 import numpy as np
 import pytest
+import xarray
 import zarr
 
 import rkrp
@@ -78,6 +80,54 @@ def test_a_large_one_is_read_once_and_written_a_part_at_a_time(client, rng):
     assert_product(c, a, b)
     assert max(lazy.sizes + out.sizes) <= a.nbytes / 4
     assert sum(lazy.sizes) < 1.01 * a.nbytes
+
+
+@pytest.mark.parametrize("wrap", [lambda x: x, xarray.DataArray], ids=["dask", "xarray"])
+def test_a_dask_array_is_streamed_only_if_no_task_would_run_twice(client, wrap):
+    runs = []
+
+    def counted(block, block_id=None):
+        runs.append(block_id[0])
+        return block + block_id[0]
+
+    x = da.zeros((60_000, 40), chunks=((7, 30_000, 19_993, 10_000), 40)).map_blocks(counted, meta=np.ones(0))
+    expected = x.compute()
+    for lazy, dense, first_runs in [(x, expected, 3), (x - x.mean(0), expected - expected.mean(0), 1)]:
+        runs.clear()
+        np.testing.assert_allclose(client.matmul(wrap(lazy), np.ones(40)), dense.sum(1), atol=1e-9)
+        assert sorted(runs) == [0] * first_runs + [1, 2, 3]  # a streamed one is first asked for its type
+    with pytest.raises(rkrp.InvalidArgumentError, match="out must be"):
+        client.matmul(np.eye(3), np.eye(3), out=wrap(da.zeros((3, 3))))
+
+
+def test_a_wrapper_is_not_taken_for_what_it_wraps(client, on_disk):
+    class Doubled:
+        def __getattr__(self, name):
+            return getattr(x, name)
+
+        def __getitem__(self, key):
+            return 2 * x[key]
+
+    x = on_disk(np.eye(3))
+    np.testing.assert_array_equal(client.matmul(x, Doubled()), 2 * np.eye(3))
+
+
+def test_equal_arrays_in_separate_stores_do_not_overlap(client):
+    a, out = (zarr.ones((3, 3)) for _ in range(2))
+    assert client.matmul(a, a, out=out)[0, 0] == 3
+
+
+def test_an_object_that_slices_in_its_own_way_is_converted_whole(client):
+    class ByRows:
+        shape, dtype = (2, 3), np.dtype(float)
+
+        def __getitem__(self, key):
+            return np.ones(self.shape)[key[0]]
+
+        def __array__(self, dtype=None, copy=None):
+            return np.ones(self.shape)
+
+    assert client.matmul(ByRows(), [1, 2, 3]).tolist() == [6, 6]
 
 
 def test_a_stored_matrix_is_fetched_into_one(client, on_disk, rng):

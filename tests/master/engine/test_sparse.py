@@ -87,6 +87,13 @@ def test_repeats_and_unsorted_indices_mean_what_they_mean_to_scipy(client, left,
     assert (a.indices.tolist(), a.data.tolist()) == (before.indices.tolist(), before.data.tolist())
 
 
+@pytest.mark.parametrize("form", ["coo", "csr"])
+def test_repeats_round_as_they_do_in_toarray(client, rng, form):
+    a = scattered(rng, (3, 5), 3000, np.float32)
+    a = a if form == "coo" else sp.csr_array((a.data, a.col, [0, 1000, 2000, 3000]), a.shape)
+    np.testing.assert_array_equal(client.matmul(a, np.eye(5), code=rkrp.Code("replicated")), a.toarray())
+
+
 def test_vectors_and_matrices_with_no_entries(client, left, rng):
     b = rng.standard_normal((5, 4))
     with left(client, sp.csr_array((3, 5))) as times:

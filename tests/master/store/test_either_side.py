@@ -177,12 +177,12 @@ def test_all_of_it_from_a_stock_client(cluster, client):
     assert not client.status().stored
 
 
-@pytest.mark.parametrize("stuck", [1, 3], ids=["within the parity", "past it"])
+@pytest.mark.parametrize("stuck", [1, 3, 8], ids=["within the parity", "past it", "all"])
 def test_a_share_that_does_not_arrive_holds_up_no_product(cluster, client, rng, stuck):
     a, y = rng.standard_normal((600, 480)), rng.standard_normal(600)
     with client.store(a) as stored:
         cluster.misbehave(cluster.workers[:stuck], hold_share=True)
-        assert_product(client.matmul(stored.T, y, deadline=60), a.T, y)
+        assert_product(client.matmul(stored.T, y, deadline=10), a.T, y)
         cluster.misbehave(cluster.workers)
         wait_until(lambda: len(client.status().stored[0].transposed_holders) == len(cluster.workers))
 
