@@ -31,9 +31,9 @@ def report():
 def test_the_product_goes_to_stdout_and_the_rest_to_stderr(run, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("COLUMNS", "20")
-    Path("x.csv").write_text("p,q\n1,2\n3,4\n")
+    Path("x.csv").write_text("p,q\n3,2\n1,4\n")
     result = run("multiply x.csv x.csv")
-    assert result.stdout == "7,10\n15,22\n"
+    assert result.stdout == "11,14\n7,18\n"
     skipped, *lines = result.stderr.splitlines()
     assert skipped.startswith("x.csv") and "header" in skipped
     labels = ["product", "plan", "tasks", "stragglers", "recovered", "error", "time", "traffic"]
