@@ -135,7 +135,7 @@ def test_servers_run_without_privileges(stack):
 
 
 def test_a_worker_sees_its_limits_and_the_master_can_spool(stack):
-    limits = "from rkrp_proto import machine; print(machine.cores(), machine.memory_bytes())"
+    limits = "from rkrp_runtime import machine; print(machine.cores(), machine.memory_bytes())"
     assert stack.workers[0].exec_run(["python", "-c", limits]).output.split() == [b"1", b"%d" % (2 << 30)]
     spool = "import os, tempfile; tempfile.TemporaryFile(dir=os.environ['RKRP_SPOOL'])"
     assert stack.master.exec_run(["python", "-c", spool]) == (0, b"")

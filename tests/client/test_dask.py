@@ -176,7 +176,7 @@ def test_a_worker_that_is_wrong_or_raises_is_worked_around(client, rng, error, l
         from rkrp_worker import accumulator
 
         honest = vars(accumulator).setdefault("honest", accumulator.multiply)
-        accumulator.multiply = (lambda *factors: honest(*factors) + 60 * error) if error else honest
+        accumulator.multiply = (lambda *a, **k: honest(*a, **k) + 60 * error) if error else honest
 
     def blamed():
         product, report = rkrp.dask.multiply(client, a, a, code=NONE_TO_SPARE)

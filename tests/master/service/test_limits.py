@@ -108,10 +108,11 @@ def test_stored_bytes_are_limited_together(client, master):
     wait_for_jobs(client, 1, 0)
 
 
-def test_a_thin_stored_matrix_is_refused_for_its_tables(master):
-    call = master.call("Store", wire.store(1, 2**24, "int8"))
-    assert call.status() == "RESOURCE_EXHAUSTED"
-    assert "--memory" in call.details
+def test_a_stored_matrix_too_thin_for_its_tables_gets_no_shares(client):
+    row = np.ones((1, 2**24), np.int8)
+    with client.store(row) as stored:
+        assert not client.status().stored[0].holders
+        assert stored.fetch().sum() == 2**24
 
 
 def test_jobs_wait_for_a_place_until_the_queue_is_full(client, master):

@@ -157,13 +157,17 @@ def test_any_sequence_ends_cleanly_and_leaves_nothing(cluster, client, method, m
             peer.call("Keep", wire.share("kept", 2, 3), *wire.chunks(48)).finish().read()
         for seed in range(SEQUENCES):
             draw = random.Random(seed)
-            call = peer.call(method, *sequence(draw, *make(draw, stored.id if on_master else "kept")))
+            header, data = make(draw, stored.id if on_master else "kept")
+            call = peer.call(method, *sequence(draw, header, data))
             if draw.random() < 0.1:
                 call.cancel()
                 continue
-            status = call.finish().status(lasting=method in ("Store", "Keep"))
+            kept = method == "Multiply" and header.job.keep
+            status = call.finish().status(lasting=kept or method in ("Store", "Keep"))
             assert status in CLEAN, f"seed {seed}: {status}: {call.details}"
             statuses[status] += 1
+    for name in filter(None, (each.name for each in client.status().stored)):
+        client.delete(name)
     assert min(statuses["OK"], statuses["INVALID_ARGUMENT"]) > SEQUENCES / 10
     assert_as_new(cluster, client)
     assert resources(server.pid)["fds"] <= before["fds"] + 4
