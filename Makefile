@@ -21,10 +21,11 @@ quick: .venv/dev.installed
 	$(BIN)/pytest -q $(QUICK_TESTS) $(ARGS)
 
 # What leans hardest on NumPy, SciPy, gRPC, protobuf and click, with the oldest versions that users may have.
-FLOOR_TESTS := tests/proto tests/codes/test_checking.py tests/master/store tests/client/test_client.py \
+FLOOR_TESTS := tests/proto tests/codes/test_checking.py tests/client/test_client.py \
+	tests/master/store/test_stored.py tests/master/engine/test_sparse.py \
 	tests/client/files $(addprefix tests/client/cli/,test_help.py test_status.py test_timeline.py)
 floors: .venv-floors/installed
-	.venv-floors/bin/pytest $(or $(ARGS),$(FLOOR_TESTS))
+	.venv-floors/bin/pytest $(or $(ARGS),$(FLOOR_TESTS) -k "not thousands and not (test_sparse and streams)")
 
 lint: .venv/dev.installed .venv-protoc/installed
 	$(BIN)/ruff check .

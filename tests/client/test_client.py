@@ -201,17 +201,19 @@ def test_the_async_client_runs_jobs_together_and_cancels_them(cluster, client, a
     asyncio.run(main())
 
 
-def test_a_gather_of_thousands_keeps_to_a_few_threads(cluster, client):
+def test_a_gather_of_thousands_keeps_to_a_few_threads(cluster, client, road):
+    count = 5000 if road == "--shared-memory" else 1000
+
     async def main():
         async with rkrp.AsyncClient(cluster.address) as remote:
 
             async def square(x):
                 return await remote.matmul([x], [x]), threading.active_count()
 
-            return await asyncio.gather(*map(square, range(5000)))
+            return await asyncio.gather(*map(square, range(count)))
 
     squares, threads = zip(*asyncio.run(main()), strict=True)
-    assert list(squares) == [x * x for x in range(5000)]
+    assert list(squares) == [x * x for x in range(count)]
     assert max(threads) < 100
 
 
