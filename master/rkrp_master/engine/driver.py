@@ -67,6 +67,7 @@ class Driver:
         else:
             self._race = r.Race(plan.shape, start, job.deadline, None, plan.grace_seconds)
         self._tolerance = job.operands.tolerance - summing_error(plan.summed)
+        self._core_speed = self._roster.core_speed()
         self._earlier_tasks = len(job.record.tasks)
         self._loop = asyncio.get_running_loop()
         self._ended = asyncio.Event()
@@ -127,8 +128,8 @@ class Driver:
         plan, workers = self._plan, len(self._roster.workers)
         at_once = min(plan.tasks, workers)
         speed = self._roster.speed(worker, typical_speed)
-        if worker.shared_cores:
-            speed = min(speed, (worker.core_flops_per_second or speed) * worker.shared_cores / at_once)
+        if worker.shared_cores:  # by one factor for all, so that they stay in the order of the forecast
+            speed *= min(self._core_speed * worker.shared_cores / at_once / typical_speed, 1)
         size = plan.task_bytes[1] if self._shares else sum(plan.task_bytes)
         transfer = min(at_once * size, plan.expected_bytes or math.inf) / self._roster.link.bytes_per_second
         seconds = plan.task_flops / speed + transfer + _QUEUEING_SECONDS

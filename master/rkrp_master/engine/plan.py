@@ -46,6 +46,7 @@ class Resources:
         memory_bytes: The least that any has.
         road: The best that all can use.
         core_speeds: If the workers share a few cores with the master, the flop/s of each.
+        local: Whether the master calls them all on loopback.
     """
 
     speeds: Sequence[float]
@@ -53,6 +54,7 @@ class Resources:
     link_bytes_per_second: float = DEFAULT_LINK_BYTES_PER_SECOND
     road: Road = "carried"
     core_speeds: Sequence[float] = ()
+    local: bool = False
 
     @property
     def typical_speed(self) -> float:
@@ -68,6 +70,11 @@ class Resources:
     def one_machine(self) -> bool:
         """Whether moving bytes takes the cores that would multiply them, so that nothing overlaps."""
         return self.road == "shared" or bool(self.core_speeds)
+
+    @property
+    def relays_pay(self) -> bool:
+        """They do not where a relay would take the very cores that it spares the master."""
+        return self.road == "relayed" and not (self.local and self.one_machine)
 
     @property
     def task_seconds(self) -> float:

@@ -6,7 +6,7 @@ import math
 import statistics
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
@@ -32,6 +32,7 @@ class Worker:
     """One run of a worker process. A restart makes a new one, and an address is no part of its identity.
 
     Attributes:
+        local: Whether the master calls it on loopback.
         share_bytes: What stored matrices take of its memory, beside `memory_bytes`.
         flops_per_second: Zero if not known.
         shared_cores: How many it shares with the others. Zero if its cores are its own.
@@ -46,6 +47,7 @@ class Worker:
     name: str
     address: str = ""
     state: State = "dead"
+    local: bool = False
     memory_bytes: float = math.inf
     flops_per_second: float = 0.0
     shared_cores: int = 0
@@ -155,8 +157,11 @@ class Roster:
 
     def typical_speed(self) -> float:
         """The median of the speeds that are known."""
-        known = [worker.flops_per_second for worker in self.available() if worker.flops_per_second]
-        return statistics.median(known) if known else DEFAULT_FLOPS_PER_SECOND
+        return _median_speed(worker.flops_per_second for worker in self.available())
+
+    def core_speed(self) -> float:
+        """The same, of a worker while it has a core."""
+        return _median_speed(worker.core_flops_per_second for worker in self.available())
 
     def speed(self, worker: Worker, typical: float) -> float:
         """The speed to plan with. Small differences are noise, and would send all work to a lucky few."""
@@ -168,8 +173,7 @@ class Roster:
         workers = self.available() or [worker for worker in self.workers.values() if worker.state == "silent"]
         typical = self.typical_speed()
         cores = min((worker.shared_cores for worker in workers), default=0)
-        known = [worker.core_flops_per_second for worker in workers if worker.core_flops_per_second]
-        core_speed = statistics.median(known) if known else DEFAULT_FLOPS_PER_SECOND
+        core_speed = self.core_speed()
         # Shared cores are what holds the workers back only if their speeds add up to those cores'.
         measured = [worker.flops_per_second for worker in workers if worker.flops_per_second]
         if measured and statistics.fmean(measured) * len(workers) < _BUSY_FRACTION * cores * core_speed:
@@ -180,6 +184,7 @@ class Roster:
             link_bytes_per_second=self.link.bytes_per_second,
             road=_usual_road(workers),
             core_speeds=[core_speed] * min(cores, len(workers)),
+            local=all(worker.local for worker in workers),
         )
 
     def _end_rest(self, worker: Worker) -> None:
@@ -189,6 +194,10 @@ class Roster:
     def _announce(self, worker: Worker) -> None:
         for watcher in list(self._watchers):
             watcher(worker)
+
+
+def _median_speed(speeds: Iterable[float]) -> float:
+    return statistics.median([speed for speed in speeds if speed] or [DEFAULT_FLOPS_PER_SECOND])
 
 
 def _usual_road(workers: list[Worker]) -> Road:

@@ -184,7 +184,7 @@ class Tiler:
         one_patch = band * rows + width * columns
         # A lone tile's blocks are wanted twice as well, since an idle worker insures it.
         reused = in_group > 1 or tiles < self._workers
-        relayed = resources.road == "relayed" and reused and one_task >= SMALLEST_RELAYED_BYTES
+        relayed = resources.relays_pay and reused and one_task >= SMALLEST_RELAYED_BYTES
         keeps = (patch > 1 or relayed) and one_patch + one_task <= resources.memory_bytes / 2
         if resources.road == "carried" or not keeps:
             sent, relayed, width = tiles * one_task * 1.0, False, math.ceil(tiles / self._workers)

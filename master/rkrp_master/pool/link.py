@@ -13,6 +13,7 @@ from rkrp_master.engine.transport import TaskError
 from rkrp_master.pool.connection import Connection
 from rkrp_master.pool.neighbour import Neighbour
 from rkrp_proto.v1.worker_pb2 import HeartbeatResponse
+from rkrp_runtime import addresses
 from rkrp_runtime.logs import log, printable
 from rkrp_runtime.security import Security
 from rkrp_runtime.sharing import doors
@@ -110,7 +111,7 @@ class Link:
         if known and known is not self.worker and known.state in ("live", "draining"):
             return  # a second address of the same worker
         self.worker = worker = known or Worker(reply.id, printable(reply.name, 80))
-        worker.address = self.address
+        worker.address, worker.local = self.address, addresses.is_loopback(addresses.split(self.address)[0])
         worker.memory_bytes, worker.share_bytes = reply.task_memory_bytes, reply.share_bytes
         worker.flops_per_second = _speed(reply.flops_per_second)
         worker.core_flops_per_second = _speed(reply.core_flops_per_second)

@@ -3,7 +3,6 @@
 import asyncio
 import concurrent.futures
 import contextlib
-import functools
 import socket
 import threading
 import time
@@ -72,7 +71,7 @@ class Pool:
         if holder_id in fetcher.out_of_reach or holder.shunned_until > time.monotonic():
             return False
         # To a worker elsewhere, a loopback address would mean its own host.
-        return _is_local(fetcher.address) or not _is_local(holder.address)
+        return fetcher.local or not holder.local
 
     @contextlib.contextmanager
     def link_to(self, worker: Worker) -> Iterator[Link]:
@@ -115,11 +114,6 @@ class Pool:
                     del self._links[address]
                     link.disown("its address is no longer listed")
                     await link.close()
-
-
-@functools.lru_cache(4096)
-def _is_local(address: str) -> bool:
-    return addresses.is_loopback(addresses.split(address)[0])
 
 
 async def _look_up(host: str, port: int) -> set[str]:

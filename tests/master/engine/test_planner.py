@@ -56,6 +56,14 @@ def test_parity_is_capped_where_it_takes_cores_from_the_tiles():
     assert [plan(SQUARE, rkrp.Code(), resources).parity for resources in (alone, sharing)] == [15, 2]
 
 
+def test_blocks_are_not_kept_only_to_be_relayed_on_the_masters_own_cores():
+    crowded = Resources([7e9] * 8, road="relayed", core_speeds=[30e9] * 2)
+    afar, beside = (plan(SQUARE, rkrp.Code(), replace(crowded, local=local)) for local in (False, True))
+    assert max(afar.tasks, beside.tasks) <= 8
+    assert afar.keeps_blocks
+    assert not beside.keeps_blocks
+
+
 def test_a_tight_tolerance_leaves_less_room_for_decoding():
     mixed = [planned(replace(SQUARE, tolerance=t), 8).grid.most_mixed for t in (1e-12, 1e-13, 2e-14)]
     assert mixed[0] > mixed[1] > mixed[2] == 1
