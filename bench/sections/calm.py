@@ -26,9 +26,9 @@ _MB = 1e6
 
 @dataclass(frozen=True)
 class _Schedule:
-    """The warm-up, the rounds of NumPy and rkrp, and the rounds of the others, which may be fewer."""
+    """Where peers try their splits, the rounds of NumPy, rkrp and Ray, and those of the others."""
 
-    warm_up: Case | None
+    trial: Case
     rounds: int
     other_rounds: int
 
@@ -36,20 +36,20 @@ class _Schedule:
 def run(settings: Settings) -> Section:
     results: dict[Case, Samples] = {}
     costs: list[Target] = []
-    cases = _cases(settings)
+    notes: list[str] = []
     main = Case(512) if settings.quick else _MAIN
-    with all_started(settings.systems) as hosts:
-        for case in cases:
-            if case == _TINY:
-                costs += _latency([host for host in hosts if host.name in ("rkrp", "release")], settings)
-                continue
-            left_out = _VARIANTS if case.side > _MAIN.side or case.tall_rows else ()
-            players = [host for host in hosts if host.name not in left_out]
-            results[case] = _measure(players, case, _schedule(case, list(results), settings))
-            if "rkrp" in results[case] and case == main:
-                costs += _costs(case, results[case]["rkrp"])
+    for names, group in _sittings(settings):
+        with all_started(names) as hosts:
+            for case in group:
+                if case == _TINY:
+                    costs += _latency([host for host in hosts if host.name in ("rkrp", "release")], settings)
+                    continue
+                results[case] = _measure(hosts, case, _schedule(case, settings))
+                if "rkrp" in results[case] and case == main:
+                    costs += _costs(case, results[case]["rkrp"])
+        notes += dropouts(hosts)
     return Section(
-        page.paragraphs(_summary(results), *dropouts(hosts)),
+        page.paragraphs(_summary(results), *notes),
         [*_speed_targets(results), *costs],
         hardware.describe(SYSTEMS[name].package for name in settings.systems),
         [_table(case, samples) for case, samples in results.items()],
@@ -64,23 +64,32 @@ def _cases(settings: Settings) -> list[Case]:
     return [*map(Case, sorted({int(size) for size in sizes if size != "tall"})), *tall]
 
 
-def _schedule(case: Case, done: Sequence[Case], settings: Settings) -> _Schedule:
+def _sittings(settings: Settings) -> list[tuple[Sequence[str], list[Case]]]:
+    """Each large case gets new processes, since Dask and Ray keep the memory that they have used."""
+    cases = _cases(settings)
+    large = [case for case in cases if case.side > _MAIN.side or case.tall_rows]
+    fewer = [name for name in settings.systems if name not in _VARIANTS]
+    small = [case for case in cases if case not in large]
+    return [*([(settings.systems, small)] if small else []), *((fewer, [case]) for case in large)]
+
+
+def _schedule(case: Case, settings: Settings) -> _Schedule:
     if case.tall_rows:
-        return _Schedule(Case(case.side, case.tall_rows // 10), settings.rounds_or(5), settings.rounds_or(3))
+        return _Schedule(case, settings.rounds_or(5), settings.rounds_or(3))
     if case.side > _MAIN.side:
-        return _Schedule(None if _MAIN in done else _MAIN, settings.rounds_or(3), settings.rounds_or(2))
+        return _Schedule(_MAIN, settings.rounds_or(3), settings.rounds_or(3))
     quick = case.side <= _SMALL.side
-    return _Schedule(case, settings.rounds_or(11 if quick else 5), settings.rounds_or(7 if quick else 3))
+    return _Schedule(case, settings.rounds_or(11 if quick else 9), settings.rounds_or(7 if quick else 5))
 
 
 def _measure(hosts: Sequence[Host], case: Case, schedule: _Schedule) -> Samples:
     for host in [host for host in hosts if not host.failed]:
         with host.may_drop_out(), host.turn():
-            if schedule.warm_up:
-                host.load(schedule.warm_up)
-                warm_up(host, str(schedule.warm_up), _SPLITS, host.multiply)
-            if schedule.warm_up != case:
+            host.load(schedule.trial)
+            warm_up(host, str(schedule.trial), _SPLITS, host.multiply)
+            if schedule.trial != case:
                 host.load(case)
+                warm_up(host, str(case), (), host.multiply)
     samples: Samples = {host.name: [] for host in hosts}
     for number, host in interleaved(hosts, schedule.rounds):
         if not host.failed and (host.name in ("numpy", "rkrp", "ray") or number < schedule.other_rounds):
