@@ -97,6 +97,7 @@ class _DaskTransport:
         self._client = client
         self._blocks: dict[Hashable, list[_Scattered]] = {}
         self._longest_scatter_seconds = 0.0
+        self._busy = 0
         self._summons: object = None
         # Newer schedulers list only a few workers unless asked, and older ones do not know the question.
         asks = "n_workers" in inspect.signature(distributed.Scheduler.identity).parameters
@@ -139,9 +140,8 @@ class _DaskTransport:
             await self.roster.wait_for_any(POLL_SECONDS)
 
     async def compute(self, worker: Worker, work: Work) -> Array:
-        if work.spare and worker.shared_cores:  # it could be neither given a lower priority nor stopped
-            work.on_needed = (needed := asyncio.Event()).set
-            await needed.wait()
+        await self._wait_for_a_core(worker, work)
+        self._busy += 1
         try:
             # A task that stands in for another must not wait on the same holder.
             for alone in (True,) if work.again or not work.plan.keeps_blocks else (False, True):
@@ -159,7 +159,16 @@ class _DaskTransport:
             raise
         except Exception as error:
             raise TaskError(f"{type(error).__name__}: {error}") from None
+        finally:
+            self._busy -= 1
         raise TaskError("its blocks were lost")
+
+    async def _wait_for_a_core(self, worker: Worker, work: Work) -> None:
+        """Insurance must not take one from a needed task, and Dask could neither demote it nor stop it."""
+        work.on_needed = (needed := asyncio.Event()).set
+        while work.spare and 0 < worker.shared_cores <= self._busy:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(needed.wait(), POLL_SECONDS)
 
     async def _place(self, block: Coded, worker: Worker, work: Work, alone: bool) -> object:
         """What a task should be given for this factor."""
