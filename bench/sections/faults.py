@@ -56,6 +56,7 @@ def run(settings: Settings) -> Section:
 
 def _round(host: Host, case: Case, cap: float, record: Record) -> None:
     with host.turn():
+        host.multiply()  # or only the calm job would follow a long rest, which would flatter the harmed ones
         calm, worker_cpu_seconds = harm.calm_job(host)
     record.calm.append(calm)
     announce(f"{case}, {host.title}, calm", calm)

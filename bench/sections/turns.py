@@ -69,6 +69,10 @@ def _measure(hosts: Sequence[Host], case: Case, kind: str, settings: Settings) -
     for number, host in interleaved(hosts, settings.rounds_or(5)):
         if not host.failed and number < settings.rounds_or(5 if host.name in ("numpy", "rkrp") else 3):
             with host.may_drop_out(), host.turn():
+                # A pool forgets its speeds while the others have their turns, and one in use would not.
+                host.load(Case(case.side // 2))
+                _job(host, shares)
+                host.load(case)
                 # Each round moves the shares along, so that nobody gains by remembering who is slow.
                 moved = shares[(number + 1) % WORKERS :] + shares[: (number + 1) % WORKERS]
                 samples[host.name].append(sample := _job(host, moved))

@@ -1,6 +1,7 @@
 """The service's own planner and race, on a simulated pool."""
 
 import math
+from dataclasses import replace
 
 from bench.simulation.pool import Cluster, Outcome, Pool
 from rkrp_codes.code import Code
@@ -13,6 +14,8 @@ def plan(problem: Problem, code: Code, cluster: Cluster) -> Plan:
     """The planner knows the link and a sound worker's speed, but not who will straggle."""
     speeds = [cluster.flops_per_second] * len(cluster.slowdowns)
     resources = Resources(speeds, link_bytes_per_second=cluster.link_bytes_per_second, road="relayed")
+    if math.isinf(cluster.link_bytes_per_second) and not cluster.master.byte_seconds:  # compute only
+        resources = replace(resources, stream_seconds_per_byte=0)
     return planner.plan(problem, code, resources)
 
 

@@ -21,8 +21,6 @@ LONGEST_HEDGE_SECONDS = 0.1
 
 SMALLEST_RELAYED_BYTES = 1 << 20
 """A task with less is sent sooner than its blocks can be arranged for."""
-STREAM_SECONDS_PER_BYTE = 0.8e-9
-"""Of the master's event loop, in either direction."""
 
 Road = Literal["shared", "relayed", "kept", "carried"]
 """How blocks reach workers: in shared memory, once for all of them, once for each, or with every task."""
@@ -47,6 +45,7 @@ class Resources:
         road: The best that all can use.
         core_speeds: If the workers share a few cores with the master, the flop/s of each.
         local: Whether the master calls them all on loopback.
+        stream_seconds_per_byte: Of the master's event loop, in either direction.
     """
 
     speeds: Sequence[float]
@@ -55,6 +54,7 @@ class Resources:
     road: Road = "carried"
     core_speeds: Sequence[float] = ()
     local: bool = False
+    stream_seconds_per_byte: float = 0.8e-9
 
     @property
     def typical_speed(self) -> float:

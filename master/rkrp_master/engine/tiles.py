@@ -19,7 +19,6 @@ from rkrp_master.engine.plan import (
     HEDGE_SECONDS,
     LONGEST_HEDGE_SECONDS,
     SMALLEST_RELAYED_BYTES,
-    STREAM_SECONDS_PER_BYTE,
     Plan,
     Problem,
     Resources,
@@ -206,7 +205,7 @@ class Tiler:
         flow = max(
             max(first / link - tile_seconds, 0) + max(compute + back / max(tiles / self._workers, 1), back),
             out + max(compute - tile_seconds, back) / width,
-            (sent + returned) * STREAM_SECONDS_PER_BYTE,
+            (sent + returned) * resources.stream_seconds_per_byte,
         )
         flow += _FAULTS_EXPECTED * (one_task + one_result) / link
         blocks_in_time = tile_seconds * link / one_task if relayed else math.inf
