@@ -50,10 +50,9 @@ def test_a_pool_is_upgraded_under_load_with_no_job_failing(release, rng):
         stored = client.store(a)
         loading = threads.submit(load, client)
         try:
-            for worker in pool.workers.values():
+            for name in pool.workers:
                 wait_for_another_job()
-                worker.replace_with(CURRENT)
-                pool.wait_until_ready()
+                pool.replace_workers(CURRENT, name)
             np.testing.assert_array_equal(stored @ b, a @ b)
             pool.master.replace_with(CURRENT)
             pool.wait_until_ready()
@@ -83,9 +82,8 @@ def test_a_new_feature_on_an_old_master_says_to_upgrade_and_works_once_that_is_d
             with pytest.raises(rkrp.InvalidArgumentError, match=r"too old for .*: upgrade it"):
                 feature()
         assert "upgrade it" in pool.command(CURRENT, "multiply", path, path, "--plan").stderr
-        for server in (pool.master, *pool.workers.values()):
-            server.replace_with(CURRENT)
-        pool.wait_until_ready()
+        pool.master.replace_with(CURRENT)
+        pool.replace_workers(CURRENT, *pool.workers)
         assert all(feature() for feature in features)
 
 
@@ -109,8 +107,7 @@ def test_old_workers_serve_sparse_matrices_and_batches_or_the_error_says_to_upgr
         assert_product(client.store(scipy.sparse.csr_array(a)) @ b, a, b)
         with pytest.raises(rkrp.Error, match="upgrade"):
             client.matmul(stack, stack)
-        pool.workers["worker-1"].replace_with(CURRENT)
-        pool.wait_until_ready()
+        pool.replace_workers(CURRENT, "worker-1")
         np.testing.assert_array_equal(client.matmul(stack, stack), stack @ stack)
 
 

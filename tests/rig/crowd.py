@@ -33,7 +33,8 @@ class Crowd:
 
     def join(self, name):
         speed = random.uniform(40e9, 50e9)
-        worker = Worker(random.randbytes(8).hex(), name, f"{name}:50052", "dead", 8e9, speed)
+        worker_id = random.randbytes(8).hex()
+        worker = Worker(worker_id, name, f"{name}:50052", memory_bytes=8e9, flops_per_second=speed)
         self.set_state(worker, "live")
         return worker
 

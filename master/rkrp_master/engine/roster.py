@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
 from rkrp_master.engine.plan import (
@@ -46,6 +46,7 @@ class Worker:
     id: str
     name: str
     address: str = ""
+    _: KW_ONLY
     state: State = "dead"
     local: bool = False
     memory_bytes: float = math.inf
