@@ -13,12 +13,12 @@ install: .venv/base.installed
 test: .venv/dev.installed
 	$(BIN)/pytest $(ARGS)
 
-# The tests that need no cluster.
+# The tests that need no cluster, but for the two longest.
 QUICK_TESTS := tests/codes tests/proto tests/worker/test_accumulator.py tests/worker/test_computer.py \
 	tests/master/race tests/master/engine/test_planner.py \
 	tests/runtime/test_machine.py tests/client/files
 quick: .venv/dev.installed
-	$(BIN)/pytest -q $(QUICK_TESTS) $(ARGS)
+	$(BIN)/pytest -q $(QUICK_TESTS) -k "not in_any_shape and not absurdly_so" $(ARGS)
 
 # What leans hardest on NumPy, SciPy, gRPC, protobuf and click, with the oldest versions that users may have.
 FLOOR_TESTS := tests/proto tests/codes/test_checking.py tests/client/test_client.py \

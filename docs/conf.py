@@ -13,6 +13,7 @@ html_theme, html_title = "furo", f"rkrp {release}"
 myst_heading_anchors = 3
 default_role = "literal"
 autodoc_member_order = "bysource"
+autodoc_mock_imports = ["distributed", "ray"]
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 suppress_warnings = ["ref.python"]  # a field's name, such as `shape`, is taken for a reference
