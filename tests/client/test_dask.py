@@ -32,10 +32,15 @@ def dask_cluster():
 
 @pytest.fixture
 def client(dask_cluster):
-    """A test must leave no task or result on the cluster."""
+    """A test must leave no task or result on the cluster, nor a block that a thawed worker took late."""
+
+    async def scattering():
+        return any("_scatter" in repr(task.get_coro()) for task in asyncio.all_tasks())
+
     with distributed.Client(dask_cluster, set_as_default=False) as client:
         client.wait_for_workers(3)
         yield client
+        wait_until(lambda: not client.sync(scattering))
         wait_until(lambda: not client.futures and not dask_cluster.scheduler.tasks)
         wait_until(lambda: not any(client.run(lambda dask_worker: len(dask_worker.data)).values()))
 
