@@ -121,13 +121,12 @@ class Pool(contextlib.ExitStack):
         with self.client() as client:
             client.wait_for_workers(len(self.workers))
 
-    def replace_workers(self, installation, *names):
-        """One at a time, each until the master knows of it: a restart can fit between two heartbeats."""
+    def replace_worker(self, name, installation):
+        """Return once the master knows of the new one: a restart can fit between two heartbeats."""
         with self.client() as client:
-            for name in names:
-                known = {worker.id for worker in client.wait_for_workers(len(self.workers)).workers}
-                self.workers[name].replace_with(installation)
-                wait_until(lambda known=known: {worker.id for worker in client.status().workers} - known)
+            known = {worker.id for worker in client.wait_for_workers(len(self.workers)).workers}
+            self.workers[name].replace_with(installation)
+            wait_until(lambda: {worker.id for worker in client.status().workers} - known)
         self.wait_until_ready()
 
     def client(self):

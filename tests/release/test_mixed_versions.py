@@ -52,7 +52,7 @@ def test_a_pool_is_upgraded_under_load_with_no_job_failing(release, rng):
         try:
             for name in pool.workers:
                 wait_for_another_job()
-                pool.replace_workers(CURRENT, name)
+                pool.replace_worker(name, CURRENT)
             np.testing.assert_array_equal(stored @ b, a @ b)
             pool.master.replace_with(CURRENT)
             pool.wait_until_ready()
@@ -83,7 +83,8 @@ def test_a_new_feature_on_an_old_master_says_to_upgrade_and_works_once_that_is_d
                 feature()
         assert "upgrade it" in pool.command(CURRENT, "multiply", path, path, "--plan").stderr
         pool.master.replace_with(CURRENT)
-        pool.replace_workers(CURRENT, *pool.workers)
+        for name in pool.workers:
+            pool.replace_worker(name, CURRENT)
         assert all(feature() for feature in features)
 
 
@@ -107,7 +108,7 @@ def test_old_workers_serve_sparse_matrices_and_batches_or_the_error_says_to_upgr
         assert_product(client.store(scipy.sparse.csr_array(a)) @ b, a, b)
         with pytest.raises(rkrp.Error, match="upgrade"):
             client.matmul(stack, stack)
-        pool.replace_workers(CURRENT, "worker-1")
+        pool.replace_worker("worker-1", CURRENT)
         np.testing.assert_array_equal(client.matmul(stack, stack), stack @ stack)
 
 
