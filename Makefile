@@ -13,7 +13,7 @@ install: .venv/base.installed
 test: .venv/dev.installed
 	$(BIN)/pytest $(ARGS)
 
-# The tests that need no cluster, but for the two longest.
+# The tests that need no cluster, but for two long ones, to stay well under a minute.
 QUICK_TESTS := tests/codes tests/proto tests/worker/test_accumulator.py tests/worker/test_computer.py \
 	tests/master/race tests/master/engine/test_planner.py \
 	tests/runtime/test_machine.py tests/client/files
