@@ -8,6 +8,7 @@ Before each task a worker reads the JSON file of its name in the directory FAULT
     "hold_share": true keep a share from arriving
     "scribble": true   go on writing to the memory of every result, even once the task has ended
     "add": x           add x to one entry of the result, as if its row and column had norm near one
+    "scale": f         multiply one entry of the result by f
     "slowdown": f      take f times as long over each panel
     "relay": kind      the first worker to pass a block on writes its name to FAULTS/relay. It then does this
                        to each block that it passes on: "corrupt", "crawl", or in the middle "freeze" or "die"
@@ -68,6 +69,8 @@ def install(path):
             total.result[len(total.result) // 2, -1] += (
                 error * scale(total.squares[0]) * scale(total.squares[1])
             )
+        if (factor := faults().get("scale")) is not None:
+            total.result[len(total.result) // 2, -1] *= factor
 
     def scale(squares):
         """The power of two that the master divides a row by. Plain blocks come unscaled."""
