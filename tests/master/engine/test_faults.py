@@ -82,7 +82,9 @@ def test_with_seven_of_eight_dead_the_last_one_finishes_and_the_rest_come_back(c
     code = rkrp.Code(m=2, n=3, parity=2)
     product, report = client.multiply(*operands, code=code, progress=progress)
     assert_product(product, *operands)
-    assert fates(report, victims) == ["failed"] * 7
+    # A dead worker may be given a second task before the master has noticed.
+    assert [fates(report, [victim])[0] for victim in victims] == ["failed"] * 7
+    assert "won" not in fates(report, victims)
     assert sum(task.refill for task in report.tasks) >= 5
     assert_product(client.matmul(*operands), *operands)
 
