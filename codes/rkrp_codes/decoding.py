@@ -11,10 +11,10 @@ block is decoded, so the race can go on when it is too much.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from rkrp_codes.caching import cached_property
 from rkrp_codes.partition import Array
 
 

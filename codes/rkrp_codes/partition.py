@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from rkrp_codes.interruption import checkpoint
 from rkrp_codes.rounding import RUN_DEPTH
 
 Array = NDArray[Any]
@@ -54,9 +55,11 @@ def within(outer: slice, inner: slice) -> slice:
 
 
 def spans(stop: int, step: int, start: int = 0) -> Iterator[slice]:
-    """Cover start..stop with consecutive spans of at most `step`."""
+    """Cover start..stop with consecutive spans of at most `step`. Each is a `checkpoint`."""
     step = max(step, 1)
-    return (slice(at, min(at + step, stop)) for at in range(start, stop, step))
+    for at in range(start, stop, step):
+        checkpoint()
+        yield slice(at, min(at + step, stop))
 
 
 def even_spans(stop: int, count: int) -> list[slice]:
@@ -94,6 +97,7 @@ def tiles(
     rows = slice(0, source.shape[0]) if rows is None else rows
     inner = slice(0, source.shape[1]) if inner is None else inner
     if is_sparse(source):
+        checkpoint()
         yield from [(rows, inner)] if rows.start < rows.stop else []
         return
     if is_row_major(source):

@@ -12,13 +12,13 @@ from rkrp_codes.partition import Array
 from rkrp_master.engine.spool import Spool
 
 _OVERDRAFT_BYTES = 1 << 18
-"""A mapping holds a file descriptor, which a small array is not worth."""
+"""A small job may get a few more results than it allowed for, which are not worth a trip to the disk."""
 _LARGEST_SLAB_BYTES = 256 << 20
 _ALIGNMENT_BYTES = 64
 
 
 class Buffers:
-    """Hands out byte arrays.
+    """Hands out byte arrays. With an allowance of zero, all of them are on disk.
 
     Arrays are cut from slabs that double in size. In memory those get huge pages, which are quicker to fill,
     and on disk they keep thousands of results from using up the descriptors.
@@ -26,13 +26,14 @@ class Buffers:
 
     def __init__(self, allowance_bytes: float, spool: Spool | None = None) -> None:
         self._left_bytes = allowance_bytes
+        self._overdraft_bytes = _OVERDRAFT_BYTES if allowance_bytes else 0
         self._spool = spool or Spool()
         self._given_bytes = {False: 0, True: 0}
         self._spare = dict.fromkeys((False, True), np.empty(0, np.uint8))
 
     async def allocate(self, size: int) -> tuple[Array, bool]:
         """Return `size` bytes, and whether they are on disk."""
-        on_disk = size > self._left_bytes + _OVERDRAFT_BYTES
+        on_disk = size > self._left_bytes + self._overdraft_bytes
         if len(spare := self._spare[on_disk]) < size:
             slab = min(
                 self._given_bytes[on_disk], _LARGEST_SLAB_BYTES, math.inf if on_disk else self._left_bytes

@@ -6,6 +6,7 @@ import os
 import tempfile
 import threading
 import weakref
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,22 @@ from rkrp_codes.errors import LimitError
 from rkrp_codes.partition import Array
 
 _PREFIX = "rkrp-spool-"
+_LARGEST_SLOT_BYTES = 4 << 20
+_LARGEST_SLAB_BYTES = 64 << 20
+
+
+@dataclass(eq=False)
+class _Slab:
+    """One file, cut into equal slots. The arrays in its slots keep it alive, and nothing else does."""
+
+    mapping: mmap.mmap
+    free_offsets: list[int]
 
 
 class Spool:
     """A file goes when its array does. With no `directory`, it is in the system's temporary one.
+
+    A mapping holds a file descriptor, so small arrays of like size share a file, which goes with the last.
 
     With no limit a file has no name, so it goes even in a crash. A limit stands for a quota, and Kubernetes
     counts only files that it can see. So then they are named, and locked for as long as they are mapped.
@@ -26,6 +39,7 @@ class Spool:
     def __init__(self, directory: Path | None = None, max_bytes: int | None = None) -> None:
         self._directory, self._max_bytes = directory, max_bytes
         self._lock = threading.RLock()  # the collector may free an array in a thread that holds it
+        self._slabs: dict[int, list[weakref.ref[_Slab]]] = {}  # by the size of their slots
         self.used_bytes = 0
 
     def sweep(self) -> None:
@@ -36,7 +50,26 @@ class Spool:
                 path.unlink()
 
     def allocate(self, size: int) -> Array:
-        """It blocks. Raises `LimitError` if there is no room."""
+        """Return `size` bytes, not initialised. It blocks, and raises `LimitError` if there is no room."""
+        if size <= _LARGEST_SLOT_BYTES:
+            with contextlib.suppress(LimitError):  # there may still be room for just this array
+                return self._in_slot(size)
+        return np.frombuffer(self._map(size), np.uint8)
+
+    def _in_slot(self, size: int) -> Array:
+        slot = max(1 << (size - 1).bit_length(), mmap.PAGESIZE)
+        with self._lock:
+            slabs = [slab for ref in self._slabs.get(slot, ()) if (slab := ref())]
+            self._slabs[slot] = [weakref.ref(slab) for slab in slabs]
+            if slab := next((slab for slab in slabs if slab.free_offsets), None):
+                return _take_slot(slab, size)
+        slab_bytes = min(slot << len(slabs), _LARGEST_SLAB_BYTES)
+        slab = _Slab(self._map(slab_bytes), list(range(0, slab_bytes, slot)))
+        with self._lock:
+            self._slabs[slot].append(weakref.ref(slab))
+            return _take_slot(slab, size)
+
+    def _map(self, size: int) -> mmap.mmap:
         with self._lock:
             if self._max_bytes is not None and size > (free := self._max_bytes - self.used_bytes):
                 raise LimitError(
@@ -63,13 +96,20 @@ class Spool:
                 f"the master cannot spool {size:,} bytes to disk: {error.strerror} (--spool, --memory)"
             ) from None
         weakref.finalize(mapping, self._free, size, path)
-        return np.frombuffer(mapping, np.uint8)
+        return mapping
 
     def _free(self, size: int, path: str | None) -> None:
         if path:
             Path(path).unlink(missing_ok=True)
         with self._lock:
             self.used_bytes -= size
+
+
+def _take_slot(slab: _Slab, size: int) -> Array:
+    offset = slab.free_offsets.pop()
+    array = np.frombuffer(slab.mapping, np.uint8, size, offset)  # every view of it has it as its base
+    weakref.finalize(array, lambda: slab.free_offsets.append(offset))
+    return array
 
 
 def _lock(descriptor: int) -> None:
