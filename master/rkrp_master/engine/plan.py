@@ -46,6 +46,7 @@ class Resources:
         core_speeds: If the workers share a few cores with the master, the flop/s of each.
         local: Whether the master calls them all on loopback.
         stream_seconds_per_byte: Of the master's event loop, in either direction.
+        slowdown: How many times faster the workers have been at their best.
     """
 
     speeds: Sequence[float]
@@ -55,6 +56,12 @@ class Resources:
     core_speeds: Sequence[float] = ()
     local: bool = False
     stream_seconds_per_byte: float = 0.8e-9
+    slowdown: float = 1.0
+
+    def at_peak(self) -> "Resources":
+        """Return the same pool at its best speed."""
+        speeds, core_speeds = ([self.slowdown * s for s in each] for each in (self.speeds, self.core_speeds))
+        return replace(self, speeds=speeds, core_speeds=core_speeds, slowdown=1.0)
 
     @property
     def typical_speed(self) -> float:

@@ -30,12 +30,9 @@ def plan(
         check_size(best.code, max_tasks, problem.products)
         return fixed_codes.priced(_fitted(best, resources.memory_bytes, max_tasks), resources)
     check_size(code, max_tasks, problem.products if (code.m or 1) * (code.n or 1) > 1 else 1)
-    tiler = Tiler(problem, code, resources)
-    best = tiler.choose(max_tasks)
-    if best.task_memory_bytes <= resources.memory_bytes:
-        return best
-    best = _fitted(replace(best, grid=None, parity=0), resources.memory_bytes, max_tasks)
-    return tiler.plan(best.m, best.n, best.slices)
+    m, n, slices = Tiler(problem, code, resources.at_peak()).choose(max_tasks)
+    best = _fitted(Plan(problem, code, m, n, 0, slices), resources.memory_bytes, max_tasks)
+    return Tiler(problem, code, resources).plan(best.m, best.n, best.slices)
 
 
 def _is_tiled(code: Code) -> bool:

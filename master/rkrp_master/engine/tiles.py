@@ -66,8 +66,8 @@ class Tiler:
         )
         self._may_mirror = problem.gram and code.m == code.n
 
-    def choose(self, max_tasks: int) -> Plan:
-        """The cheapest tiling."""
+    def choose(self, max_tasks: int) -> tuple[int, int, int]:
+        """Return the block rows, block columns and slices of the cheapest tiling."""
         fewest = self._fewest_groups(max_tasks)
         best, cheapest = (self._code.m or 1, self._code.n or 1, fewest), (True, math.inf)
         for count in (max(count, fewest) for count in self._counts()):
@@ -78,10 +78,10 @@ class Tiler:
                     needs = Plan(self._problem, self._code, m, n, 0, slices).task_memory_bytes
                     cost = (needs > self._resources.memory_bytes, self._price(m, n, slices).seconds)
                     cheapest, best = min((cheapest, best), (cost, (m, n, slices)))
-        return self.plan(*best)
+        return best
 
     def plan(self, m: int, n: int, slices: int) -> Plan:
-        """With these tiles."""
+        """Build the plan for an m × n grid, with its parity and expected cost."""
         price = self._price(m, n, slices)
         dear = bool(self._resources.core_speeds) or price.link_bound
         others = self._workers - 1

@@ -63,6 +63,7 @@ class Task:
         insurance: Whether it was started before anything showed that it is needed.
         mixes: For a fresh row, the block rows and block columns that it mixes.
         home: The only worker that can run it, because its share is there.
+        doubted: Whether its result passed the check, but is being compared with another worker's.
     """
 
     group: int
@@ -78,6 +79,7 @@ class Task:
     ended: float = 0.0
     late: bool = False
     error: str = ""
+    doubted: bool = False
 
     @property
     def out(self) -> bool:
