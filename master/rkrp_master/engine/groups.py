@@ -18,7 +18,7 @@ from rkrp_codes.partition import Array, even_spans
 from rkrp_codes.scaling import Scaled
 from rkrp_codes.sketch import PROBES, Sketch
 from rkrp_codes.sparse import SparseCoded, coded
-from rkrp_master.engine.offload import abandon, offload, outcome, start
+from rkrp_master.engine.offload import abandon, in_thread, offload, outcome, start
 from rkrp_master.engine.plan import Plan
 from rkrp_master.race import Task
 
@@ -49,6 +49,7 @@ class Groups:
         draw = _remembered if plan.tasks <= _MOST_TASKS_REMEMBERED else schemes.coefficients
         self._generator = None if plan.grid else draw(self._code)
         self._recovered: dict[int, dict[mosaic.Cell, mosaic.Tile]] = {}
+        self._stacking: list[asyncio.Future[Operands]] = []
         self._scaling: dict[int, list[asyncio.Future[Scaled]]] = {}
         self._checking: dict[int, asyncio.Future[Group]] = {}
         rows, _, columns = operands.shape
@@ -66,7 +67,7 @@ class Groups:
         v = u if a is b and np.array_equal(p, q) else coded(b, q, as_is=self._code.has_plain_tasks)
         for side in [v] if task.home else [u, v]:
             if isinstance(side, SparseCoded) and side.mixed > 1:
-                await asyncio.to_thread(side.whole)  # its size is needed on the event loop
+                await in_thread(side.whole)  # its size is needed on the event loop
         return u, v
 
     async def check(self, task: Task, u: Coded, v: Coded, values: Array) -> Checked | None:
@@ -114,11 +115,13 @@ class Groups:
     def close(self) -> None:
         """Drop the preparation that nobody waits for any more."""
         futures: list[asyncio.Future[Any]] = [
+            *self._stacking,
             *itertools.chain(*self._scaling.values()),
             *self._checking.values(),
         ]
         for future in futures:
             abandon(future)
+        self._stacking.clear()
         self._scaling.clear()
         self._checking.clear()
         self._recovered.clear()
@@ -127,7 +130,7 @@ class Groups:
         """Both factors at once, since no task can leave before."""
         operands, inner = self._operands, self._spans[number]
         if operands.products > 1:
-            part = start(self._entries_read, operands.part, inner)
+            self._stacking.append(part := start(self._entries_read, operands.part, inner))
             return [asyncio.ensure_future(self._scale_part(number, part, side)) for side in (0, 1)]
         b = start(self._entries_read, operands.scaled_b, inner)
         unread = 0 if self._sketch_of_a else self._entries_read
