@@ -113,7 +113,7 @@ def _latency(hosts: Sequence[Host], settings: Settings) -> list[Target]:
         return []
     ours, released = medians["rkrp"], medians["release"]
     what = (
-        f"{_TINY}: time of rkrp, {page.spread(ours)} ms, over the last release's, {page.spread(released)} ms"
+        f"{_TINY}: time of rkrp, {page.spread(ours)} ms, over 0.1.0's, {page.spread(released)} ms"
     )
     return [Target(what, [a / b for a, b in zip(ours, released, strict=True)], 0.5)]
 

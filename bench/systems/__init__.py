@@ -9,7 +9,7 @@ class Entry:
     """Where a `System` is, as module:class, so that it is imported only in the process that runs it.
 
     Attributes:
-        released: Whether it is the last release of rkrp, and not this checkout.
+        released: Whether it is release 0.1.0 of rkrp, and not this checkout.
     """
 
     title: str
@@ -28,7 +28,7 @@ SYSTEMS = {
     "rkrp": Entry("rkrp", "coded:Rkrp"),
     "replicated": Entry("rkrp, replicated", "coded:Replicated"),
     "streams": Entry("rkrp, shared memory off", "coded:Rkrp", environment={"RKRP_SHARED_MEMORY": "false"}),
-    "release": Entry("rkrp, last release", "coded:Rkrp", released=True),
+    "release": Entry("rkrp 0.1.0", "coded:Rkrp", released=True),
     "dask-array": Entry("dask.array", "on_dask:DaskArray", "distributed"),
     "dask-from-array": Entry("dask.array, from_array", "on_dask:DaskFromArray", "distributed"),
     "dask-futures": Entry("Dask futures", "on_dask:DaskFutures", "distributed"),
