@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
+from rkrp_master.engine.peak_speeds import PeakSpeeds
 from rkrp_master.engine.plan import (
     DEFAULT_FLOPS_PER_SECOND,
     DEFAULT_LINK_BYTES_PER_SECOND,
@@ -100,6 +101,7 @@ class Roster:
     def __init__(self) -> None:
         self.workers: dict[str, Worker] = {}
         self.link = LinkMeter()
+        self.peaks = PeakSpeeds()
         self._watchers: list[Callable[[Worker], None]] = []
 
     def available(self) -> list[Worker]:
