@@ -112,9 +112,7 @@ def _latency(hosts: Sequence[Host], settings: Settings) -> list[Target]:
     if len(medians) < 2:
         return []
     ours, released = medians["rkrp"], medians["release"]
-    what = (
-        f"{_TINY}: time of rkrp, {page.spread(ours)} ms, over 0.1.0's, {page.spread(released)} ms"
-    )
+    what = f"{_TINY}: time of rkrp, {page.spread(ours)} ms, over 0.1.0's, {page.spread(released)} ms"
     return [Target(what, [a / b for a, b in zip(ours, released, strict=True)], 0.5)]
 
 
