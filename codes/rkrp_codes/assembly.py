@@ -42,12 +42,22 @@ class Window(NamedTuple):
 def final_windows(operands: Operands, group: Group, j: int, l: int, result: Result) -> list[Window]:
     """The plain block (j, l) of a product in one slice, if nothing that `Product` does would change it."""
     rows, columns = block_rows(group.a.rows, group.m, j), block_rows(group.columns, group.n, l)
-    across = group.b.norms[columns] if group.layers == 1 else group.b.norms
-    if not (result.as_is and group.a.norms[rows].all() and across.all()):
-        return []
-    if operands.whole or any(side.arranged[1] is not None for side in (operands.a, operands.b)):
+    if not _is_final(operands, group, rows, columns, result):
         return []
     return [Window(rows, columns, result.values[: length(rows), : length(columns)])]
+
+
+def _is_final(operands: Operands, group: Group, rows: slice, columns: slice, result: Result) -> bool:
+    """Whether a plain result is the product's own entries, bit for bit and in their places."""
+    across = group.b.norms[columns] if group.layers == 1 else group.b.norms
+    return bool(
+        result.as_is  # it needs no unscaling, and no NaN or Inf put back
+        and result.values.dtype == operands.dtype  # integers, booleans and halves are converted
+        and not operands.whole  # whole numbers are rounded
+        and group.a.norms[rows].all()  # zero rows and columns are cleared
+        and across.all()
+        and all(side.arranged[1] is None for side in (operands.a, operands.b))  # shuffled rows are put back
+    )
 
 
 class _Side:
