@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         LabelWarning,
         LimitError,
         NotStoredError,
+        OutcomeUnknownError,
         UnavailableError,
         WorkersLostError,
     )
@@ -51,6 +52,7 @@ __all__ = [
     "LimitError",
     "LocalCluster",
     "NotStoredError",
+    "OutcomeUnknownError",
     "Plan",
     "Progress",
     "Report",

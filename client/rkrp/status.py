@@ -95,6 +95,7 @@ class Status:
         unreachable: Each listed name or address at which no worker has answered, with the reason.
         link_bytes_per_second: The speed of the master's link that the planner assumes.
         damaged: Each matrix in the master's data folder that could not be loaded, with the reason.
+        unchecked: How many matrices in that folder the master has yet to check for damage since it started.
     """
 
     workers: tuple[WorkerStatus, ...]
@@ -104,6 +105,7 @@ class Status:
     stored: tuple[StoredStatus, ...]
     link_bytes_per_second: float
     damaged: tuple[str, ...] = ()
+    unchecked: int = 0
 
     @classmethod
     def from_proto(cls, message: pb.GetStatusResponse) -> "Status":
@@ -117,6 +119,7 @@ class Status:
             stored=tuple(map(StoredStatus.from_proto, message.stored)),
             link_bytes_per_second=message.link_bytes_per_second,
             damaged=tuple(printable(line, 1000) for line in message.damaged),
+            unchecked=message.unchecked,
         )
 
     @property

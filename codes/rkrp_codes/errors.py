@@ -67,5 +67,14 @@ class NotStoredError(Error):
     status = "NOT_FOUND"
 
 
+class OutcomeUnknownError(Error):
+    """A name may or may not have been changed. Look at what it stands for before repeating the step.
+
+    It is neither a `DeadlineError` nor an `UnavailableError`, since those mean that it is safe to try again.
+    """
+
+    status = "DATA_LOSS"
+
+
 class LabelWarning(UserWarning):
     """Both operands have labels on the inner dimension and share none, so they are paired by position."""

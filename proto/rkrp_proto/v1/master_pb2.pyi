@@ -34,7 +34,7 @@ class MultiplyRequest(_message.Message):
     def __init__(self, job: _Optional[_Union[Job, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Job(_message.Message):
-    __slots__ = ("a", "b", "code", "deadline_seconds", "tolerance", "progress", "progress_changes", "product_offset", "product_in_windows", "keep", "name")
+    __slots__ = ("a", "b", "code", "deadline_seconds", "tolerance", "progress", "progress_changes", "product_offset", "product_in_windows", "keep", "name", "await_commit")
     A_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     CODE_FIELD_NUMBER: _ClassVar[int]
@@ -46,6 +46,7 @@ class Job(_message.Message):
     PRODUCT_IN_WINDOWS_FIELD_NUMBER: _ClassVar[int]
     KEEP_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
+    AWAIT_COMMIT_FIELD_NUMBER: _ClassVar[int]
     a: _matrix_pb2.Matrix
     b: _matrix_pb2.Matrix
     code: _code_pb2.Code
@@ -57,7 +58,8 @@ class Job(_message.Message):
     product_in_windows: bool
     keep: bool
     name: str
-    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., tolerance: _Optional[float] = ..., progress: bool = ..., progress_changes: bool = ..., product_offset: _Optional[int] = ..., product_in_windows: bool = ..., keep: bool = ..., name: _Optional[str] = ...) -> None: ...
+    await_commit: bool
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., b: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., tolerance: _Optional[float] = ..., progress: bool = ..., progress_changes: bool = ..., product_offset: _Optional[int] = ..., product_in_windows: bool = ..., keep: bool = ..., name: _Optional[str] = ..., await_commit: bool = ...) -> None: ...
 
 class GetPlanRequest(_message.Message):
     __slots__ = ("job", "a_bits", "b_bits")
@@ -112,16 +114,18 @@ class StoreRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[StoreHeader, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class StoreHeader(_message.Message):
-    __slots__ = ("a", "code", "deadline_seconds", "name")
+    __slots__ = ("a", "code", "deadline_seconds", "name", "await_commit")
     A_FIELD_NUMBER: _ClassVar[int]
     CODE_FIELD_NUMBER: _ClassVar[int]
     DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
+    AWAIT_COMMIT_FIELD_NUMBER: _ClassVar[int]
     a: _matrix_pb2.Matrix
     code: _code_pb2.Code
     deadline_seconds: float
     name: str
-    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., name: _Optional[str] = ...) -> None: ...
+    await_commit: bool
+    def __init__(self, a: _Optional[_Union[_matrix_pb2.Matrix, _Mapping]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., deadline_seconds: _Optional[float] = ..., name: _Optional[str] = ..., await_commit: bool = ...) -> None: ...
 
 class StoreResponse(_message.Message):
     __slots__ = ("stored",)
@@ -130,7 +134,7 @@ class StoreResponse(_message.Message):
     def __init__(self, stored: _Optional[_Union[StoredMatrix, _Mapping]] = ...) -> None: ...
 
 class StoredMatrix(_message.Message):
-    __slots__ = ("id", "rows", "cols", "dtype", "code", "holders", "size_bytes", "name", "durable", "transposed_holders", "share_bytes", "nonzeros")
+    __slots__ = ("id", "rows", "cols", "dtype", "code", "holders", "size_bytes", "name", "durable", "transposed_holders", "share_bytes", "nonzeros", "pending", "replaces_id")
     ID_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLS_FIELD_NUMBER: _ClassVar[int]
@@ -143,6 +147,8 @@ class StoredMatrix(_message.Message):
     TRANSPOSED_HOLDERS_FIELD_NUMBER: _ClassVar[int]
     SHARE_BYTES_FIELD_NUMBER: _ClassVar[int]
     NONZEROS_FIELD_NUMBER: _ClassVar[int]
+    PENDING_FIELD_NUMBER: _ClassVar[int]
+    REPLACES_ID_FIELD_NUMBER: _ClassVar[int]
     id: str
     rows: int
     cols: int
@@ -155,7 +161,23 @@ class StoredMatrix(_message.Message):
     transposed_holders: _containers.RepeatedScalarFieldContainer[str]
     share_bytes: int
     nonzeros: int
-    def __init__(self, id: _Optional[str] = ..., rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., holders: _Optional[_Iterable[str]] = ..., size_bytes: _Optional[int] = ..., name: _Optional[str] = ..., durable: bool = ..., transposed_holders: _Optional[_Iterable[str]] = ..., share_bytes: _Optional[int] = ..., nonzeros: _Optional[int] = ...) -> None: ...
+    pending: bool
+    replaces_id: str
+    def __init__(self, id: _Optional[str] = ..., rows: _Optional[int] = ..., cols: _Optional[int] = ..., dtype: _Optional[_Union[_matrix_pb2.Dtype, str]] = ..., code: _Optional[_Union[_code_pb2.Code, _Mapping]] = ..., holders: _Optional[_Iterable[str]] = ..., size_bytes: _Optional[int] = ..., name: _Optional[str] = ..., durable: bool = ..., transposed_holders: _Optional[_Iterable[str]] = ..., share_bytes: _Optional[int] = ..., nonzeros: _Optional[int] = ..., pending: bool = ..., replaces_id: _Optional[str] = ...) -> None: ...
+
+class CommitRequest(_message.Message):
+    __slots__ = ("name", "id")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    id: str
+    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ...) -> None: ...
+
+class CommitResponse(_message.Message):
+    __slots__ = ("current_id",)
+    CURRENT_ID_FIELD_NUMBER: _ClassVar[int]
+    current_id: str
+    def __init__(self, current_id: _Optional[str] = ...) -> None: ...
 
 class OpenRequest(_message.Message):
     __slots__ = ("name",)
@@ -206,13 +228,25 @@ class ReleaseResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class GetStatusRequest(_message.Message):
-    __slots__ = ("invite",)
+    __slots__ = ("invite", "omit_matrices")
     INVITE_FIELD_NUMBER: _ClassVar[int]
+    OMIT_MATRICES_FIELD_NUMBER: _ClassVar[int]
     invite: bool
-    def __init__(self, invite: bool = ...) -> None: ...
+    omit_matrices: bool
+    def __init__(self, invite: bool = ..., omit_matrices: bool = ...) -> None: ...
+
+class StreamStatusRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class StreamStatusResponse(_message.Message):
+    __slots__ = ("part",)
+    PART_FIELD_NUMBER: _ClassVar[int]
+    part: GetStatusResponse
+    def __init__(self, part: _Optional[_Union[GetStatusResponse, _Mapping]] = ...) -> None: ...
 
 class GetStatusResponse(_message.Message):
-    __slots__ = ("workers", "unreachable", "jobs_running", "jobs_queued", "stored", "link_bytes_per_second", "revision", "invitation", "damaged")
+    __slots__ = ("workers", "unreachable", "jobs_running", "jobs_queued", "stored", "link_bytes_per_second", "revision", "invitation", "damaged", "truncated", "unchecked")
     WORKERS_FIELD_NUMBER: _ClassVar[int]
     UNREACHABLE_FIELD_NUMBER: _ClassVar[int]
     JOBS_RUNNING_FIELD_NUMBER: _ClassVar[int]
@@ -222,6 +256,8 @@ class GetStatusResponse(_message.Message):
     REVISION_FIELD_NUMBER: _ClassVar[int]
     INVITATION_FIELD_NUMBER: _ClassVar[int]
     DAMAGED_FIELD_NUMBER: _ClassVar[int]
+    TRUNCATED_FIELD_NUMBER: _ClassVar[int]
+    UNCHECKED_FIELD_NUMBER: _ClassVar[int]
     workers: _containers.RepeatedCompositeFieldContainer[WorkerStatus]
     unreachable: _containers.RepeatedScalarFieldContainer[str]
     jobs_running: int
@@ -231,7 +267,9 @@ class GetStatusResponse(_message.Message):
     revision: int
     invitation: _sharing_pb2.Invitation
     damaged: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., unreachable: _Optional[_Iterable[str]] = ..., jobs_running: _Optional[int] = ..., jobs_queued: _Optional[int] = ..., stored: _Optional[_Iterable[_Union[StoredMatrix, _Mapping]]] = ..., link_bytes_per_second: _Optional[float] = ..., revision: _Optional[int] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ..., damaged: _Optional[_Iterable[str]] = ...) -> None: ...
+    truncated: bool
+    unchecked: int
+    def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., unreachable: _Optional[_Iterable[str]] = ..., jobs_running: _Optional[int] = ..., jobs_queued: _Optional[int] = ..., stored: _Optional[_Iterable[_Union[StoredMatrix, _Mapping]]] = ..., link_bytes_per_second: _Optional[float] = ..., revision: _Optional[int] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ..., damaged: _Optional[_Iterable[str]] = ..., truncated: bool = ..., unchecked: _Optional[int] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
     __slots__ = ("name", "id", "address", "state", "flops_per_second", "running", "won", "lost", "failed", "rejected", "road")

@@ -50,6 +50,11 @@ class MasterServiceStub(object):
                 request_serializer=rkrp__proto_dot_v1_dot_master__pb2.StoreRequest.SerializeToString,
                 response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.StoreResponse.FromString,
                 _registered_method=True)
+        self.Commit = channel.unary_unary(
+                '/rkrp.v1.MasterService/Commit',
+                request_serializer=rkrp__proto_dot_v1_dot_master__pb2.CommitRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.CommitResponse.FromString,
+                _registered_method=True)
         self.Release = channel.unary_unary(
                 '/rkrp.v1.MasterService/Release',
                 request_serializer=rkrp__proto_dot_v1_dot_master__pb2.ReleaseRequest.SerializeToString,
@@ -75,6 +80,11 @@ class MasterServiceStub(object):
                 request_serializer=rkrp__proto_dot_v1_dot_master__pb2.GetStatusRequest.SerializeToString,
                 response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.GetStatusResponse.FromString,
                 _registered_method=True)
+        self.StreamStatus = channel.unary_stream(
+                '/rkrp.v1.MasterService/StreamStatus',
+                request_serializer=rkrp__proto_dot_v1_dot_master__pb2.StreamStatusRequest.SerializeToString,
+                response_deserializer=rkrp__proto_dot_v1_dot_master__pb2.StreamStatusResponse.FromString,
+                _registered_method=True)
 
 
 class MasterServiceServicer(object):
@@ -84,7 +94,8 @@ class MasterServiceServicer(object):
     def Multiply(self, request_iterator, context):
         """Send a job, then the chunks of a, then those of b, then close your side. The responses are progress
         if asked for, the product, its chunks if it is streamed, and the report. Trust the product only once
-        the call has ended with OK. The call is safe to retry. With `keep`, the product is stored instead.
+        the call has ended with OK. With `keep`, the product is stored instead. The call is safe to retry,
+        unless it has a `name` and no `await_commit`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -101,6 +112,14 @@ class MasterServiceServicer(object):
         """Encodes a matrix and leaves its shares on the workers. Send the header, then the chunks, then close
         your side. One response comes, and the matrix is kept for as long as the call then stays open. With
         a name, the call ends, and the matrix is kept until it is deleted or replaced.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Commit(self, request, context):
+        """Gives a pending matrix its name. It is safe to repeat, even after the master has restarted, and then
+        says what the first call did.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -135,7 +154,14 @@ class MasterServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def GetStatus(self, request, context):
-        """Describes the workers, the jobs and the stored matrices.
+        """Describes the workers, the jobs and the stored matrices, as far as they fit in one message.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def StreamStatus(self, request, context):
+        """Sends the whole status in as many messages as it takes. Merge them, which joins their lists.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -158,6 +184,11 @@ def add_MasterServiceServicer_to_server(servicer, server):
                     servicer.Store,
                     request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.StoreRequest.FromString,
                     response_serializer=rkrp__proto_dot_v1_dot_master__pb2.StoreResponse.SerializeToString,
+            ),
+            'Commit': grpc.unary_unary_rpc_method_handler(
+                    servicer.Commit,
+                    request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.CommitRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_master__pb2.CommitResponse.SerializeToString,
             ),
             'Release': grpc.unary_unary_rpc_method_handler(
                     servicer.Release,
@@ -183,6 +214,11 @@ def add_MasterServiceServicer_to_server(servicer, server):
                     servicer.GetStatus,
                     request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.GetStatusRequest.FromString,
                     response_serializer=rkrp__proto_dot_v1_dot_master__pb2.GetStatusResponse.SerializeToString,
+            ),
+            'StreamStatus': grpc.unary_stream_rpc_method_handler(
+                    servicer.StreamStatus,
+                    request_deserializer=rkrp__proto_dot_v1_dot_master__pb2.StreamStatusRequest.FromString,
+                    response_serializer=rkrp__proto_dot_v1_dot_master__pb2.StreamStatusResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -267,6 +303,33 @@ class MasterService(object):
             '/rkrp.v1.MasterService/Store',
             rkrp__proto_dot_v1_dot_master__pb2.StoreRequest.SerializeToString,
             rkrp__proto_dot_v1_dot_master__pb2.StoreResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Commit(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rkrp.v1.MasterService/Commit',
+            rkrp__proto_dot_v1_dot_master__pb2.CommitRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_master__pb2.CommitResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -402,6 +465,33 @@ class MasterService(object):
             '/rkrp.v1.MasterService/GetStatus',
             rkrp__proto_dot_v1_dot_master__pb2.GetStatusRequest.SerializeToString,
             rkrp__proto_dot_v1_dot_master__pb2.GetStatusResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def StreamStatus(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/rkrp.v1.MasterService/StreamStatus',
+            rkrp__proto_dot_v1_dot_master__pb2.StreamStatusRequest.SerializeToString,
+            rkrp__proto_dot_v1_dot_master__pb2.StreamStatusResponse.FromString,
             options,
             channel_credentials,
             insecure,
