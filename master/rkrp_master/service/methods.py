@@ -6,10 +6,13 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from rkrp_codes import scratch
 from rkrp_codes.errors import Error, UnavailableError
 from rkrp_codes.rows import Rows
 from rkrp_master.engine.jobs import decoded
+from rkrp_master.engine.offload import own_threads
 from rkrp_master.engine.record import JobRecord, describe
+from rkrp_master.engine.scratch_space import ScratchSpace
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.stock import Stock
@@ -46,6 +49,7 @@ class MasterService:
         self._admission = Admission(limits.max_jobs, limits.memory_bytes, limits.max_queue)
         self._spool = Spool(limits.spool, limits.max_spool_bytes)
         self._spool.sweep()
+        scratch.use(ScratchSpace(limits.memory_bytes, self._spool).allocate)
         tables, folder = TableRoom(limits.max_table_bytes // 4), Folder(limits.data) if limits.data else None
         self._shelf = Shelf(pool, tables, self._spool, folder, limits.max_stored_bytes, limits.memory_bytes)
         self._stock = Stock(self._admission, limits.memory_bytes)
@@ -88,7 +92,7 @@ class MasterService:
         record, kept = JobRecord(), list[Stored]()
         if self._history:
             self._history.begin(record, caller.name)
-        with contextlib.ExitStack() as held:
+        with own_threads(), contextlib.ExitStack() as held:
             outcome, cause = "CANCELLED", "the client has gone"
             try:
                 await self._run(stream, job, caller, seconds_left(), record, held, kept)

@@ -1,6 +1,5 @@
 """One set of shares: of a stored matrix or of its transpose, in one precision."""
 
-import asyncio
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from rkrp_codes.errors import LimitError
 from rkrp_codes.operands import DType, Factor
 from rkrp_codes.sketch import Sketch, most_segments
 from rkrp_codes.sparse import coded
+from rkrp_master.engine.offload import in_thread, own_threads
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.transport import size_bytes
 from rkrp_master.pool.membership import Pool
@@ -64,7 +64,8 @@ class ShareSet:
         """Begin to place the shares. Use the result at once."""
         with contextlib.ExitStack() as held:
             held.enter_context(tables.hold(factor.values.shape, factor.values.dtype, plan.m))
-            sketch, shares, share_bytes = await asyncio.to_thread(_prepare, factor, plan, precision)
+            with own_threads():
+                sketch, shares, share_bytes = await in_thread(_prepare, factor, plan, precision)
             held.callback((keeper := ShareKeeper(pool, stored_id, shares)).close)
             return cls(plan, precision, sketch, keeper, share_bytes, held.pop_all())
 
