@@ -1,5 +1,7 @@
 """The proxy that the environment names for a master."""
 
+import contextlib
+import ipaddress
 import os
 from urllib.parse import urlsplit
 
@@ -13,9 +15,8 @@ def for_address(address: str) -> str | None:
     named = next(filter(None, map(_setting, _VARIABLES)), None)
     if not named or addresses.is_loopback(addresses.split(address)[0]):
         return None
-    from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
-
-    if proxy_bypass_environment(address, {"no": _setting("no_grpc_proxy") or _setting("no_proxy")}):
+    entries = (_setting("no_grpc_proxy") or _setting("no_proxy")).replace(",", " ").split()
+    if any(_covers(entry, *addresses.split(address)) for entry in entries):
         return None
     return named if "://" in named else f"http://{named}"
 
@@ -26,6 +27,23 @@ def shown(url: str) -> str:
         return urlsplit(url).netloc.rpartition("@")[2]
     except ValueError:
         return "a malformed URL"
+
+
+def _covers(entry: str, host: str, port: int) -> bool:
+    """Whether an entry of no_proxy covers a master. It is *, a domain, an IP address or a range of them."""
+    with contextlib.suppress(ValueError):
+        entry, only_port = addresses.split(entry)
+        if only_port != port:
+            return False
+    if entry == "*":
+        return True
+    if not addresses.is_numeric(host):
+        return f".{host.rstrip('.')}".lower().endswith(f".{entry.lstrip('*').strip('.')}".lower())
+    try:
+        network = ipaddress.ip_network(entry.replace("[", "").replace("]", ""), strict=False)
+    except ValueError:
+        return False
+    return ipaddress.ip_address(host) in network
 
 
 def _setting(name: str) -> str:

@@ -70,3 +70,25 @@ def test_the_variables(monkeypatch, variables, proxy):
         monkeypatch.setenv(name, value)
     assert proxies.for_address("head.example:50051") == proxy
     assert proxies.for_address("localhost:50051") is None
+
+
+@pytest.mark.parametrize(
+    ("no_proxy", "covered", "not_covered"),
+    [
+        ("192.0.2.0/25", ["192.0.2.127"], ["192.0.2.128", "[2001:db8::1]", "head.example"]),
+        ("other, 192.0.2.9/24", ["192.0.2.1"], ["198.51.100.1"]),
+        ("192.0.2.1", ["192.0.2.1"], ["192.0.2.11"]),
+        ("2001:db8::1", ["[2001:db8::1]", "[2001:DB8:0::1]"], ["[2001:db8::1:1]"]),
+        ("[2001:db8::1]", ["[2001:db8::1]"], ["[2001:db8::2]"]),
+        ("2001:db8::/48", ["[2001:db8::7]"], ["[2001:db8:1::7]", "192.0.2.1"]),
+        ("[2001:db8::1]:7,[2001:db8::2]:8", ["[2001:db8::1]"], ["[2001:db8::2]"]),
+        ("a.example:7 b.example:8", ["a.example"], ["b.example"]),
+        ("*.Head.example", ["head.example", "a.HEAD.example"], ["ahead.example"]),
+        ("other,*", ["head.example", "192.0.2.1"], []),
+        ("192.0.2.0/99,,/,[,.,:7", [], ["192.0.2.1", "head.example", "head.example."]),
+    ],
+)
+def test_what_no_proxy_covers(monkeypatch, no_proxy, covered, not_covered):
+    monkeypatch.setenv("https_proxy", "http://gate:1")
+    monkeypatch.setenv("no_proxy", no_proxy)
+    assert [host for host in covered + not_covered if not proxies.for_address(f"{host}:7")] == covered
