@@ -35,6 +35,7 @@ _MISSED_HEARTBEATS = 4
 _MEMORY_FRACTION = 4
 """A Dask worker holds a task's factors whole, and has other work."""
 _CONNECT_SECONDS = 1.0
+_FIRST_BUSY_PAUSE_SECONDS = 0.01
 _DIRECT: weakref.WeakKeyDictionary[distributed.Client, bool] = weakref.WeakKeyDictionary()
 """Whether a client can reach the workers, and not only the scheduler."""
 
@@ -204,12 +205,13 @@ class _DaskTransport:
     async def _ends(self, future: Any, factors: list[Any], worker: Worker) -> bool:
         """Wait for it. False if a block that the worker lacks is lost, or is on a silent worker."""
         keys = [factor.key for factor in factors if isinstance(factor, distributed.Future)]
+        # `distributed.wait` needs a default client, and making ours that would change the whole process.
+        completion = distributed.as_completed([future], loop=self._client.loop)
         while not future.done():
-            with (
-                contextlib.suppress(TimeoutError, distributed.client.FuturesCancelledError),
-                self._client.as_current(),
-            ):
-                await distributed.wait(future, POLL_SECONDS)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(POLL_SECONDS):
+                    if await anext(completion, None) is None:  # It had ended, and then its result was lost.
+                        await asyncio.sleep(POLL_SECONDS)
             silent = {other.id for other in self.roster.workers.values() if other.state != "live"}
             if keys and silent and not future.done():
                 holders = (await self._scheduler().who_has(keys=keys)).values()
@@ -223,12 +225,20 @@ class _DaskTransport:
             raise await future.exception()
         reply: Any
         if _DIRECT.get(self._client):
-            reply = await get_data_from_worker(self._client.rpc, [future.key], worker.id)
+            reply = await self._fetch_directly(future.key, worker)
         else:
             reply = await self._scheduler().gather(keys=[future.key])
         if future.key not in reply.get("data", ()):
             raise ConnectionError("the worker was lost with its result")
         return reply["data"][future.key]
+
+    async def _fetch_directly(self, key: Any, worker: Worker) -> Any:
+        """Ask until the worker is not busy, as it is with too many transfers, or with one while paused."""
+        pause = _FIRST_BUSY_PAUSE_SECONDS
+        while (reply := await get_data_from_worker(self._client.rpc, [key], worker.id))["status"] == "busy":
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, POLL_SECONDS)
+        return reply
 
     async def _reaches_any(self, workers: list[str]) -> bool:
         if self._client.direct_to_workers is not None:

@@ -197,6 +197,41 @@ def test_a_worker_that_is_wrong_or_raises_is_worked_around(client, rng, error, l
         client.run(spoil, 0, workers=[address])
 
 
+@pytest.mark.parametrize("direct", [None, False], ids=["direct", "through the scheduler"])
+def test_workers_that_answer_busy_are_asked_again(dask_cluster, client, rng, direct):
+    def be_busy(dask_worker, times):
+        """Dask's own handler answers "busy" while the limit on transfers is 0."""
+        limit = dask_worker.transfer_outgoing_count_limit
+
+        async def get_data(comm, **request):
+            dask_worker.refusals_left -= 1
+            dask_worker.transfer_outgoing_count_limit = 0 if dask_worker.refusals_left >= 0 else limit
+            return await dask_worker.get_data(comm, **request)
+
+        dask_worker.refusals_left = times
+        dask_worker.handlers["get_data"] = get_data if times else dask_worker.get_data
+
+    a = rng.standard_normal((60, 60))
+    client.run(be_busy, times=4)
+    try:
+        with distributed.Client(dask_cluster, set_as_default=False, direct_to_workers=direct) as own:
+            product, report = rkrp.dask.multiply(own, a, a, code=replace(NONE_TO_SPARE, refill=False))
+        assert min(client.run(lambda dask_worker: dask_worker.refusals_left).values()) < 0
+    finally:
+        client.run(be_busy, times=0)
+    assert_product(product, a, a)
+    assert not report.failed_workers
+
+
+def test_a_job_leaves_the_default_scheduler_alone(client, rng):
+    import dask
+
+    before, a = dask.config.get("scheduler", None), rng.standard_normal((300, 300))
+    for _ in range(3):
+        rkrp.dask.matmul(client, a, a, code=rkrp.Code(m=3, n=3, parity=0))
+        assert dask.config.get("scheduler", None) == before
+
+
 def test_a_job_past_its_deadline_takes_its_tasks_back(dask_cluster, client, gate):
     with pytest.raises(rkrp.DeadlineError, match="0 of the 3 results"):
         rkrp.dask.matmul(client, [1], [1], code=NONE_TO_SPARE, deadline=2)
