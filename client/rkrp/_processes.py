@@ -101,10 +101,29 @@ class Process(Handle):
                 self._child.stdout.readline().decode().strip() if selector.select(_START_SECONDS) else ""
             )
         if not address:
-            self._errors.seek(0)
-            words = self._errors.read().decode(errors="replace").strip().rpartition("\n")[2]
-            raise Error(f"{self.name} of the local cluster did not start: {words or 'it gave no reason'}")
+            words = self._last_words() or "it gave no reason"
+            raise Error(f"{self.name} of the local cluster did not start: {words}")
         self.address, _, self.url = address.partition(" ")
+
+    def how_it_ended(self, seconds: float = 0.0) -> str | None:
+        """Say how it ended, such as "was killed by SIGKILL". None if it still runs after `seconds`."""
+        try:
+            status = self._child.wait(seconds)
+        except subprocess.TimeoutExpired:
+            return None
+        if status == -signal.SIGKILL:
+            return "was killed by SIGKILL, which the system sends when it runs out of memory"
+        if status < 0:
+            return f"was killed by signal {-status} ({signal.strsignal(-status)})"
+        words = self._last_words()
+        return f"exited with status {status}" + (f" ({words})" if status and words else "")
+
+    def _last_words(self) -> str:
+        """Return the last line of its standard error."""
+        with contextlib.suppress(ValueError):  # `wait` has closed the file.
+            self._errors.seek(0)
+            return self._errors.read().decode(errors="replace").strip().rpartition("\n")[2]
+        return ""
 
     @property
     def _child(self) -> _Child:

@@ -22,6 +22,7 @@ from rkrp._handle import Handle
 from rkrp._operands import inputs, labels
 from rkrp._operands.pair import Held
 from rkrp._operands.shapes import Shapes
+from rkrp._own_master import OwnMaster
 from rkrp.cluster import LocalCluster
 from rkrp.report import Plan, Progress, Result
 from rkrp.status import Status, StoredStatus
@@ -84,6 +85,8 @@ class Client(Handle):
         server_name = tls_server_name or os.environ.get("RKRP_TLS_SERVER_NAME")
         self._channel = Channel(address, security, server_name)
         self._retry = retry
+        if self._cluster:
+            self._channel.raise_if_ended = OwnMaster(self._cluster.master).check
 
     def matmul(self, a: Any, b: Any, **options: Unpack[Options]) -> Any:
         """Return `a @ b`. It takes the options of `multiply`."""
@@ -241,6 +244,7 @@ class Client(Handle):
                     return status
                 cause = "; ".join([f"{status.live_workers} of {count} workers are live", *status.unreachable])
             except (UnavailableError, DeadlineError) as error:
+                self._channel.check_own_master()
                 cause = str(error)
             if time.monotonic() >= until or not pause(_POLL_SECONDS):
                 raise DeadlineError(f"after {seconds:g} s, {cause}")
@@ -273,6 +277,13 @@ class Client(Handle):
 
     def __repr__(self) -> str:
         return f"<rkrp.Client of {self.address}>"
+
+
+def _sole_client(cluster: LocalCluster, **settings: Any) -> Client:
+    """Return a client of a cluster whose master nobody will restart. If that ends, calls fail at once."""
+    client = Client(cluster.address, **settings)
+    client._channel.raise_if_ended = OwnMaster(cluster.master).check
+    return client
 
 
 def _operand(value: Any) -> Any:

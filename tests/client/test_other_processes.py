@@ -7,9 +7,13 @@ import subprocess
 import sys
 import textwrap
 
+import grpc
 import pytest
 
 import rkrp
+
+FORKS_WORK = sys.platform == "linux" and tuple(map(int, grpc.__version__.split(".")[:2])) >= (1, 83)
+AFTER_A_FORK = "right" if FORKS_WORK else "told"
 
 PRELUDE = """
 import asyncio, multiprocessing, os, sys, numpy as np, rkrp
@@ -60,8 +64,9 @@ def test_a_pickled_client_and_stored_matrix_work_and_stay_the_parents(run, metho
     assert run(f"child({method!r}, client, stored)") == ["right", "right"]
 
 
-def test_a_forked_child_works_or_is_told_by_the_version_of_grpc(run):
-    assert run("child('fork', client, stored)") in (["right", "right"], ["told", "right"])
+@pytest.mark.parametrize("settings", [{}, {"GRPC_ENABLE_FORK_SUPPORT": "1"}], ids=["default", "fork support"])
+def test_a_forked_child_works_or_is_told_by_the_version_of_grpc(run, settings):
+    assert run("child('fork', client, stored)", **settings) == [AFTER_A_FORK, "right"]
 
 
 def test_a_child_forked_in_mid_call_is_told(run):
@@ -86,3 +91,39 @@ def test_a_deep_copy_does_not_release_what_it_copies(client):
     with client.store([[1, 2]]) as stored:
         assert copy.deepcopy([client, stored]) == [client, stored]
         assert stored @ [5, 6] == 17
+
+
+def test_children_forked_while_a_stored_matrix_holds_a_call_open_do_not_abort(run):
+    """A child would abort once gRPC polls on the stack that its parent polled on, so it tries many stacks."""
+    body = """
+        import contextlib, threading
+        for _ in range(3):
+            if not (pid := os.fork()):
+                with contextlib.suppress(rkrp.Error):
+                    for _ in range(40):
+                        client.status()
+                        threading.Thread(target=threading.Event().wait, daemon=True).start()
+                use(client, stored)
+                os._exit(0)
+            assert os.waitpid(pid, 0)[1] == 0
+    """
+    assert run(body) == [AFTER_A_FORK] * 3 + ["right"]
+
+
+def test_threads_may_fork_at_once_with_several_clients_holding_calls_open(run):
+    body = """
+        from concurrent.futures import ThreadPoolExecutor
+        held = [rkrp.Client().store([[1]]) for _ in range(2)]
+        def fork(_):
+            if not (pid := os.fork()):
+                try:
+                    os._exit(int((held[0] @ [3])[0] != 3))
+                except rkrp.Error as error:
+                    os._exit(2 if "spawn" in str(error) else 1)
+                finally:
+                    os._exit(1)
+            return {0: "right", 2: "told"}[os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])]
+        with ThreadPoolExecutor(2) as threads:
+            print(*set(threads.map(fork, range(4))))
+    """
+    assert run(body) == [AFTER_A_FORK, "right"]

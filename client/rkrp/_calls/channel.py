@@ -46,10 +46,14 @@ class Channel:
     """Makes calls to one master, with requests and responses as wire bytes.
 
     In another process, which it may reach by a fork or a pickle, it connects afresh when it is first used.
+
+    Attributes:
+        raise_if_ended: For a master that nobody will restart, a function that raises if it has ended.
     """
 
     def __init__(self, address: str, security: Security, server_name: str | None) -> None:
         self.address = address
+        self.raise_if_ended: Callable[[], None] | None = None
         self._security = security
         self._server_name = server_name
         self._by_process: dict[int, grpc.Channel] = {}
@@ -81,6 +85,7 @@ class Channel:
         try:
             return self._unary(name, request, seconds)
         except UnavailableError as error:
+            self.check_own_master()
             if self._reached or self._proxy or not (proxy := proxies.for_address(self.address)):
                 raise
             directly = str(error)
@@ -90,6 +95,11 @@ class Channel:
         except UnavailableError as error:
             self._go_through(None)
             raise UnavailableError(f"{directly}. {error}") from None
+
+    def check_own_master(self) -> None:
+        """Raise if the master is this client's own and has ended."""
+        if self.raise_if_ended and not self._closed:
+            self.raise_if_ended()
 
     def _go_through(self, proxy: str | None) -> None:
         self._proxy = proxy
@@ -200,6 +210,7 @@ class Channel:
             try:
                 return attempt(max(deadline - time.monotonic(), 1e-6))
             except UnavailableError as error:
+                self.check_own_master()
                 self._revision = 0
                 self._lines().forget()
                 left = deadline - time.monotonic()
@@ -261,7 +272,8 @@ class Channel:
             channel = self._connection()
             kind = channel.unary_stream if isinstance(requests, bytes) else channel.stream_stream
             method: Any = kind(f"{_SERVICE}/{name}")
-            call = forks.own(method(requests, timeout=timeout, metadata=self._security.metadata))
+            call = method(requests, timeout=timeout, metadata=self._security.metadata)
+            forks.own_call(call, channel)
         call.add_done_callback(_note_ending)
         cancellation.attach(call.cancel)
         return call

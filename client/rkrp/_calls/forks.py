@@ -3,15 +3,22 @@
 A child shares its parent's sockets, so it must neither use nor finalise the parent's channels and calls. It
 can open its own only if gRPC restarted itself there. Where gRPC did not, a call hangs past its deadline or
 crashes the process, so the child is refused before it makes one.
+
+While a channel has a call open, as it does for as long as a stored matrix has no name, a thread of gRPC's
+polls for that call's events. gRPC does not stop this thread for a fork. The child inherits a pointer into its
+stack, and aborts if a new thread happens to get the same stack. The thread also runs the calls' callbacks, so
+we pause it for the length of the fork by giving it a callback that waits.
 """
 
 import contextlib
 import ctypes
 import os
 import sys
+import threading
+import time
 import weakref
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import grpc
 
@@ -21,14 +28,32 @@ T = TypeVar("T")
 
 _FIRST_SOUND_GRPC = (1, 83)
 """In a child, 1.71 and 1.76 never get an answer, and 1.80 crashes one time in three."""
+_PAUSE_TIMEOUT_SECONDS = 10.0
+_ENDLESS_METHOD = "/grpc.health.v1.Health/Watch"
+"""A call that has no effect and lasts until it is cancelled, even while the master is away."""
 
 
 class _Process:
+    """This process's use of gRPC.
+
+    Attributes:
+        started: Whether it or an ancestor has made a channel.
+        obstacle: Why gRPC cannot be used here, in words that follow "forked".
+        owned: Its channels and calls.
+        calls: A token for each use of gRPC that a thread is in the middle of.
+        polled: The channel of each call that has not ended, by a token for the call.
+        forking: Held by the thread that is forking, so that no other is pausing a channel meanwhile.
+        paused: The channels whose polling threads are paused for that fork, each with what resumes it.
+    """
+
     def __init__(self) -> None:
         self.started = False
         self.obstacle: str | None = None
         self.owned: weakref.WeakSet[object] = weakref.WeakSet()
         self.calls: set[object] = set()
+        self.polled: dict[object, grpc.Channel] = {}
+        self.forking = threading.RLock()
+        self.paused: dict[grpc.Channel, threading.Event] = {}
 
 
 _this = _Process()
@@ -39,6 +64,14 @@ def own(thing: T) -> T:
     _this.started = True
     _this.owned.add(thing)
     return thing
+
+
+def own_call(call: Any, channel: grpc.Channel) -> None:
+    """Own a call, and note that a thread polls its channel until it ends."""
+    polled, token = _this.polled, object()
+    polled[token] = channel
+    if not own(call).add_callback(lambda: polled.pop(token)):
+        del polled[token]
 
 
 def can_call() -> bool:
@@ -63,12 +96,11 @@ def calling() -> Iterator[None]:
         calls.remove(call)
 
 
-def _obstacle(parent: _Process) -> str | None:
-    if parent.calls:
-        return "while its parent was calling a master"
-    if parent.obstacle or not parent.started:
-        return parent.obstacle
-    if os.environ.get("GRPC_ENABLE_FORK_SUPPORT", "1").lower() not in ("1", "t", "true", "y", "yes"):
+def _lasting_obstacle() -> str | None:
+    """Return why no child of this process can use gRPC, whenever it is forked."""
+    if _this.obstacle or not _this.started:
+        return _this.obstacle
+    if _fork_support() is False:
         return "after gRPC had started with GRPC_ENABLE_FORK_SUPPORT off"
     if sys.platform != "linux" or tuple(map(int, grpc.__version__.split(".")[:2])) < _FIRST_SOUND_GRPC:
         needed = ".".join(map(str, _FIRST_SOUND_GRPC))
@@ -76,13 +108,64 @@ def _obstacle(parent: _Process) -> str | None:
     return None
 
 
+def _fork_support() -> bool | None:
+    """Return the user's setting, or None for gRPC's default, which restarts its core but pauses no thread."""
+    setting = os.environ.get("GRPC_ENABLE_FORK_SUPPORT")
+    return None if setting is None else setting.lower() in ("1", "t", "true", "y", "yes")
+
+
+def _pause_polling(channel: grpc.Channel) -> None:
+    """Have the channel's polling thread wait in a callback. Give up if it does not get there in time."""
+    arrived, resume = threading.Event(), threading.Event()
+    until = time.monotonic() + _PAUSE_TIMEOUT_SECONDS
+
+    def wait() -> None:
+        arrived.set()
+        resume.wait()
+
+    try:
+        method: Any = channel.unary_stream(_ENDLESS_METHOD)
+        while not (call := own(method(b"", wait_for_ready=True))).add_callback(wait):
+            if time.monotonic() > until:
+                return
+        call.cancel()
+        if arrived.wait(_PAUSE_TIMEOUT_SECONDS):
+            _this.paused[channel] = resume
+    except ValueError:
+        pass  # The channel has been closed, which ends its calls and its thread.
+    finally:
+        if channel not in _this.paused:
+            resume.set()
+
+
+def _channels_to_pause() -> set[grpc.Channel]:
+    """Return the channels that are being polled. With fork support turned on, gRPC pauses them itself."""
+    return set() if _fork_support() else set(_this.polled.copy().values()) - _this.paused.keys()
+
+
+def _before() -> None:
+    _this.forking.acquire()
+    if not _lasting_obstacle():
+        for channel in _channels_to_pause():
+            _pause_polling(channel)
+
+
+def _in_parent() -> None:
+    while _this.paused:
+        _this.paused.popitem()[1].set()
+    _this.forking.release()
+
+
 def _in_child() -> None:
     global _this
+    obstacle = _lasting_obstacle()
+    if _this.calls or (not obstacle and _channels_to_pause()):
+        obstacle = "while its parent was calling a master"
     parent, _this = _this, _Process()
-    _this.started, _this.obstacle = parent.started, _obstacle(parent)
+    _this.started, _this.obstacle = parent.started, obstacle
     # A reference that is never dropped: any that Python knows of would be, when the child exits.
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(list(parent.owned)))
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_in_child)
+    os.register_at_fork(before=_before, after_in_parent=_in_parent, after_in_child=_in_child)

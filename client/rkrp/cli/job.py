@@ -12,7 +12,7 @@ from rkrp.cli.live import LiveView
 from rkrp.cli.output import Output
 from rkrp.cli.reading import Operand
 from rkrp.cli.records import Records
-from rkrp.client import Client, Options
+from rkrp.client import Client, Options, _sole_client
 from rkrp.cluster import LocalCluster
 from rkrp.files.atomic import is_standard_output
 from rkrp.files.loading import split_name
@@ -98,6 +98,8 @@ def _connected(master: str | int, security: dict[str, Any], view: LiveView) -> I
     with ExitStack() as stack:
         if isinstance(master, int):
             view.doing = f"starting a local master and {words.count(master, 'worker')}"
-            master = stack.enter_context(LocalCluster(master)).address
-        view.doing = f"calling the master at {master}"
-        yield stack.enter_context(Client(master, **security))
+            client = _sole_client(stack.enter_context(LocalCluster(master)), **security)
+        else:
+            client = Client(master, **security)
+        view.doing = f"calling the master at {client.address}"
+        yield stack.enter_context(client)

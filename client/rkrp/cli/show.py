@@ -9,7 +9,7 @@ import numpy as np
 
 from rkrp.cli.mischief import Mischief
 from rkrp.cli.story import check_size
-from rkrp.client import Client
+from rkrp.client import _sole_client
 from rkrp.cluster import LocalCluster
 from rkrp_codes.code import Code
 from rkrp_codes.errors import Error
@@ -26,7 +26,7 @@ def run(size: int) -> None:
     """Ends only by an exception, which may say that a product was wrong."""
     check_size(size)
     a, b = np.random.default_rng(0).standard_normal((2, size, size))
-    with LocalCluster(_WORKERS, dashboard=True) as cluster, Client(cluster.address) as client:
+    with LocalCluster(_WORKERS, dashboard=True) as cluster, _sole_client(cluster) as client:
         client.wait_for_workers(_WORKERS)
         stored = client.store(a, name="demo")
         click.echo(f"The dashboard is at {cluster.dashboard_url}")

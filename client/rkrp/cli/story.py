@@ -11,7 +11,7 @@ from rkrp.cli import terminal
 from rkrp.cli.live import LiveView
 from rkrp.cli.records import Records
 from rkrp.cli.sabotage import Saboteur
-from rkrp.client import Client
+from rkrp.client import _sole_client
 from rkrp.cluster import LocalCluster
 from rkrp.report import Progress, Report, Result
 from rkrp_codes.code import Code
@@ -75,7 +75,7 @@ def _race(a: Array, b: Array) -> tuple[Result, dict[str, str]]:
     with (
         LiveView(f"starting a master and {_WORKERS} workers", keep=True) as view,
         LocalCluster(_WORKERS) as cluster,
-        Client(cluster.address) as client,
+        _sole_client(cluster) as client,
     ):
 
         def watch(progress: Progress) -> None:
