@@ -2,17 +2,20 @@
 
 import copy
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from rkrp_codes import scratch
+from rkrp_codes.caching import cached_property
+from rkrp_codes.compressed import by_rows, columns_of, limbs_of, row_counts
 from rkrp_codes.errors import AccuracyError, InvalidArgumentError
+from rkrp_codes.hypersparse import is_hypersparse, without_empty_columns
 from rkrp_codes.integers import Limbs, limb_count, limb_widths
 from rkrp_codes.partition import Array, is_sparse, length, tiles
 from rkrp_codes.rounding import default_tolerance, unit_roundoff
 from rkrp_codes.scaling import Scaled
-from rkrp_codes.sparse import SparseScaled, even_order, limbs_of
+from rkrp_codes.sparse import SparseScaled, even_order
 
 DType = np.dtype[Any]
 
@@ -48,7 +51,7 @@ class Factor:
     """A, or Bᵀ, and what has been learnt of it. Whatever takes a pass over the data is worked out once.
 
     Args:
-        values: An array, a SciPy sparse array with no repeated entries, or for a batch, a 3-D array.
+        values: An array, a `csr_array` or `csc_array` in canonical format, or for a batch, a 3-D array.
 
     Attributes:
         density: The part of its entries that it holds. None if it is dense.
@@ -58,7 +61,8 @@ class Factor:
         self.values = values
         self.sparse = is_sparse(values)
         self.density = values.nnz / max(math.prod(values.shape), 1) if self.sparse else None
-        self._scaled: dict[object, Scaled] = {}
+        self._scaled: dict[DType, Scaled] = {}
+        self._last_cut: tuple[object, dict[tuple[int, int], Scaled]] = (None, {})
 
     @cached_property
     def bits(self) -> int:
@@ -83,23 +87,60 @@ class Factor:
         """The values as they are cut into blocks, and if their rows are shuffled, where each came from."""
         if not self.sparse:
             return self.values, None
-        order = even_order((rows := self.values.tocsr()).indptr)
-        return rows if order is None else rows[order], order
+        order = even_order(row_counts(self.values))
+        return by_rows(self.values, order), order
 
     def working_dtype(self, precision: DType) -> DType:
         """The type of its blocks."""
         return np.result_type(precision, np.complex64) if self.values.dtype.kind == "c" else precision
 
     def scaled(self, precision: DType, inner: slice, limb_width: int = 0, limbs: int = 1) -> Scaled:
-        """Some columns, ready to encode."""
-        key = (precision, inner.start, inner.stop, limb_width if limbs > 1 else 0)
-        if key not in self._scaled:
-            source, dtype = self.arranged[0], self.working_dtype(precision)
+        """Return some columns, ready to encode.
+
+        The uncut factor is remembered. Of the ways to cut it into slices or limbs, only the last is, since a
+        stored matrix may meet any number of them.
+        """
+        if limbs == 1 and length(inner) == self.values.shape[1]:
+            if precision not in self._scaled:
+                self._scaled[precision] = self._scale(precision, inner, 0, 1)
+            return self._scaled[precision]
+        form, span = (precision, limb_width if limbs > 1 else 0), (inner.start, inner.stop)
+        last_form, slices = self._last_cut
+        overlaps = any(start < span[1] and span[0] < stop for start, stop in list(slices))
+        if form != last_form or (overlaps and span not in slices):
+            self._last_cut = (form, slices := {})
+        if span not in slices:
+            slices[span] = self._scale(precision, inner, limb_width, limbs)
+        return slices[span]
+
+    def _scale(self, precision: DType, inner: slice, limb_width: int, limbs: int) -> Scaled:
+        source, dtype = self.arranged[0], self.working_dtype(precision)
+        if not self.sparse:
             source = source if length(inner) == source.shape[1] else source[:, inner]
-            if limbs > 1:
-                source = (limbs_of if self.sparse else Limbs)(source, limb_width, limbs)
-            self._scaled[key] = (SparseScaled if self.sparse else Scaled)(source, dtype)
-        return self._scaled[key]
+            return Scaled(Limbs(source, limb_width, limbs) if limbs > 1 else source, dtype)
+        if length(inner) < source.shape[1]:
+            source = columns_of(source, inner)
+        if limbs > 1:
+            source = limbs_of(source, limb_width, limbs)
+        return SparseScaled(source, dtype)
+
+
+def _stacked(layers: Array) -> Array:
+    """Return a batch's matrices one below another, as a view if their strides allow that."""
+    count, rows, inner = layers.shape
+    evenly_spaced = count == 1 or rows == 1 or layers.strides[0] == rows * layers.strides[1]
+    return (layers if evenly_spaced else scratch.copy(layers)).reshape(count * rows, inner)
+
+
+def _compacted(a: Factor, b: Factor) -> tuple[Factor, Factor]:
+    """Return two factors with the same product. If they are hypersparse, their empty columns are dropped."""
+    if not (a.sparse and b.sparse):
+        return a, b
+    sides = [a.values] if a is b else [a.values, b.values]
+    if not is_hypersparse(a.values.shape[1], sum(x.nnz for x in sides), sum(x.shape[0] for x in sides)):
+        return a, b
+    factors = [Factor(values) for values in without_empty_columns(sides)]
+    return factors[0], factors[-1]
 
 
 class Operands:
@@ -117,7 +158,7 @@ class Operands:
 
     def __init__(self, a: Factor, b: Factor, tolerance: float | None, stored_in: DType | None = None) -> None:
         """If A is stored, `stored_in` is the precision of its shares, which the job then tries to use."""
-        self.a, self.b = a, b
+        self.a, self.b = a, b = _compacted(a, b)
         self.dtype = product_dtype(a.values.dtype, b.values.dtype)
         self.exact = self.dtype.kind in "bi"
         self.precision = working_precision(self.dtype)
@@ -148,9 +189,7 @@ class Operands:
     def part(self, products: slice) -> "Operands":
         """Some of a batch, as one stack. It may have to be copied together."""
         part = copy.copy(self)
-        part.a, part.b = (
-            Factor(side.values[products].reshape(-1, self.shape[1])) for side in (self.a, self.b)
-        )
+        part.a, part.b = (Factor(_stacked(side.values[products])) for side in (self.a, self.b))
         part.products, part.layers = 1, length(products)
         return part
 

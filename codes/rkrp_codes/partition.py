@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from rkrp_codes.interruption import checkpoint
 from rkrp_codes.rounding import RUN_DEPTH
+from rkrp_codes.sparse_tiles import sparse_tiles
 
 Array = NDArray[Any]
 
@@ -97,8 +98,8 @@ def tiles(
     rows = slice(0, source.shape[0]) if rows is None else rows
     inner = slice(0, source.shape[1]) if inner is None else inner
     if is_sparse(source):
-        checkpoint()
-        yield from [(rows, inner)] if rows.start < rows.stop else []
+        # Multiplying a sparse tile takes time for each of its columns, so it gets at least as many entries.
+        yield from sparse_tiles([source], rows, inner, max(TILE_ENTRIES, length(inner)))
         return
     if is_row_major(source):
         height = max(TILE_ENTRIES // max(length(inner), 1), min(length(rows), 16), 1)

@@ -7,6 +7,7 @@ To keep w small, each block is sketched in segments of a few hundred rows.
 
 import numpy as np
 
+from rkrp_codes import scratch
 from rkrp_codes.partition import Array, block_height, block_rows, is_sparse, length, spans, tiles, within
 from rkrp_codes.scaling import Scaled
 
@@ -15,6 +16,7 @@ PROBES = 4
 
 _SEGMENT_ROWS = 512
 _MOST_CELLS = 1 << 19
+_BAND_COLUMNS = 1 << 19
 
 
 def most_segments(rows: int, lines: int) -> int:
@@ -57,14 +59,22 @@ class Sketch:
         self.segment_rows = block_height(height, wanted)
         self.segments = block_height(height, self.segment_rows)
         self.secret = draw_secret(height, rng)
-        self._kept = None if against else self._multiply(slice(0, factor.inner))
+        self._kept: Array | None = None
+        if not against:
+            self._kept = scratch.zeros((factor.inner, blocks * self.segments * PROBES), self.dtype)
+            for band in spans(factor.inner, _BAND_COLUMNS):
+                self._add_images(band, self._kept[band])
 
     def images(self, band: slice) -> Array:
         """The products at some inner indices, one row for each index."""
-        return self._multiply(band) if self._kept is None else self._kept[band]
+        if self._kept is not None:
+            return self._kept[band]
+        images = np.zeros((length(band), self.blocks * self.segments * PROBES), self.dtype)
+        self._add_images(band, images)
+        return images
 
-    def _multiply(self, band: slice) -> Array:
-        images = np.zeros((length(band), self.blocks, self.segments, PROBES), self.dtype)
+    def _add_images(self, band: slice, images: Array) -> None:
+        images = images.reshape(length(band), self.blocks, self.segments, PROBES)
         with np.errstate(under="ignore"):
             for index in range(self.blocks):
                 block = block_rows(self.factor.rows, self.blocks, index)
@@ -73,4 +83,3 @@ class Sketch:
                         tile, multipliers = self.factor.read(rows, inner)
                         secret = self.secret[within(block, rows)] * multipliers[:, None]
                         images[within(band, inner), index, number] += tile.T @ secret
-        return images.reshape(length(band), -1)

@@ -4,64 +4,62 @@ Blocks all have one height. So where the nonzeros are spread unevenly, the rows 
 """
 
 import math
+from collections.abc import Callable, Iterable
 from copy import copy
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rkrp_codes import scratch
+from rkrp_codes.caching import cached_property
+from rkrp_codes.compressed import entry_spans, weighted_sum
 from rkrp_codes.encoding import Coded
-from rkrp_codes.integers import Limbs
 from rkrp_codes.partition import Array, length
 from rkrp_codes.scaling import Scaled, ldexp
+from rkrp_codes.sparse_tiles import Sparse, from_parts, read_tile, row_view
 
-Sparse = Any
+_OfEntries = Callable[[Array, slice, Array], Array]
+"""A function of some consecutive entries, the rows that they lie in, and how many of them each row has."""
 
 _STRETCHES = 64
 _UNEVEN = 1.5
 _FEWEST_TO_SHUFFLE = 1 << 16
 
 
-def even_order(starts: Array) -> Array | None:
-    """Where to take each row from, so that any stretch of rows has its share of the nonzeros.
+def even_order(counts: Array) -> Array | None:
+    """Given each row's entries, say where to take each row from so that any stretch of rows has its share.
 
     None if that is nearly so already. Steps of the golden ratio spread each run of ranks evenly.
     """
-    rows = len(starts) - 1
-    counts = np.diff(starts[np.linspace(0, rows, min(_STRETCHES, rows) + 1).astype(int)])
-    if starts[-1] < _FEWEST_TO_SHUFFLE or counts.max() <= _UNEVEN * counts.mean():
+    rows = len(counts)
+    if counts.sum() < _FEWEST_TO_SHUFFLE:
+        return None
+    tops = np.linspace(0, rows, min(_STRETCHES, rows) + 1).astype(int)
+    stretches = np.array([stretch.sum() for stretch in np.split(counts, tops[1:-1])])
+    if stretches.max() <= _UNEVEN * stretches.mean():
         return None
     places = np.arange(rows) * (math.sqrt(5) - 1) / 2 % 1
-    return np.argsort(np.diff(starts), kind="stable")[np.argsort(places)]
-
-
-def limbs_of(integers: Sparse, width: int, count: int) -> Sparse:
-    """The sparse form of `Limbs`."""
-    from scipy.sparse import vstack
-
-    pieces = Limbs(integers.data[None, :], width, count)[slice(0, count), slice(0, integers.nnz)]
-    stacked = vstack([_with_entries(integers, piece) for piece in pieces], format="csr")
-    return stacked[np.arange(stacked.shape[0]).reshape(count, -1).T.ravel()]
+    return np.argsort(counts, kind="stable")[np.argsort(places)]
 
 
 class SparseScaled(Scaled):
-    """It reads as sparse tiles.
+    """A scaled factor that reads as sparse tiles. It copies the source's entries once at most.
 
     Attributes:
         matrix: Finite, and of the working type. It is scaled already only if its rows have no multipliers.
     """
 
     def __init__(self, source: Sparse, dtype: DTypeLike) -> None:
-        self.matrix = _with_entries(source, source.data.astype(dtype, copy=False))
+        self.source, self.matrix = source, source
+        self.dtype = np.dtype(dtype)
+        if source.dtype != self.dtype:
+            self._rewrite(lambda entries, _rows, _counts: entries)
         super().__init__(source, dtype)
         if self._multipliers is None:
-            exponents = np.repeat(self.exponents, np.diff(source.indptr))
-            self.matrix = _with_entries(source, ldexp(self.matrix.data, -exponents))
+            self._rewrite(lambda entries, rows, counts: ldexp(entries, -self.exponents[rows].repeat(counts)))
 
     def read(self, rows: slice, inner: slice) -> tuple[Sparse, Array]:
-        everything = (length(rows), length(inner)) == self.matrix.shape
-        return self.matrix if everything else self.matrix[rows, inner], self.multipliers(rows)
+        return read_tile(self.matrix, rows, inner), self.multipliers(rows)
 
     def multipliers(self, rows: slice) -> Array:
         """What scales these rows of `matrix`."""
@@ -72,28 +70,44 @@ class SparseScaled(Scaled):
         return self._multipliers is not None and length(rows) > 0 and not self.tainted[rows].any()
 
     def _sums_of_squares(self) -> tuple[Array, Array]:
-        entries, counts = self.matrix.data, np.diff(self.matrix.indptr)
         shifts, limit = np.zeros(self.rows, np.int32), 2.0 ** (self._finfo.maxexp // 2)
         with np.errstate(all="ignore"):
-            squares = self._by_row(np.add, np.square(np.abs(entries), dtype=np.float64))
-            if (((squares > 1 / limit) & (squares < limit)) | (counts == 0)).all():
+            squares = self._by_row(np.add, float, lambda entries, *_: _squares(entries))
+            if (((squares > 1 / limit) & (squares < limit)) | (np.diff(self.matrix.indptr) == 0)).all():
                 return squares, shifts
-            finite = np.isfinite(entries)
-            self.tainted = self._by_row(np.logical_or, ~finite)
-            self.matrix = _with_entries(self.matrix, entries := np.where(finite, entries, 0))
-            shifts = np.frexp(self._by_row(np.maximum, np.maximum(abs(entries.real), abs(entries.imag))))[1]
-            sizes = np.abs(ldexp(entries, -np.repeat(shifts, counts)))
-            return self._by_row(np.add, np.square(sizes, dtype=np.float64)), shifts
+            self.tainted = self._by_row(np.logical_or, bool, lambda entries, *_: ~np.isfinite(entries))
+            if self.tainted.any():
+                self._rewrite(lambda entries, *_: np.where(np.isfinite(entries), entries, 0))
+            peaks = self._by_row(np.maximum, float, lambda x, *_: np.maximum(abs(x.real), abs(x.imag)))
+            shifts = np.frexp(peaks)[1]
+            return self._by_row(
+                np.add, float, lambda x, rows, counts: _squares(ldexp(x, -shifts[rows].repeat(counts)))
+            ), shifts
 
-    def _by_row(self, operation: np.ufunc, values: Array) -> Array:
-        starts, reduced = self.matrix.indptr, np.zeros(self.rows, values.dtype)
-        filled = starts[1:] > starts[:-1]
-        reduced[filled] = operation.reduceat(values, starts[:-1][filled])
+    def _by_row(self, operation: np.ufunc, dtype: DTypeLike, function: _OfEntries) -> Array:
+        """Reduce a function of the entries along each row, starting from zero."""
+        reduced = np.zeros(self.rows, dtype)
+        for span, rows, counts in entry_spans(self.matrix.indptr):
+            values, filled = function(self.matrix.data[span], rows, counts), np.flatnonzero(counts)
+            parts = operation.reduceat(values, (np.cumsum(counts) - counts)[filled])
+            reduced[rows][filled] = operation(reduced[rows][filled], parts)
         return reduced
+
+    def _rewrite(self, function: _OfEntries) -> None:
+        """Replace the entries of `matrix` with a function of them. The source's own are never changed."""
+        old, is_shared = self.matrix, self.matrix is self.source
+        entries = scratch.empty(old.nnz, self.dtype) if is_shared else old.data
+        for span, rows, counts in entry_spans(old.indptr):
+            entries[span] = function(old.data[span], rows, counts)
+        self.matrix = from_parts(old.indptr, entries, old.indices, old.shape)
 
 
 class SparseCoded(Coded):
-    """A sum of k blocks has up to k times their nonzeros. They are worked out when first asked for."""
+    """A coded block of a sparse factor.
+
+    A sum of k blocks has up to k times their nonzeros. It is worked out when first asked for, and kept.
+    One block alone is weighted as it is read.
+    """
 
     sparse = True
 
@@ -103,21 +117,25 @@ class SparseCoded(Coded):
         if as_is and self.plain and factor.is_as_is(rows):
             self.multipliers = factor.multipliers(rows)
 
-    @property
-    def arrays(self) -> tuple[Array, Array, Array]:
-        """Its offsets, entries and columns."""
+    def arrays(self) -> tuple[Array, Iterable[Array], Array]:
+        """Return its offsets, its entries in pieces, and its columns."""
         if self.mixed > 1:
-            return self._sum.indptr, self._sum.data, self._sum.indices
-        return self._block(*self._mixed[0])
+            return self._sum.indptr, [self._sum.data], self._sum.indices
+        block, weights = self._term(*self._mixed[0])
+        if self.multipliers is not None:
+            return block.indptr, [block.data], block.indices
+        pieces = entry_spans(block.indptr)
+        entries = (_times(block.data[span], weights[rows].repeat(counts)) for span, rows, counts in pieces)
+        return block.indptr, entries, block.indices
 
-    @cached_property
+    @property
     def nonzeros(self) -> int:
         """How many entries it has."""
         starts, rows = self._sparse_factor.matrix.indptr, self._mixed[0][1]
         return int(self._sum.nnz if self.mixed > 1 else starts[rows.stop] - starts[rows.start])
 
     def whole(self) -> Sparse:
-        return self._sum if self.mixed > 1 else self._matrix(*self.arrays)
+        return self._sum if self.multipliers is None else self._term(*self._mixed[0])[0]
 
     def densified(self) -> Coded:
         """For a worker that knows only dense factors."""
@@ -126,25 +144,18 @@ class SparseCoded(Coded):
         return dense
 
     def write(self, part: Array, rows: slice, inner: slice) -> None:
-        part[...] = self._sum[rows, inner].toarray()
+        part[...] = read_tile(self.whole(), rows, inner).toarray()
 
     @cached_property
     def _sum(self) -> Sparse:
-        first, *others = (self._matrix(*self._block(*term)) for term in self._mixed)
-        return sum(others, first)
+        return weighted_sum([self._term(*term) for term in self._mixed])
 
-    def _block(self, weight: float, rows: slice) -> tuple[Array, Array, Array]:
-        matrix = self._sparse_factor.matrix
-        starts = np.pad(matrix.indptr[rows.start : rows.stop + 1], (0, self.rows - length(rows)), "edge")
-        entries, columns = (part[starts[0] : starts[-1]] for part in (matrix.data, matrix.indices))
-        if self.multipliers is None:
-            weights = (weight * self._sparse_factor.multipliers(rows)).astype(entries.real.dtype)
-            with np.errstate(under="ignore"):
-                entries = entries * np.repeat(weights, np.diff(starts)[: len(weights)])
-        return starts - starts[0], entries, columns
-
-    def _matrix(self, starts: Array, entries: Array, columns: Array) -> Sparse:
-        return type(self._sparse_factor.matrix)((entries, columns, starts), (self.rows, self.factor.inner))
+    def _term(self, weight: float, rows: slice) -> tuple[Sparse, Array]:
+        """Return a view of one block, and the weight of each of its rows."""
+        weights = np.zeros(self.rows, np.finfo(self.dtype.char).dtype)
+        with np.errstate(under="ignore"):
+            weights[: length(rows)] = weight * self._sparse_factor.multipliers(rows)
+        return row_view(self._sparse_factor.matrix, rows, self.rows), weights
 
 
 def coded(factor: Scaled, weights: Array, *, column_major: bool = False, as_is: bool = False) -> Coded:
@@ -154,9 +165,10 @@ def coded(factor: Scaled, weights: Array, *, column_major: bool = False, as_is: 
     return Coded(factor, weights, column_major=column_major, as_is=as_is)
 
 
-def _with_entries(matrix: Sparse, entries: Array) -> Sparse:
-    return (
-        matrix
-        if entries is matrix.data
-        else type(matrix)((entries, matrix.indices, matrix.indptr), matrix.shape)
-    )
+def _squares(entries: Array) -> Array:
+    return np.asarray(np.square(np.abs(entries), dtype=np.float64))
+
+
+def _times(entries: Array, weights: Array) -> Array:
+    with np.errstate(under="ignore"):
+        return np.asarray(entries * weights)

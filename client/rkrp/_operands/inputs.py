@@ -22,8 +22,7 @@ def as_operand(name: str, value: Any) -> Any:
         raise InvalidArgumentError(
             f"{name} is a masked array; choose what the gaps mean with {name}.filled(...)"
         )
-    if is_sparse(value) and (scipy := sys.modules.get("scipy.sparse")) and scipy.issparse(value):
-        check_dtype(name, value.dtype)
+    if sparse.is_scipy(value):
         operand = sparse.compressed(name, value)
     elif (pandas := sys.modules.get("pandas")) and isinstance(value, pandas.DataFrame | pandas.Series):
         operand = _array(name, _from_pandas(name, value))

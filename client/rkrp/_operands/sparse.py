@@ -1,11 +1,16 @@
 """From any of SciPy's sparse formats to compressed rows or columns, with the indices checked first."""
 
+import contextlib
+import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from rkrp._operands.lazy import check_dtype
 from rkrp_codes.errors import InvalidArgumentError
-from rkrp_codes.partition import Array
+from rkrp_codes.hypersparse import is_hypersparse
+from rkrp_codes.partition import Array, is_sparse
 from rkrp_proto.sparse import fault
 
 MAX_DENSE_BYTES = 16 << 30
@@ -13,26 +18,46 @@ MAX_DENSE_BYTES = 16 << 30
 _MAY_REPEAT = ("coo", "csr", "csc", "bsr")
 
 
+def is_scipy(value: Any) -> bool:
+    """Whether it is one of SciPy's sparse matrices, and not another library's."""
+    return bool(is_sparse(value) and (scipy := sys.modules.get("scipy.sparse")) and scipy.issparse(value))
+
+
 def compressed(name: str, value: Any) -> Any:
     """A `csr_array` or `csc_array`, or for a vector an array. The caller's is never changed."""
     from scipy.sparse import csc_array, csr_array
 
-    if value.dtype == np.float16:
-        raise InvalidArgumentError(f"{name} is sparse and float16, which SciPy does not support; use float32")
-    try:
-        if not (cause := fault_of(value)):
-            if value.ndim != 2:
-                return _vector(name, value)
-            matrix = csc_array(value) if value.format == "csc" else csr_array(value)
-            if not (cause := fault_of(matrix)) and value.format in _MAY_REPEAT:
-                matrix = _with_repeats_added(value, matrix)
-    except InvalidArgumentError:
-        raise
-    except (ValueError, TypeError, IndexError, AttributeError, OverflowError, MemoryError) as error:
-        cause = str(error)
-    if cause:
-        raise InvalidArgumentError(f"{name} is a sparse matrix that cannot be used: {cause}")
-    return matrix
+    with _checking(name, value):
+        if value.ndim != 2:
+            return _vector(name, value)
+        matrix = csc_array(value) if _is_better_by_columns(value) else csr_array(value)
+        if cause := fault_of(matrix):
+            raise ValueError(cause)
+        return _with_repeats_added(value, matrix) if value.format in _MAY_REPEAT else matrix
+
+
+def compacted(a: Any, b: Any) -> tuple[Any, Any]:
+    """Return operands with the same product. A hypersparse pair loses the inner indices that neither uses.
+
+    The master would drop them too, but they may be too many to compress or send, and the master may be old.
+    """
+    if not all(is_scipy(x) and x.ndim <= 2 for x in (a, b)) or a.shape[-1] != b.shape[0]:
+        return a, b
+    nonzeros, outer = _count(a) + _count(b), sum(a.shape[:-1] + b.shape[1:])
+    if not is_hypersparse(b.shape[0], nonzeros, outer):
+        return a, b
+    with _checking("a", a):
+        left = a.tocoo()
+    with _checking("b", b):
+        right = b.tocoo().T
+    used, places = np.unique(np.concatenate([left.coords[-1], right.coords[-1]]), return_inverse=True)
+    left, right = (
+        _with_columns(x, columns, max(len(used), 1))
+        for x, columns in ((left, places[: left.nnz]), (right, places[left.nnz :]))
+    )
+    if _are_identical(left, right):  # then `h @ h.T` is still sent once, and only half of it is computed
+        left = right = compressed("a", left)
+    return left, right.T
 
 
 def densified(matrix: Any) -> Array:
@@ -43,6 +68,49 @@ def densified(matrix: Any) -> Array:
             "master is too old to take it as it is: upgrade it"
         )
     return np.asarray(matrix.toarray())
+
+
+@contextlib.contextmanager
+def _checking(name: str, value: Any) -> Iterator[None]:
+    """Check a matrix's type and indices, and blame it for whatever SciPy then raises."""
+    check_dtype(name, value.dtype)
+    if value.dtype == np.float16:
+        raise InvalidArgumentError(f"{name} is sparse and float16, which SciPy does not support; use float32")
+    try:
+        if cause := fault_of(value):
+            raise ValueError(cause)
+        yield
+    except InvalidArgumentError:
+        raise
+    except (ValueError, TypeError, IndexError, AttributeError, OverflowError, MemoryError) as error:
+        raise InvalidArgumentError(f"{name} is a sparse matrix that cannot be used: {error}") from None
+
+
+def _count(value: Any) -> int:
+    """About how many entries a matrix has. It is safe to ask before the matrix has been checked."""
+    if value.format in ("lil", "dok"):
+        return int(value.nnz)
+    return int(np.size(value.data))
+
+
+def _is_better_by_columns(value: Any) -> bool:
+    """Compressing takes an offset for each row or column, so a hypersparse dimension is never compressed."""
+    rows, columns = value.shape
+    if value.format == "csc":
+        return not is_hypersparse(columns, value.nnz, rows)
+    return is_hypersparse(rows, value.nnz, columns)
+
+
+def _with_columns(entries: Any, columns: Array, width: int) -> Any:
+    """Return a matrix or vector in coordinates, with its last coordinate replaced."""
+    return type(entries)((entries.data, (*entries.coords[:-1], columns)), (*entries.shape[:-1], width))
+
+
+def _are_identical(a: Any, b: Any) -> bool:
+    """Whether two matrices in coordinates list the same entries in the same order."""
+    if (a.shape, a.dtype) != (b.shape, b.dtype):
+        return False
+    return all(map(np.array_equal, a.coords, b.coords)) and a.data.tobytes() == b.data.tobytes()
 
 
 def _with_repeats_added(value: Any, matrix: Any) -> Any:

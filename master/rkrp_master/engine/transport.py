@@ -149,7 +149,7 @@ def panel_pieces(factor: Coded, panel: slice, piece_bytes: int) -> Iterator[Arra
     if not (isinstance(factor, SparseCoded) and factor.sparse):
         yield from factor.pieces(panel, piece_bytes)
         return
-    for part in sparse.parts(*factor.arrays):
+    for part in sparse.pieces(*factor.arrays()):
         data = np.ascontiguousarray(part).view(np.uint8)
         yield from (data[span] for span in spans(len(data), piece_bytes))
 

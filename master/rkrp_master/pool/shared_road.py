@@ -119,7 +119,10 @@ class SharedRoad:
 def _encode(block: Coded, region: Array) -> Array:
     rows, inner, flat = block.rows, block.factor.inner, region[: size_bytes(block)]
     if block.sparse:
-        return np.concatenate(list(panel_pieces(block, slice(0, inner), len(flat))), out=flat)
+        end = 0
+        for piece in panel_pieces(block, slice(0, inner), len(flat)):
+            flat[end : (end := end + len(piece))] = piece
+        return flat
     entries = flat.view(block.dtype).reshape((rows, inner), order="F" if block.column_major else "C")
     block.write(entries, slice(0, rows), slice(0, inner))
     return entries

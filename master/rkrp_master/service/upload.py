@@ -1,14 +1,16 @@
 """Receiving a call's operands."""
 
-import asyncio
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from rkrp_codes import scratch
+from rkrp_codes.compressed import without_repeats
 from rkrp_codes.partition import Array
 from rkrp_master.engine.arrivals import Arrivals
 from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.offload import in_thread
 from rkrp_master.service.headers import Operand
 from rkrp_proto import sparse
 from rkrp_runtime.streams import Stream
@@ -38,7 +40,7 @@ class Upload:
                 self._streamed.append(await buffers.allocate(operand.size_bytes))
                 data = self._streamed[-1][0]
             elif message.values:
-                data = await asyncio.to_thread(np.array, message.values, np.float64)
+                data = await in_thread(np.array, message.values, np.float64)
             else:
                 data = np.frombuffer(message.data, np.uint8)
             shape = (operand.layers, *operand.sent_shape)[operand.layers == 1 :]
@@ -56,21 +58,24 @@ class Upload:
         await stream.finish()
         for number, (operand, matrix) in enumerate(zip(self._operands, self.matrices, strict=True)):
             if operand.nonzeros is not None:
-                self.matrices[number] = await asyncio.to_thread(_sparse, operand, matrix)
+                self.matrices[number] = await in_thread(_sparse, operand, matrix)
             elif matrix.dtype.kind == "b":
-                self.matrices[number] = await asyncio.to_thread(_true_bools, matrix.view(np.uint8))
+                self.matrices[number] = await in_thread(_true_bools, matrix.view(np.uint8))
 
 
 def _sparse(operand: Operand, data: Array) -> Any:
     """Checked, and with no repeated entries."""
     own = data.flags.writeable and not operand.shared_bytes
-    matrix = sparse.unpack(data, operand.sent_shape, operand.nonzeros or 0, operand.dtype, copy=not own)
+    matrix = sparse.unpack(
+        data, operand.sent_shape, operand.nonzeros or 0, operand.dtype, copy=not own, empty=scratch.empty
+    )
     if operand.dtype.kind == "b":
         _true_bools(matrix.data.view(np.uint8))
-    matrix.sum_duplicates()
-    return matrix
+    return without_repeats(matrix)
 
 
 def _true_bools(data: Array) -> Array:
     """NumPy takes it on trust that a bool's byte is 0 or 1."""
-    return np.asarray(np.minimum(data, 1, out=data if data.flags.writeable else None)).view(bool)
+    return np.asarray(
+        np.minimum(data, 1, out=data if data.flags.writeable else scratch.empty(data.shape, np.uint8))
+    ).view(bool)

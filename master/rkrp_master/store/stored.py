@@ -12,6 +12,7 @@ import numpy as np
 
 from rkrp_codes.code import Code
 from rkrp_codes.errors import LimitError
+from rkrp_codes.hypersparse import is_hypersparse
 from rkrp_codes.operands import DType, Factor, working_precision
 from rkrp_codes.partition import is_sparse
 from rkrp_master.engine import fixed_codes
@@ -54,7 +55,13 @@ class Face:
         self._hold = contextlib.ExitStack()
         self._placing: asyncio.Task[None] | None = None
         self._ready = asyncio.Event()
-        self._next_try = 0.0
+        self._next_try = 0.0 if self.suits_shares else math.inf
+
+    @property
+    def suits_shares(self) -> bool:
+        """Whether it may have shares. A hypersparse one's checks would take far more memory than it does."""
+        values = self.factor.values
+        return not (self.factor.sparse and is_hypersparse(max(values.shape), values.nnz, min(values.shape)))
 
     @property
     def precision(self) -> DType:

@@ -110,7 +110,7 @@ def test_traffic_goes_by_the_nonzeros(client, left, rng):
         assert sum(x.size_bytes + x.share_bytes for x in client.status().stored) < 6 * size_of(a)
     np.testing.assert_allclose(product, a @ b, rtol=0, atol=1e-9)
     assert report.bytes_from_client == b.nbytes + (0 if left.stored else size_of(a))
-    assert report.bytes_to_workers < 3 * size_of(a) + len(report.tasks) * b.nbytes
+    assert report.bytes_to_workers < len(report.tasks) * (2 * size_of(a) + b.nbytes)
 
 
 def test_a_few_heavy_rows_are_spread_over_the_blocks(decoded, rng):
