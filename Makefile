@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo install test quick floors lint format docs stubs lock bench soak clean
+.PHONY: demo install test quick floors lint format docs stubs lock bench soak differential clean
 
 demo: .venv/base.installed
 	$(BIN)/rkrp demo
@@ -52,6 +52,9 @@ bench: .venv/bench.installed
 
 soak: .venv/dev.installed
 	$(BIN)/python -m tests.soak.soak $(ARGS)
+
+differential: .venv/dev.installed
+	$(BIN)/python -m tests.differential $(ARGS)
 
 stubs: .venv-protoc/installed
 	scripts/generate_stubs.sh .venv-protoc/bin/python
