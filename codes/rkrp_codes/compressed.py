@@ -68,6 +68,14 @@ def by_rows(matrix: Sparse, order: Array | None = None) -> Sparse:
     return _scattered(tiles, counts if order is None else counts[order], matrix)
 
 
+def conjugated(matrix: Sparse) -> Sparse:
+    """Return the complex conjugate of compressed rows or columns, in the same format."""
+    if matrix.format == "csc":
+        return conjugated(matrix.T).T
+    entries = np.conjugate(matrix.data, out=scratch.empty(matrix.nnz, matrix.dtype))
+    return from_parts(matrix.indptr, entries, matrix.indices, matrix.shape)
+
+
 def columns_of(matrix: Sparse, inner: slice) -> Sparse:
     """Return `matrix[:, inner]`."""
     parts = (matrix.indices[span] for span in spans(matrix.nnz, TILE_ENTRIES))

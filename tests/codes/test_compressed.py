@@ -54,6 +54,11 @@ def test_turning_and_shuffling(dense, rng, form):
         assert_same(compressed.by_rows(form(values), order), values[order])
 
 
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array])
+def test_conjugating(dense, form):
+    assert_same(compressed.conjugated(form(dense * (1 + 2j))).tocsr(), dense * (1 - 2j))
+
+
 def test_columns_limbs_and_sums(dense, rng):
     matrix = sp.csr_array(dense)
     assert_same(compressed.columns_of(matrix, slice(9, 44)), dense[:, 9:44])
