@@ -110,7 +110,7 @@ class History:
         entries = job.open + job.record.tasks[job.seen :]
         job.seen, job.open = len(job.record.tasks), []
         for entry in entries:
-            if (task := entry.task).out:
+            if (task := entry.task).out or task.doubted:
                 job.open.append(entry)
                 continue
             book(job.sums, task)
