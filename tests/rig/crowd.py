@@ -28,7 +28,7 @@ class Crowd:
     def __init__(self, workers):
         pool = Pool([], Security(), shared_memory=False)
         self.roster, self.history = pool.roster, History(pool.roster)
-        self.views = Views(self.history, pool, SimpleNamespace(matrices={}, damaged={}))
+        self.views = Views(self.history, pool, SimpleNamespace(listing=list, damaged=[]))
         self.workers = [self.join(f"node-{number + 1}") for number in range(workers)]
 
     def join(self, name):

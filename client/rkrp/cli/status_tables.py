@@ -26,6 +26,8 @@ def print_status(address: str, status: Status) -> None:
             f"{words.count(status.jobs_running, 'job')} running, {status.jobs_queued} queued",
         )
     )
+    if status.unchecked:
+        screen.print(f"{status.unchecked:,} of the matrices on its disk have yet to be checked for damage")
     if status.workers:
         screen.print()
         terminal.print_table(screen, _workers(status.workers, screen.width))

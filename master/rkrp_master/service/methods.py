@@ -1,5 +1,6 @@
 """The MasterService."""
 
+import asyncio
 import contextlib
 import logging
 import time
@@ -7,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rkrp_codes import scratch
-from rkrp_codes.errors import Error, UnavailableError
+from rkrp_codes.errors import DeadlineError, Error, UnavailableError
 from rkrp_codes.rows import Rows
 from rkrp_master.engine.jobs import decoded
 from rkrp_master.engine.offload import own_threads
@@ -16,17 +17,19 @@ from rkrp_master.engine.scratch_space import ScratchSpace
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.stock import Stock
-from rkrp_master.service import guests, status
+from rkrp_master.service import guests
 from rkrp_master.service.dashboard.history import History
 from rkrp_master.service.dashboard.views import Views
+from rkrp_master.service.headers import deadline_seconds
 from rkrp_master.service.job_header import JobHeader
 from rkrp_master.service.limits import Limits
 from rkrp_master.service.metrics import Metrics
 from rkrp_master.service.multiply_call import MultiplyCall
-from rkrp_master.service.stored_calls import StoredCalls, as_refusal
+from rkrp_master.service.status import StatusCalls
+from rkrp_master.service.stored_calls import StoredCalls, as_refusal, hold_open
 from rkrp_master.store.folder import Folder
 from rkrp_master.store.share_sets import TableRoom
-from rkrp_master.store.shelf import Shelf
+from rkrp_master.store.shelf import Draft, Shelf
 from rkrp_master.store.stored import Stored
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
@@ -34,9 +37,6 @@ from rkrp_runtime.admission import Admission
 from rkrp_runtime.logs import log
 from rkrp_runtime.serving import Context, Method
 from rkrp_runtime.streams import Call, Stream
-
-REVISION = 3
-"""The schema says what each has added."""
 
 
 class MasterService:
@@ -52,6 +52,7 @@ class MasterService:
         scratch.use(ScratchSpace(limits.memory_bytes, self._spool).allocate)
         tables, folder = TableRoom(limits.max_table_bytes // 4), Folder(limits.data) if limits.data else None
         self._shelf = Shelf(pool, tables, self._spool, folder, limits.max_stored_bytes, limits.memory_bytes)
+        self._checking = asyncio.create_task(self._shelf.catalog.run())  # until it is done, or the loop ends
         self._stock = Stock(self._admission, limits.memory_bytes)
         self.door = guests.door(self._stock, self._serve_job, limits.stall_seconds)
         self._draining = False
@@ -63,11 +64,8 @@ class MasterService:
         """The handlers, by their names in the schema."""
         roster, stall_seconds = self._pool.roster, self._limits.stall_seconds
         stored = StoredCalls(self._shelf, roster, self._admission, stall_seconds, self._check_welcome)
-        return {
-            "Multiply": self._multiply,
-            "GetPlan": self._get_plan,
-            "GetStatus": self._get_status,
-        } | stored.methods()
+        status = StatusCalls(self._pool, self._shelf, self._admission, self.door, stall_seconds)
+        return {"Multiply": self._multiply, "GetPlan": self._get_plan} | stored.methods() | status.methods()
 
     def views(self) -> Views:
         """For the dashboard, which needs a history."""
@@ -78,6 +76,7 @@ class MasterService:
         """Take no more jobs, and return when those in hand have ended."""
         self._draining = True
         await self._admission.emptied()
+        await self._shelf.names_decided()
         for stored in [each for each in self._shelf.matrices.values() if not each.name]:
             stored.released.set()  # or their calls would keep the server from stopping cleanly
 
@@ -89,7 +88,7 @@ class MasterService:
     ) -> None:
         stream = Stream(call, pb.MultiplyRequest, self._limits.stall_seconds)
         job = (await stream.header("job")).job
-        record, kept = JobRecord(), list[Stored]()
+        record, kept = JobRecord(), list[tuple[Draft, Stored]]()
         if self._history:
             self._history.begin(record, caller.name)
         with own_threads(), contextlib.ExitStack() as held:
@@ -106,8 +105,8 @@ class MasterService:
                 report = self._close(record, outcome, cause)
             if outcome == "OK":
                 await stream.write(report)
-                if kept and not kept[0].name:
-                    await kept[0].released.wait()
+                if kept:
+                    await hold_open(*kept[0], self._limits.stall_seconds)
                 return
         if record.phase == "race":
             with contextlib.suppress(Refusal):
@@ -122,10 +121,11 @@ class MasterService:
         call_seconds: float | None,
         record: JobRecord,
         held: contextlib.ExitStack,
-        kept: list[Stored],
+        kept: list[tuple[Draft, Stored]],
     ) -> None:
         """A product that is `kept` is `held` for longer than this, but its operands are not."""
         self._check_welcome()
+        await self._open_operands(job, call_seconds)
         header = JobHeader(job, self._limits, self._shelf)
         if self._history:
             self._history.accept(record, header)
@@ -133,12 +133,34 @@ class MasterService:
 
         async def keep(product: Rows) -> None:
             code = replace(header.code, m=None, n=None, parity=None)
-            kept.append(await self._shelf.commit(draft, await decoded(product, draft.buffers), code))
-            await stream.write(pb.MultiplyResponse(stored=kept[0].describe()))
+            kept.append(
+                (draft, await self._shelf.prepare(draft, await decoded(product, draft.buffers), code))
+            )
 
         if job.keep:
             draft = held.enter_context(self._shelf.draft(header.product_shape, None, header.dtype, job.name))
         await call.run(self._admission, self._pool, self._stock, self._spool, keep if job.keep else None)
+        if job.name and not job.await_commit:  # no deadline applies, since an error must mean no change
+            await self._shelf.commit(draft.name, draft.id)
+        if kept:
+            await stream.write(pb.MultiplyResponse(stored=self._shelf.describe(kept[0][1])))
+
+    async def _open_operands(self, job: pb.Job, call_seconds: float | None) -> None:
+        """Wait for whatever the job needs of a data folder that is still being checked."""
+        stored_ids = [each.stored_id for each in (job.a, job.b) if each.HasField("stored_id")]
+        if not (stored_ids or job.keep):
+            return
+        asked = job.deadline_seconds if job.HasField("deadline_seconds") else None
+        try:
+            async with asyncio.timeout(seconds := deadline_seconds(asked, call_seconds)):
+                if job.keep:
+                    await self._shelf.catalog.scanned.wait()
+                for stored_id in stored_ids:
+                    await self._shelf.open(stored_id)
+        except TimeoutError:
+            raise DeadlineError(
+                f"the deadline of {seconds:.3g} s passed while the master checked its data folder"
+            ) from None
 
     def _close(self, record: JobRecord, outcome: str, cause: str) -> pb.MultiplyResponse:
         report, seconds = record.report(), time.monotonic() - record.started
@@ -158,26 +180,10 @@ class MasterService:
         request = await stream.header()
         bits = [getattr(request, name) if request.HasField(name) else None for name in ("a_bits", "b_bits")]
         with as_refusal():
+            await self._open_operands(request.job, context.time_remaining())
             header = JobHeader(request.job, self._limits, self._shelf, with_entries=False)
             plan = await header.plan(self._pool.roster, *bits)
         await stream.write(pb.GetPlanResponse(plan=describe(plan)))
-
-    async def _get_status(self, context: Context) -> None:
-        stream = Stream(context, pb.GetStatusRequest, self._limits.stall_seconds)
-        request = await stream.header()
-        await stream.write(
-            pb.GetStatusResponse(
-                workers=[status.describe(worker) for worker in self._pool.roster.workers.values()],
-                unreachable=self._pool.unreachable(),
-                jobs_running=self._admission.running,
-                jobs_queued=self._admission.queued,
-                stored=[stored.describe() for stored in self._shelf.matrices.values()],
-                link_bytes_per_second=self._pool.roster.link.bytes_per_second,
-                revision=REVISION,
-                damaged=self._shelf.damaged.values(),
-                invitation=self.door.invite(context.peer()) if request.invite else None,
-            )
-        )
 
     def _check_welcome(self) -> None:
         if self._draining:

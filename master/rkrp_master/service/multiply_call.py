@@ -176,7 +176,7 @@ class MultiplyCall:
                 "queue": "the job waited in the queue",
                 "upload": "the operands were being uploaded",
                 "race": "the operands were being prepared",
-                "download": "the product was being downloaded",
+                "download": f"the product was being {'stored' if self._header.job.keep else 'downloaded'}",
             }[self._record.phase]
             raise DeadlineError(f"the deadline of {self._seconds:.3g} s passed while {doing}") from None
 

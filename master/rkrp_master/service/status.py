@@ -1,9 +1,118 @@
-"""Workers as the status shows them."""
+"""The status: what the master tells of its workers, its jobs and its stored matrices."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncGenerator, Iterable
+
+from google.protobuf.message import Message
 
 from rkrp_master.engine.roster import Worker
+from rkrp_master.pool.membership import Pool
+from rkrp_master.store.folder import Saved
+from rkrp_master.store.shelf import Shelf
+from rkrp_master.store.stored import Stored
+from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_proto.v1.master_pb2 import WorkerStatus
+from rkrp_runtime.admission import Admission
+from rkrp_runtime.serving import Context, Method
+from rkrp_runtime.sharing.doors import Door
+from rkrp_runtime.streams import Stream
+
+REVISION = 4
+"""The schema says what each has added."""
 
 WORKER_STATES = ("live", "silent", "resting", "draining", "dead")
+
+_LISTS_BYTES = (4 << 20) - (16 << 10)
+"""For one message's lists. A gRPC client refuses a message of over 4 MiB, unless it has been told not to."""
+_FRAMING_BYTES = 4
+_ENTRIES_BETWEEN_PAUSES = 100
+_FIRST_CHECKS_SECONDS = 2.0
+"""For this long after a start, a listing waits for the data folder's check, so that a small one is final."""
+_TRUNCATED = "(this list of matrices is incomplete; a later version of rkrp lists them all)"
+
+
+class StatusCalls:
+    """Serves the status, in one message as far as it fits, or whole in several."""
+
+    def __init__(
+        self, pool: Pool, shelf: Shelf, admission: Admission, door: Door, stall_seconds: float
+    ) -> None:
+        self._pool, self._shelf, self._admission, self._door = pool, shelf, admission, door
+        self._stall_seconds = stall_seconds
+        self._patient_until = asyncio.get_running_loop().time() + _FIRST_CHECKS_SECONDS
+
+    def methods(self) -> dict[str, Method]:
+        """The handlers, by their names in the schema."""
+        return {"GetStatus": self._get_status, "StreamStatus": self._stream_status}
+
+    async def _get_status(self, context: Context) -> None:
+        stream = Stream(context, pb.GetStatusRequest, self._stall_seconds)
+        request, catalog = await stream.header(), self._shelf.catalog
+        status, matrices = pb.GetStatusResponse(), None
+        if not request.omit_matrices:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(self._patient_until):
+                    await catalog.checked.wait()
+            matrices = self._shelf.listing()[::-1]  # so that it is the oldest that do not fit
+            status.truncated = not catalog.scanned.is_set()
+        status.MergeFrom(self._summary())
+        async with contextlib.aclosing(_pages(self._lists(matrices))) as pages:
+            page, last = await anext(pages)
+        status.MergeFrom(page)
+        status.stored.reverse()
+        status.truncated |= not last
+        if status.truncated and not request.omit_matrices:
+            status.damaged.append(_TRUNCATED)
+        if request.invite and (invitation := self._door.invite(context.peer())):
+            status.invitation.CopyFrom(invitation)
+        await stream.write(status)
+
+    async def _stream_status(self, context: Context) -> None:
+        stream = Stream(context, pb.StreamStatusRequest, self._stall_seconds)
+        await stream.header()
+        await self._shelf.catalog.scanned.wait()
+        summary = self._summary()
+        async for page, _last in _pages(self._lists(self._shelf.listing())):
+            page.MergeFrom(summary)
+            summary.Clear()
+            await stream.write(pb.StreamStatusResponse(part=page))
+
+    def _summary(self) -> pb.GetStatusResponse:
+        return pb.GetStatusResponse(
+            jobs_running=self._admission.running,
+            jobs_queued=self._admission.queued,
+            link_bytes_per_second=self._pool.roster.link.bytes_per_second,
+            revision=REVISION,
+            unchecked=self._shelf.catalog.unchecked,
+        )
+
+    def _lists(self, matrices: list[Stored | Saved] | None) -> dict[str, Iterable[Message | str]]:
+        """Matrices are described only as they are needed, since that takes a while."""
+        return {
+            "workers": [describe(worker) for worker in self._pool.roster.workers.values()],
+            "unreachable": self._pool.unreachable(),
+            "damaged": () if matrices is None else self._shelf.damaged,
+            "stored": map(self._shelf.describe, matrices or ()),
+        }
+
+
+async def _pages(
+    lists: dict[str, Iterable[Message | str]],
+) -> AsyncGenerator[tuple[pb.GetStatusResponse, bool], None]:
+    """Deal the entries of these fields into messages that fit. Yield each, and whether it is the last."""
+    page, page_bytes = pb.GetStatusResponse(), 0
+    for field, entries in lists.items():
+        for count, entry in enumerate(entries, 1):
+            size = _FRAMING_BYTES + (len(entry.encode()) if isinstance(entry, str) else entry.ByteSize())
+            if page_bytes and page_bytes + size > _LISTS_BYTES:
+                yield page, False
+                page, page_bytes = pb.GetStatusResponse(), 0
+            getattr(page, field).append(entry)
+            page_bytes += size
+            if not count % _ENTRIES_BETWEEN_PAUSES:
+                await asyncio.sleep(0)  # jobs and heartbeats go on meanwhile
+    yield page, True
 
 
 def state_of(worker: Worker) -> str:

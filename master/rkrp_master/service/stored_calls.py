@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, WorkersLostError
 from rkrp_codes.partition import is_sparse
 from rkrp_codes.rows import AtHand
+from rkrp_master.engine.offload import in_thread, own_threads
 from rkrp_master.engine.roster import Roster
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_master.service.download import Download
 from rkrp_master.service.headers import Operand, deadline_seconds
 from rkrp_master.service.upload import Upload
-from rkrp_master.store.shelf import Shelf
+from rkrp_master.store.shelf import Draft, Shelf
 from rkrp_master.store.stored import Stored, plan_shares
 from rkrp_proto import dtypes, sparse
 from rkrp_proto.framing import frames
@@ -37,6 +38,20 @@ def as_refusal() -> Iterator[None]:
         raise Refusal(error.status, str(error)) from None
 
 
+async def hold_open(draft: Draft, stored: Stored, stall_seconds: float) -> None:
+    """Keep a call open while its matrix depends on that: if it has no name, or is pending."""
+    if not draft.name:
+        await stored.released.wait()
+        return
+    try:
+        async with asyncio.timeout(stall_seconds):
+            await draft.decided.wait()
+    except TimeoutError:
+        raise Refusal(
+            "DEADLINE_EXCEEDED", f"the caller stalled: it did not call Commit within {stall_seconds:g} s"
+        ) from None
+
+
 class StoredCalls:
     """`check_welcome` raises if no more work is to be taken."""
 
@@ -55,6 +70,7 @@ class StoredCalls:
         """The handlers, by their names in the schema."""
         return {
             "Store": self._store,
+            "Commit": self._commit,
             "Release": self._release,
             "Open": self._open,
             "Read": self._read,
@@ -67,17 +83,18 @@ class StoredCalls:
         with contextlib.ExitStack() as held:
             try:
                 self._check_welcome()
-                stored = await self._receive(stream, header, held)
+                draft, stored = await self._receive(stream, header, held)
+                if header.name and not header.await_commit:
+                    await self._shelf.commit(draft.name, draft.id)
             except (Error, Refusal) as error:
                 log("store failed", level=logging.WARNING, status=error.status, cause=error)
                 raise Refusal(error.status, str(error)) from None
-            await stream.write(pb.StoreResponse(stored=stored.describe()))
-            if not stored.name:
-                await stored.released.wait()
+            await stream.write(pb.StoreResponse(stored=self._shelf.describe(stored)))
+            await hold_open(draft, stored, self._stall_seconds)
 
     async def _receive(
         self, stream: Stream[pb.StoreRequest], header: pb.StoreHeader, held: contextlib.ExitStack
-    ) -> Stored:
+    ) -> tuple[Draft, Stored]:
         seconds = deadline_seconds(
             header.deadline_seconds if header.HasField("deadline_seconds") else None, None
         )
@@ -85,26 +102,31 @@ class StoredCalls:
         if header.a.HasField("region_offset") or a.layers > 1:
             raise InvalidArgumentError("a matrix to store cannot be given by region_offset, or have layers")
         density = None if a.nonzeros is None else a.nonzeros / max(math.prod(a.shape), 1)
-        draft = held.enter_context(self._shelf.draft(a.shape, a.nonzeros, a.dtype, header.name))
         stored = None
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds) as timeout, self._admission.turn(0):
-                await self._roster.wait_for_any(NO_WORKERS_SECONDS)
-                if not (workers := len(self._roster.available())):
-                    raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
-                plan_shares(a.shape, a.dtype, code, workers, density)
-                await (upload := Upload([a])).place(draft.buffers)
-                await upload.receive(stream)
-                (values,) = upload.matrices
-                # From here a name is replaced, so this is no time to fail. The matrix serves without shares.
-                deadline = timeout.when()
-                timeout.reschedule(None)
-                stored = await self._shelf.commit(draft, values.T if a.transposed else values, code)
-                timeout.reschedule(deadline)
-                await stored.faces[0].settle()
+        with contextlib.suppress(TimeoutError), own_threads():
+            async with asyncio.timeout(seconds):
+                await self._shelf.catalog.scanned.wait()
+                draft = held.enter_context(self._shelf.draft(a.shape, a.nonzeros, a.dtype, header.name))
+                async with self._admission.turn(0):
+                    await self._roster.wait_for_any(NO_WORKERS_SECONDS)
+                    if not (workers := len(self._roster.available())):
+                        raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
+                    plan_shares(a.shape, a.dtype, code, workers, density)
+                    await (upload := Upload([a])).place(draft.buffers)
+                    await upload.receive(stream)
+                    (values,) = upload.matrices
+                    stored = await self._shelf.prepare(draft, values.T if a.transposed else values, code)
+                    await stored.faces[0].settle()  # it serves without shares, so a deadline here is no error
         if not stored:
             raise DeadlineError(f"the deadline of {seconds:.3g} s passed before the matrix was stored")
-        return stored
+        return draft, stored
+
+    async def _commit(self, context: Context) -> None:
+        stream = Stream(context, pb.CommitRequest, self._stall_seconds)
+        request = await stream.header()
+        with as_refusal():
+            current_id = await self._shelf.commit(request.name, request.id)
+        await stream.write(pb.CommitResponse(current_id=current_id))
 
     async def _release(self, context: Context) -> None:
         stream = Stream(context, pb.ReleaseRequest, self._stall_seconds)
@@ -115,20 +137,21 @@ class StoredCalls:
     async def _open(self, context: Context) -> None:
         stream = Stream(context, pb.OpenRequest, self._stall_seconds)
         with as_refusal():
-            stored = self._shelf.named((await stream.header()).name)
+            stored = await self._shelf.named((await stream.header()).name)
         await stream.write(pb.OpenResponse(stored=stored.describe()))
 
     async def _read(self, context: Context) -> None:
         stream = Stream(context, pb.ReadRequest, self._stall_seconds)
         with as_refusal():
-            values = self._shelf.find((await stream.header()).id).values
+            await self._shelf.open(stored_id := (await stream.header()).id)
+            values = self._shelf.find(stored_id).values
             self._check_welcome()
         async with self._admission.turn(0):
             if not is_sparse(values):  # on the wire, these responses are those of a streamed product
                 download = Download(stream, values.shape, values.dtype, "streamed", None, in_windows=False)
                 await download.send_rest(AtHand(values))
                 return
-            rows = await asyncio.to_thread(values.tocsr)
+            rows = await in_thread(values.tocsr)
             header = Matrix(rows=rows.shape[0], cols=rows.shape[1], dtype=dtypes.to_proto(rows.dtype))
             header.streamed, header.nonzeros = True, rows.nnz
             await stream.write(pb.ReadResponse(matrix=header))

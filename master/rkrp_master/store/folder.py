@@ -1,6 +1,6 @@
 """Named matrices on disk. docs/stored.md has the format.
 
-A matrix is written in full, under a name that loading ignores, and then one rename makes it the current one.
+A matrix is staged in full, under a name that loading ignores, and then one rename makes it the current one.
 So a kill at any moment leaves the old matrix or the new. Every method blocks.
 """
 
@@ -13,18 +13,17 @@ import json
 import os
 import re
 import resource
+import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from rkrp_codes.code import Code
-from rkrp_codes.errors import InvalidArgumentError, LimitError
-from rkrp_codes.partition import Array, is_sparse
+from rkrp_codes.errors import InvalidArgumentError, LimitError, OutcomeUnknownError
+from rkrp_codes.interruption import checkpoint
+from rkrp_codes.operands import DType
+from rkrp_master.store import matrix_files
 from rkrp_master.store.stored import Entry
-from rkrp_proto import dtypes, sparse
 
 FORMAT = 1
 _MANIFEST = "manifest.json"
@@ -38,8 +37,34 @@ def key_of(name: str) -> str:
     return hashlib.sha256(name.encode()).hexdigest()
 
 
+class DamageError(Exception):
+    """A matrix in the folder cannot be used. The message names it and says why."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Saved:
+    """A matrix in the folder, as its manifest and its files' headers describe it.
+
+    Attributes:
+        nonzeros: None if it is dense.
+        digests: The SHA-256 that the file of each part should have.
+    """
+
+    id: str
+    name: str
+    code: Code
+    shape: tuple[int, int]
+    dtype: DType
+    nonzeros: int | None
+    digests: dict[str, str]
+
+
 class Folder:
-    """It is this process's alone until the process ends."""
+    """It is this process's alone until the process ends.
+
+    Attributes:
+        first_keys: The keys of the matrices that were there when it was opened.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -51,160 +76,190 @@ class Folder:
             with contextlib.suppress(OSError):  # it may be a read-only root
                 _sync(path.resolve().parent)
             fcntl.flock(os.open(path / "lock", os.O_RDWR | os.O_CREAT, 0o600), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            names = sorted(each.name for each in path.iterdir())
         except BlockingIOError:
             raise InvalidArgumentError(f"another master is using the data folder {path}") from None
         except OSError as error:
             raise InvalidArgumentError(f"cannot use {path} as a data folder: {error.strerror}") from None
+        self.first_keys = [name for name in names if _KEY.fullmatch(name)]
+        self._garbage = {path / name for name in names if name.startswith(_PARTIAL)}
 
-    def load(self) -> Iterator[tuple[str, Entry | str]]:
-        """Each key with its matrix, or with what is wrong. Only what an unfinished write left is removed."""
-        for path in sorted(self._path.iterdir()):
-            if path.name.startswith(_PARTIAL):
-                shutil.rmtree(path, ignore_errors=True)
-            elif _KEY.fullmatch(path.name):
-                yield path.name, _load(path)
+    def describe(self, key: str) -> Saved:
+        """Read what a matrix is, but not its entries, and remove what an unfinished write left beside it."""
+        home = self._path / key
+        with _reading("a matrix", home / _MANIFEST):
+            manifest = json.loads((home / _MANIFEST).read_bytes())
+            if key_of(name := manifest["name"]) != key:
+                raise ValueError("its name is not that of its folder")
+        with _reading(what := f"the matrix {name!r}", home / _MANIFEST):
+            if manifest["format"] != FORMAT:
+                raise DamageError(
+                    f"{what} has format {manifest['format']!r}, which takes a later version of rkrp"
+                )
+            if not _ID.fullmatch(stored_id := manifest["id"]):
+                raise ValueError("its id is malformed")
+            if not all(map(str.isalpha, digests := manifest["sha256"])):
+                raise ValueError("it names an unknown part")
+            if (code := Code(**manifest["code"])).n not in (None, 1):
+                raise ValueError("its code is not that of a stored matrix")
+            parts = {}
+            for part, path in _files(home, stored_id, digests).items():
+                with _reading(what, path):
+                    parts[part] = matrix_files.mapped(path)
+            saved = Saved(stored_id, name, code, *matrix_files.outline(parts), digests)
+        _tidy(home, stored_id)
+        return saved
 
-    def write(self, entry: Entry) -> Entry:
-        """Make it durable, in place of any that has its name. Return it with its entries mapped."""
-        draft, home = self._path / f"{_PARTIAL}{entry.id}", self._path / key_of(entry.name)
+    def check(self, saved: Saved) -> None:
+        """Read all of a matrix, and raise `DamageError` unless it is as it was written."""
+        for part, path in _files(self._path / key_of(saved.name), saved.id, saved.digests).items():
+            with _reading(f"the matrix {saved.name!r}", path):
+                if matrix_files.digest(path) != saved.digests[part]:
+                    raise ValueError("its SHA-256 is not the one in the manifest")
+
+    def open(self, saved: Saved) -> Entry:
+        """Map a matrix that has passed `check`."""
+        home = self._path / key_of(saved.name)
+        with _reading(f"the matrix {saved.name!r}", home / _MANIFEST):
+            values = matrix_files.load(_files(home, saved.id, saved.digests))
+        return Entry(saved.id, saved.name, saved.code, values)
+
+    def stage(self, entry: Entry) -> Entry:
+        """Write a matrix to the disk, where it waits for `commit` or `discard`. Return it, mapped."""
+        staging = self._staging(entry.id)
         try:
-            draft.mkdir()
-            digests = {part: _save(draft / _file(entry.id, part), array) for part, array in _parts(entry)}
+            staging.mkdir()
+            parts = matrix_files.parts(entry.values)
+            files = _files(staging, entry.id, parts)
+            digests = {part: matrix_files.save(files[part], array) for part, array in parts.items()}
             code = dataclasses.asdict(entry.code)
             manifest = {"format": FORMAT, "name": entry.name, "id": entry.id, "code": code, "sha256": digests}
-            with (draft / _MANIFEST).open("w", encoding="ascii") as file:
+            with (staging / _MANIFEST).open("w", encoding="ascii") as file:
                 file.write(json.dumps(manifest, indent=2) + "\n")
                 file.flush()
                 os.fsync(file.fileno())
-            mapped = _entry(draft, manifest)
-            _commit(draft, home, [_file(entry.id, part) for part in digests])
-        except OSError as error:
-            raise LimitError(
-                f"the master cannot write to its data folder: {error.strerror} (--data)"
-            ) from None
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
-        _tidy(home, entry.id)
-        return mapped
+            _sync(staging)
+            staged = dataclasses.replace(entry, values=matrix_files.load(files))
+            checkpoint()  # whoever has given up by now may have called `discard` too soon
+        except BaseException as error:
+            self.discard(entry.id)
+            if isinstance(error, OSError):
+                raise _cannot_write(error) from None
+            raise
+        return staged
 
-    def remove(self, key: str) -> None:
-        """Delete a matrix."""
-        doomed = self._path / f"{_PARTIAL}{key}"
+    def commit(self, stored_id: str, name: str) -> None:
+        """Put a staged matrix in place of any that has its name.
+
+        Raises:
+            LimitError: Nothing has changed.
+            OutcomeUnknownError: It is in place, but the disk has not confirmed that.
+        """
+        staging, home, moved = self._staging(stored_id), self._path / key_of(name), []
         try:
-            shutil.rmtree(doomed, ignore_errors=True)
+            if first := not home.exists():
+                staging.rename(home)
+            else:
+                for path in sorted(staging.glob("*.npy")):
+                    moved.append(path.rename(home / path.name))
+                _sync(home)
+                (staging / _MANIFEST).replace(home / _MANIFEST)
+        except OSError as error:
+            _unlink(moved)
+            raise _cannot_write(error) from None
+        finally:
+            self.discard(stored_id)
+        _confirm(self._path if first else home, f"the name {name!r} was replaced")
+        _tidy(home, stored_id)
+
+    def discard(self, stored_id: str) -> None:
+        """Remove what is staged of a matrix."""
+        self._garbage.add(self._staging(stored_id))
+        self.collect_garbage()
+
+    def remove(self, name: str) -> None:
+        """Delete a matrix. It raises as `commit` does."""
+        doomed = self._staging(secrets.token_hex(16))
+        try:
             with contextlib.suppress(FileNotFoundError):
-                (self._path / key).rename(doomed)
-            _sync(self._path)
+                (self._path / key_of(name)).rename(doomed)
         except OSError as error:
             raise LimitError(f"the master cannot delete from its data folder: {error.strerror}") from None
-        shutil.rmtree(doomed, ignore_errors=True)
+        _confirm(self._path, f"the name {name!r} was deleted")
+        self._garbage.add(doomed)
+        self.collect_garbage()
+
+    def collect_garbage(self) -> None:
+        """Remove the folders of deleted and unfinished matrices. One that will not go is tried next time.
+
+        NFS keeps a deleted file, under a name of its own, for as long as the file is mapped.
+        """
+        for path in self._garbage.copy():
+            shutil.rmtree(path, ignore_errors=True)
+            if not os.path.lexists(path):
+                self._garbage.discard(path)
+
+    def _staging(self, stored_id: str) -> Path:
+        return self._path / f"{_PARTIAL}{stored_id}"
 
 
-def _commit(draft: Path, home: Path, files: list[str]) -> None:
-    if not home.exists():
-        _sync(draft)
-        draft.rename(home)
-        _sync(home.parent)
-        return
-    for name in files:
-        (draft / name).rename(home / name)
-    _sync(home)
-    (draft / _MANIFEST).replace(home / _MANIFEST)
-    _sync(home)
-
-
-def _load(home: Path) -> Entry | str:
-    what, file = "a matrix", _MANIFEST
+@contextlib.contextmanager
+def _reading(what: str, path: Path) -> Iterator[None]:
+    """Blame a failure on this file, unless it is the process that has run short of something."""
     try:
-        manifest = json.loads((home / _MANIFEST).read_bytes())
-        if key_of(manifest["name"]) != home.name:
-            raise ValueError("its name is not that of its folder")
-        what = f"the matrix {manifest['name']!r}"
-        if manifest["format"] != FORMAT:
-            return f"{what} has format {manifest['format']!r}, which takes a later version of rkrp"
-        if not _ID.fullmatch(manifest["id"]):
-            raise ValueError("its id is malformed")
-        for part, digest in manifest["sha256"].items():
-            if not part.isalpha():
-                raise ValueError("it names an unknown part")
-            if _digest(home / (file := _file(manifest["id"], part))) != digest:
-                raise ValueError("its SHA-256 is not the one in the manifest")
-        file = _MANIFEST
-        entry = _entry(home, manifest)
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        yield
+    except (DamageError, LimitError):
+        raise
+    except MemoryError:
+        raise LimitError(f"the master has too little memory to open {what}") from None
+    except Exception as error:  # there is no end to what parsing a damaged file may raise
         if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM):
-            raise InvalidArgumentError(
-                f"cannot load all of {home.parent}: {error.strerror}. Nothing is damaged; raise the limit"
+            raise LimitError(
+                f"the master cannot open {what}: {error.strerror}. Nothing is damaged; raise the limit"
             ) from None
         cause = f"{error} is missing" if isinstance(error, KeyError) else getattr(error, "strerror", error)
-        return f"{what} is damaged, in {home.name}/{file}: {cause}"
-    _tidy(home, entry.id)
-    return entry
+        raise DamageError(f"{what} is damaged, in {path.parent.name}/{path.name}: {cause}") from None
 
 
-def _parts(entry: Entry) -> list[tuple[str, Array]]:
-    if not is_sparse(entry.values):
-        return [("values", entry.values)]
-    rows = entry.values.tocsr()
-    return [
-        ("shape", np.array(rows.shape)),
-        ("indptr", rows.indptr),
-        ("indices", rows.indices),
-        ("data", rows.data),
-    ]
+def _files(folder: Path, stored_id: str, parts: Iterable[str]) -> dict[str, Path]:
+    return {part: folder / f"{stored_id}.{part}.npy" for part in parts}
 
 
-def _entry(home: Path, manifest: dict[str, Any]) -> Entry:
-    parts = {
-        part: np.asarray(np.load(home / _file(manifest["id"], part), mmap_mode="r"))
-        for part in manifest["sha256"]
-    }
-    values = _sparse(parts) if "indptr" in parts else parts["values"]
-    if values.ndim != 2 or 0 in values.shape or values.dtype.name not in dtypes.NAMES:
-        raise ValueError("it is not a matrix of numbers")
-    return Entry(manifest["id"], manifest["name"], Code(**manifest["code"]), values)
-
-
-def _sparse(parts: dict[str, Array]) -> Any:
-    from scipy.sparse import csr_array
-
-    rows, columns = parts["shape"].tolist()
-    if cause := sparse.fault(parts["indptr"], parts["indices"], (rows, columns), len(parts["data"])):
-        raise ValueError(cause)
-    return csr_array((parts["data"], parts["indices"], parts["indptr"]), (rows, columns))
-
-
-def _file(stored_id: str, part: str) -> str:
-    return f"{stored_id}.{part}.npy"
-
-
-def _save(path: Path, array: Array) -> str:
-    """Not `numpy.save`, which hides the reason when a write fails."""
-    with path.open("wb") as file:
-        header = np.lib.format.header_data_from_array_1_0(array)
-        np.lib.format.write_array_header_1_0(file, header)
-        file.write(np.ascontiguousarray(array.T if header["fortran_order"] else array).data)
-        file.flush()
-        os.fsync(file.fileno())
-    return _digest(path)
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _cannot_write(error: OSError) -> LimitError:
+    return LimitError(f"the master cannot write to its data folder: {error.strerror} (--data)")
 
 
 def _tidy(home: Path, stored_id: str) -> None:
     """Remove the files of the matrix that was replaced, or of one that was about to replace this."""
-    for path in home.glob("*.npy"):
-        if (found := _ID.match(path.name)) and found[0] != stored_id:
-            with contextlib.suppress(OSError):
-                path.unlink()
+    with contextlib.suppress(OSError):
+        _unlink(
+            [path for path in home.glob("*.npy") if (found := _ID.match(path.name)) and found[0] != stored_id]
+        )
+
+
+def _unlink(paths: list[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def _confirm(folder: Path, change: str) -> None:
+    """Make a rename durable. It has happened already, so a failure must not say that nothing has changed."""
+    try:
+        _sync(folder)
+    except OSError as error:
+        raise OutcomeUnknownError(
+            f"{change}, but a crash may undo that, since the master's disk failed: {error.strerror} (--data)"
+        ) from None
 
 
 def _sync(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        # NFS and some others cannot sync a folder. There the server has made each rename durable already.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP):
+            raise
     finally:
         os.close(descriptor)

@@ -1,23 +1,28 @@
-"""All of a master's stored matrices: their ids, their names, and the budget for them."""
+"""All of a master's stored matrices: their ids, their names, and the budget for them.
+
+A name changes in two steps. `prepare` does all that is slow or may fail, and leaves the matrix pending, where
+nobody can see it. `commit` then gives it the name. A draft that ends between the two leaves no trace.
+"""
 
 import asyncio
 import contextlib
-import logging
 import secrets
-from collections.abc import Coroutine, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Coroutine, Iterator
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from rkrp_codes.code import Code
-from rkrp_codes.errors import InvalidArgumentError, LimitError, NotStoredError
+from rkrp_codes.errors import InvalidArgumentError, LimitError, NotStoredError, OutcomeUnknownError
 from rkrp_codes.operands import DType
 from rkrp_master.engine.buffers import Buffers
-from rkrp_master.engine.offload import abandon
+from rkrp_master.engine.offload import abandon, in_thread
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
-from rkrp_master.store.folder import Folder, key_of
+from rkrp_master.store import catalog
+from rkrp_master.store.folder import Folder, Saved, key_of
 from rkrp_master.store.share_sets import TableRoom
 from rkrp_master.store.stored import Entry, Stored, charge_bytes, held_bytes
+from rkrp_proto.v1.master_pb2 import StoredMatrix
 from rkrp_runtime.logs import log
 
 T = TypeVar("T")
@@ -29,20 +34,28 @@ _LONGEST_NAME = 255
 
 @dataclass(eq=False)
 class Draft:
-    """Room for a matrix that is yet to come. Its entries belong in `buffers`."""
+    """Room for a matrix that is yet to come. Its entries belong in `buffers`.
+
+    Attributes:
+        committing: Whether its commit has begun, after which it is too late to drop it.
+        decided: Set once the matrix has been committed, or never can be.
+    """
 
     id: str
     name: str
     buffers: Buffers
     charge_bytes: int
     memory_bytes: int
+    committing: bool = False
+    decided: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Shelf:
     """An id begins with that of the master that made it, to tell a restart from a release.
 
     Attributes:
-        damaged: What is wrong with each matrix in the folder that is not in use, by its key.
+        matrices: Those that are open, by id.
+        catalog: Those in the data folder that are not.
     """
 
     def __init__(
@@ -55,41 +68,57 @@ class Shelf:
         memory_bytes: int,
     ) -> None:
         self.matrices: dict[str, Stored] = {}
-        self.damaged: dict[str, str] = {}
         self._pool, self._tables, self._spool, self._folder = pool, tables, spool, folder
         self._max_bytes, self._memory_bytes = max_bytes, memory_bytes
+        self._open_charge_bytes = self._open_memory_bytes = 0
         self._named: dict[str, Stored] = {}
         self._drafts: set[Draft] = set()
+        self._pending: dict[str, tuple[Draft, Entry, Stored]] = {}
         self._master_id = secrets.token_hex(4)
         self._changing = asyncio.Lock()
-        for key, found in folder.load() if folder else ():
-            if isinstance(found, Entry):
-                self._add(Stored(found, pool, tables, durable=True))
-            else:
-                self.damaged[key] = found
-                log("matrix not loaded", level=logging.ERROR, cause=found)
+        self.catalog = catalog.Catalog(folder, self._changing)
 
     @property
     def used_bytes(self) -> int:
         """Of the budget."""
-        return sum(each.charge_bytes for each in self._all())
+        drafted = sum(draft.charge_bytes for draft in self._drafts)
+        return self._open_charge_bytes + self.catalog.charge_bytes + drafted
+
+    @property
+    def damaged(self) -> list[str]:
+        """What is wrong with each matrix in the folder that cannot be used."""
+        return list(self.catalog.damaged.values())
+
+    def listing(self) -> list[Stored | Saved]:
+        """Return every matrix, with those that were stored or opened last at the end."""
+        return [*self.catalog.by_name.values(), *self.matrices.values()]
+
+    def describe(self, matrix: Stored | Saved) -> StoredMatrix:
+        """Describe a matrix for a client."""
+        if isinstance(matrix, Saved):
+            return catalog.describe(matrix, len(self._pool.roster.available()))
+        description = matrix.describe()
+        if matrix.id in self._pending:
+            description.pending, description.replaces_id = True, self._id_of(matrix.name)
+        return description
 
     @contextlib.contextmanager
     def draft(self, shape: tuple[int, int], nonzeros: int | None, dtype: DType, name: str) -> Iterator[Draft]:
-        """Hold room for a matrix. One that has no name goes at the end."""
+        """Hold room for a matrix, once the folder is scanned. Unless it is committed, it goes at the end."""
         if 0 in shape:
             raise InvalidArgumentError(f"a {shape[0]} × {shape[1]} matrix has no entries to store")
         if name and not (name.isprintable() and len(name) <= _LONGEST_NAME):
             raise InvalidArgumentError(f"a name has at most {_LONGEST_NAME} characters, all printable")
         charge, limit = charge_bytes(shape, nonzeros, dtype), self._max_bytes
-        free = limit - self.used_bytes + (self._named[name].charge_bytes if name in self._named else 0)
+        free = limit - self.used_bytes + self._charge_of(name)
         if charge > free:
             raise LimitError(
                 f"the matrix counts as {charge:,} bytes, and {max(free, 0):,} of the {limit:,} "
                 "for stored matrices are free (--max-stored-bytes); release or delete another first"
             )
         size = held_bytes(shape, nonzeros, dtype)
-        room = self._memory_bytes // _IN_MEMORY_FRACTION - sum(each.memory_bytes for each in self._all())
+        taken = self._open_memory_bytes + sum(each.memory_bytes for each in self._drafts)
+        room = self._memory_bytes // _IN_MEMORY_FRACTION - taken
         in_memory = size if size <= min(room, _LARGEST_IN_MEMORY_BYTES) else 0
         stored_id = f"{self._master_id}-{secrets.token_hex(8)}"
         self._drafts.add(draft := Draft(stored_id, name, Buffers(in_memory, self._spool), charge, in_memory))
@@ -97,30 +126,52 @@ class Shelf:
             yield draft
         finally:
             self._drafts.discard(draft)
-            if not name and (stored := self.matrices.get(stored_id)):
+            if name:
+                self._abort(draft)
+            elif stored := self.matrices.get(stored_id):
                 log("matrix released" if stored.released.is_set() else "matrix expired", stored=stored_id)
                 self._remove(stored)
 
-    async def commit(self, draft: Draft, values: Any, code: Code) -> Stored:
-        """Store it. With a name and a folder, it is durable once this returns."""
+    async def prepare(self, draft: Draft, values: Any, code: Code) -> Stored:
+        """Store a matrix that has no name. Make one that has a name pending, on disk if there is a folder."""
         entry = Entry(draft.id, draft.name, code, values)
         if self._folder and draft.name:
-            stored = await _to_the_end(self._write(self._folder, entry))
+            entry = await in_thread(self._folder.stage, entry)
+        stored = self._stored(entry, draft.memory_bytes)
+        if draft.name:
+            self._pending[draft.id] = draft, entry, stored
         else:
-            self._add(stored := Stored(entry, self._pool, self._tables, memory_bytes=draft.memory_bytes))
-        self._drafts.discard(draft)
-        log("matrix stored", stored=draft.id, name=draft.name, rows=values.shape[0], columns=values.shape[1])
+            self._publish(draft, stored)
         return stored
+
+    async def commit(self, name: str, stored_id: str) -> str:
+        """Give a matrix its name if it is pending. Return the id that the name then stands for, if any."""
+        await self.catalog.scanned.wait()
+        return await _to_the_end(self._commit(name, stored_id))
+
+    async def names_decided(self) -> None:
+        """Wait until no name is about to be replaced."""
+        for draft in [each for each in self._drafts if each.name]:
+            await draft.decided.wait()
 
     async def delete(self, name: str, stored_id: str = "") -> None:
         """Drop a named matrix, unless it is not the one with this id."""
+        await self.catalog.scanned.wait()
         await _to_the_end(self._delete(name, stored_id))
 
-    def named(self, name: str) -> Stored:
-        """Raises with the reason if there is none."""
+    async def named(self, name: str) -> Stored:
+        """Return the matrix with a name, opened if need be. Raises with the reason if there is none."""
+        await self.catalog.scanned.wait()
+        await self._open(self.catalog.by_name.get(name))
         if stored := self._named.get(name):
             return stored
-        raise NotStoredError(self.damaged.get(key_of(name)) or f"no matrix is stored under the name {name!r}")
+        raise self._no_such_name(name)
+
+    async def open(self, stored_id: str) -> None:
+        """Let `find` find a matrix that is in the data folder, which may mean waiting for its check."""
+        if stored_id not in self.matrices:
+            await self.catalog.scanned.wait()
+            await self._open(self.catalog.by_id.get(stored_id))
 
     def find(self, stored_id: str) -> Stored:
         """Raises with the likely reason if there is no such matrix."""
@@ -137,39 +188,104 @@ class Shelf:
             "damaged; store it or open it again"
         )
 
-    async def _write(self, folder: Folder, entry: Entry) -> Stored:
+    async def _open(self, saved: Saved | None) -> None:
+        if saved and (entry := await self.catalog.take(saved)):
+            self._add(self._stored(entry, 0))
+
+    async def _commit(self, name: str, stored_id: str) -> str:
         async with self._changing:
-            written = await asyncio.to_thread(folder.write, entry)
-            self.damaged.pop(key_of(entry.name), None)
-            self._add(stored := Stored(written, self._pool, self._tables, durable=True))
-            return stored
+            if stored_id in self._pending and self._pending[stored_id][0].name == name:
+                draft, entry, stored = self._pending.pop(stored_id)
+                draft.committing = True
+                if not stored.faces[0].shares:  # it may try again in the room that the old matrix leaves
+                    stored.close()
+                    stored = self._stored(entry, draft.memory_bytes)
+                try:
+                    await self._change(
+                        lambda folder: folder.commit(stored_id, name), lambda: self._publish(draft, stored)
+                    )
+                finally:
+                    draft.decided.set()
+                    if stored_id not in self.matrices:
+                        stored.close()
+            return self._id_of(name)
 
     async def _delete(self, name: str, stored_id: str) -> None:
-        async with self._changing:
-            stored = None if key_of(name) in self.damaged and not stored_id else self.named(name)
-            if stored and stored_id and stored.id != stored_id:
-                raise NotStoredError(f"the name {name!r} now stands for another matrix")
-            if self._folder:
-                await asyncio.to_thread(self._folder.remove, key_of(name))
-            self.damaged.pop(key_of(name), None)
-            if stored:
-                self._remove(stored)
+        def forget() -> None:
+            self._vacate(name)
             log("matrix deleted", name=name)
 
+        async with self._changing:
+            current_id = self._id_of(name)
+            if not current_id and (stored_id or key_of(name) not in self.catalog.damaged):
+                raise self._no_such_name(name)
+            if stored_id and current_id != stored_id:
+                raise NotStoredError(f"the name {name!r} now stands for another matrix")
+            await self._change(lambda folder: folder.remove(name), forget)
+
+    async def _change(self, on_disk: Callable[[Folder], None], in_memory: Callable[[], None]) -> None:
+        """Make a change in the folder, and then here, so that the two agree whatever fails."""
+        try:
+            if self._folder:
+                await asyncio.to_thread(on_disk, self._folder)
+        except OutcomeUnknownError:
+            in_memory()
+            raise
+        in_memory()
+
+    def _abort(self, draft: Draft) -> None:
+        """Drop what there is of a named matrix, unless its commit has begun."""
+        if draft.committing:
+            return
+        draft.decided.set()
+        if pending := self._pending.pop(draft.id, None):
+            pending[2].close()
+        if self._folder:
+            asyncio.get_running_loop().run_in_executor(None, self._folder.discard, draft.id)
+
+    def _stored(self, entry: Entry, memory_bytes: int) -> Stored:
+        durable = bool(self._folder and entry.name)
+        return Stored(
+            entry, self._pool, self._tables, memory_bytes=0 if durable else memory_bytes, durable=durable
+        )
+
+    def _publish(self, draft: Draft, stored: Stored) -> None:
+        self._drafts.discard(draft)
+        self._add(stored)
+        rows, columns = stored.values.shape
+        log("matrix stored", stored=draft.id, name=draft.name, rows=rows, columns=columns)
+
     def _add(self, stored: Stored) -> None:
-        if replaced := self._named.get(stored.name):
-            self._remove(replaced)
-        self.matrices[stored.id] = stored
         if stored.name:
+            self._vacate(stored.name)
             self._named[stored.name] = stored
+        self.matrices[stored.id] = stored
+        self._open_charge_bytes += stored.charge_bytes
+        self._open_memory_bytes += stored.memory_bytes
+
+    def _vacate(self, name: str) -> None:
+        self.catalog.forget(name)
+        if stored := self._named.pop(name, None):
+            self._remove(stored)
 
     def _remove(self, stored: Stored) -> None:
-        del self.matrices[stored.id]
-        self._named.pop(stored.name, None)
+        self.matrices.pop(stored.id, None)
+        self._open_charge_bytes -= stored.charge_bytes
+        self._open_memory_bytes -= stored.memory_bytes
         stored.close()
 
-    def _all(self) -> list[Stored | Draft]:
-        return [*self.matrices.values(), *self._drafts]
+    def _id_of(self, name: str) -> str:
+        matrix = self._named.get(name) or self.catalog.by_name.get(name)
+        return matrix.id if matrix else ""
+
+    def _charge_of(self, name: str) -> int:
+        if saved := self.catalog.by_name.get(name):
+            return catalog.charge_of(saved)
+        return self._named[name].charge_bytes if name in self._named else 0
+
+    def _no_such_name(self, name: str) -> NotStoredError:
+        damage = self.catalog.damaged.get(key_of(name))
+        return NotStoredError(damage or f"no matrix is stored under the name {name!r}")
 
 
 async def _to_the_end(change: Coroutine[Any, Any, T]) -> T:

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 import rkrp
 from rkrp_master.store.folder import key_of
+from tests.rig.clusters import wait_until
 from tests.rig.promise import assert_product
 
 SAMPLE = Path(__file__).with_name("format-1")
@@ -23,7 +24,7 @@ import os, sys
 from pathlib import Path
 import numpy as np
 from rkrp_codes.code import Code
-from rkrp_master.store.folder import Folder, key_of
+from rkrp_master.store.folder import Folder
 from rkrp_master.store.stored import Entry
 
 folder, steps = Folder(Path(sys.argv[1])), int(sys.argv[2])
@@ -38,9 +39,22 @@ def die_in_turn(event, _arguments):
 entries = [Entry(f"00000000-{n:016}", "m", Code(), np.full((3, 3), n)) for n in (1, 2)]
 sys.addaudithook(die_in_turn)
 for entry in entries:
-    folder.write(entry)
+    folder.stage(entry)
+    folder.commit(entry.id, entry.name)
     print(entry.values[0, 0], flush=True)
-folder.remove(key_of("m"))
+folder.remove("m")
+"""
+
+LOADED = """
+import sys
+from pathlib import Path
+from rkrp_master.store.folder import Folder
+
+for path in sys.argv[1:]:
+    folder = Folder(Path(path))
+    folder.collect_garbage()
+    found = [folder.describe(key) for key in folder.first_keys]
+    print([folder.check(saved) or folder.open(saved).values.tolist() for saved in found])
 """
 
 
@@ -108,10 +122,6 @@ def test_without_a_folder_a_name_goes_with_the_master():
 
 
 def test_a_kill_at_any_step_leaves_the_old_matrix_or_the_new(tmp_path):
-    check = (
-        "import sys, pathlib; from rkrp_master.store.folder import Folder\n"
-        "for path in sys.argv[1:]: print([e.values.tolist() for _, e in Folder(pathlib.Path(path)).load()])"
-    )
     acknowledged = {}
     for step in itertools.count(1):
         command = [sys.executable, "-c", KILLED_AT_A_STEP, tmp_path / str(step), str(step)]
@@ -121,7 +131,7 @@ def test_a_kill_at_any_step_leaves_the_old_matrix_or_the_new(tmp_path):
         acknowledged[tmp_path / str(step)] = len(done.stdout.split())
     assert not done.returncode, done.stderr
     found = subprocess.run(
-        [sys.executable, "-c", check, *acknowledged], capture_output=True, text=True
+        [sys.executable, "-c", LOADED, *acknowledged], capture_output=True, text=True
     ).stdout
     states = [[], [[[1] * 3] * 3], [[[2] * 3] * 3], []]
     assert set(acknowledged.values()) == {0, 1, 2}
@@ -151,6 +161,7 @@ def test_damage_is_reported_by_name_and_never_used_and_the_rest_load(cluster, cl
         "flipped": ("*.npy", lambda old: old[:-1] + bytes([old[-1] ^ 1])),
         "cut": ("*.npy", lambda old: old[:200]),
         "turned": ("*.npy", lambda old: old.replace(b"False", b"True ")),
+        "emptied": ("*.npy", lambda old: b""),
         "later": ("*.json", lambda old: old.replace(b'"format": 1', b'"format": 2')),
         "miscoded": ("*.json", lambda old: old.replace(b"systematic", b"unknown")),
         "unreadable": ("*.json", lambda old: old[:20]),
@@ -162,6 +173,7 @@ def test_damage_is_reported_by_name_and_never_used_and_the_rest_load(cluster, cl
         edit(name, *harm)
     cluster.master.restart()
     assert_product(handles["whole"] @ a[0], a, a[0])
+    wait_until(lambda: not client.status().unchecked)
     assert len(client.status().damaged) == len(list(data.rglob("*.npy"))) - 1 == len(harms)
     for name in harms:
         with pytest.raises(rkrp.NotStoredError, match=f"'{name}'|{key_of(name)}/manifest.json"):
@@ -171,7 +183,8 @@ def test_damage_is_reported_by_name_and_never_used_and_the_rest_load(cluster, cl
     client.store(a, name="cut")
     client.delete("unreadable")
     cluster.master.restart()
-    assert len(client.wait_for_workers(3).damaged) == len(harms) - 2
+    wait_until(lambda: not client.wait_for_workers(3).unchecked)
+    assert len(client.status().damaged) == len(harms) - 2
 
 
 def test_two_masters_cannot_share_a_folder(cluster, data):
@@ -187,8 +200,8 @@ def test_a_lack_of_file_descriptors_is_not_taken_for_damage(cluster, client, dat
     def load(hard):
         script = (
             f"import pathlib, resource, sys; resource.setrlimit(resource.RLIMIT_NOFILE, (20, {hard}));"
-            "from rkrp_master.store.folder import Folder;"
-            "print(sum(type(x) is not str for _, x in list(Folder(pathlib.Path(sys.argv[1])).load())))"
+            "from rkrp_master.store.folder import Folder; folder = Folder(pathlib.Path(sys.argv[1]));"
+            "print(len([folder.open(folder.describe(key)) for key in folder.first_keys]))"
         )
         return subprocess.run([sys.executable, "-c", script, data], capture_output=True, text=True)
 

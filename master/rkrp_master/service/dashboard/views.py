@@ -1,6 +1,5 @@
 """The answers to the page's two questions, made at most so often however many viewers ask."""
 
-import itertools
 import json
 import time
 from collections.abc import Callable
@@ -11,7 +10,8 @@ from rkrp_master.service.dashboard.history import History
 from rkrp_master.service.dashboard.job_views import Json
 from rkrp_master.service.dashboard.ledger import STEP_SECONDS, WINDOW_SECONDS
 from rkrp_master.store.shelf import Shelf
-from rkrp_master.store.stored import Stored
+from rkrp_proto import dtypes
+from rkrp_proto.v1.master_pb2 import StoredMatrix
 
 _FRESH_SECONDS = 0.25
 _SHARE_OF_TIME = 0.1
@@ -48,7 +48,7 @@ class Views:
         return self._made[key][1]
 
     def _overview(self, now: float) -> Json:
-        history, shelf = self._history, self._shelf
+        history, shelf, matrices = self._history, self._shelf, self._shelf.listing()
         return {
             "now": now,
             "started": history.started,
@@ -58,19 +58,18 @@ class Views:
             "workers": worker_views.rows(history, self._pool.roster, now),
             "unreachable": self._pool.unreachable(),
             "jobs": [job_views.summary(job, now) for job in history.jobs()],
-            "stored": [_matrix(each) for each in itertools.islice(shelf.matrices.values(), _MOST_LISTED)],
-            "stored_count": len(shelf.matrices),
-            "damaged": list(shelf.damaged.values())[:_MOST_LISTED],
+            "stored": [_matrix(shelf.describe(each)) for each in matrices[:_MOST_LISTED]],
+            "stored_count": len(matrices),
+            "damaged": shelf.damaged[:_MOST_LISTED],
         }
 
 
-def _matrix(stored: Stored) -> Json:
-    message = stored.describe()
+def _matrix(message: StoredMatrix) -> Json:
     return {
         "id": message.id,
         "name": message.name,
         "shape": [message.rows, message.cols],
-        "dtype": stored.values.dtype.name,
+        "dtype": dtypes.to_numpy(message.dtype).name,
         "nonzeros": message.nonzeros if message.HasField("nonzeros") else None,
         "size_bytes": message.size_bytes,
         "durable": message.durable,
