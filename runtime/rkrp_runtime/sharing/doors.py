@@ -1,6 +1,7 @@
 """Finding a peer on this host: a server's local socket, and the invitations to it.
 
 The socket is abstract, so it belongs to a network namespace. Other hosts and containers do not find it.
+A server that is given a folder listens there too, for the containers that mount it.
 """
 
 import asyncio
@@ -13,10 +14,11 @@ import secrets
 import socket
 import struct
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from rkrp_proto.v1.sharing_pb2 import Invitation
 from rkrp_runtime.logs import log
-from rkrp_runtime.sharing import regions
+from rkrp_runtime.sharing import regions, socket_files
 
 _TICKET_BYTES = 32
 _MOST_TICKETS = 1024
@@ -38,21 +40,26 @@ class Door:
         self._tasks: set[asyncio.Task[None]] = set()
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[None]:
-        """Listen meanwhile, if the system allows it."""
+    def opened(self, folder: Path | None = None) -> Iterator[None]:
+        """Listen meanwhile, if the system allows it, and in the folder too if one is given."""
         with contextlib.ExitStack() as stack:
             if regions.supported():
-                try:
-                    listener, name = stack.enter_context(socket.socket(socket.AF_UNIX)), secrets.token_hex(16)
-                    listener.bind(_address(name))
-                    listener.listen(socket.SOMAXCONN)
-                except OSError as error:
-                    log("no shared memory", level=logging.WARNING, cause=error)
-                else:
-                    listener.setblocking(False)
-                    self._name = name
-                    stack.callback(asyncio.create_task(self._accept(listener)).cancel)
+                self._listen(stack, name := secrets.token_hex(16), _address(name))
+                if folder:
+                    self._listen(stack, name, stack.enter_context(socket_files.cleared_up(folder, name)))
             yield
+
+    def _listen(self, stack: contextlib.ExitStack, name: str, address: str) -> None:
+        try:
+            listener = stack.enter_context(socket.socket(socket.AF_UNIX))
+            listener.bind(address)
+            listener.listen(socket.SOMAXCONN)
+        except OSError as error:
+            log("no shared memory", level=logging.WARNING, socket=address.lstrip("\0"), cause=error)
+        else:
+            listener.setblocking(False)
+            self._name = name
+            stack.callback(asyncio.create_task(self._accept(listener)).cancel)
 
     def invite(self, caller: str) -> Invitation | None:
         """For a caller that gRPC has let in. None if the door is shut."""
@@ -89,16 +96,23 @@ class Door:
             guest.close()
 
 
-def enter(invitation: Invitation) -> socket.socket | None:
+def enter(invitation: Invitation, folder: Path | None = None) -> socket.socket | None:
     """Connect and show the ticket, without blocking. None unless the server is this user's, on this host."""
     if not (regions.supported() and re.fullmatch("[0-9a-f]{32}", invitation.socket)):
         return None
+    connection = _enter_at(_address(invitation.socket), invitation.ticket)
+    if not connection and folder:
+        return _enter_at(str(socket_files.path_of(folder, invitation.socket)), invitation.ticket)
+    return connection
+
+
+def _enter_at(address: str, ticket: bytes) -> socket.socket | None:
     with contextlib.suppress(OSError), contextlib.ExitStack() as unless_entered:
         connection = unless_entered.enter_context(socket.socket(socket.AF_UNIX))
         connection.setblocking(False)
-        connection.connect(_address(invitation.socket))
-        if _is_ours(connection) and len(invitation.ticket) == _TICKET_BYTES:
-            connection.sendall(invitation.ticket, socket.MSG_NOSIGNAL)
+        connection.connect(address)
+        if _is_ours(connection) and len(ticket) == _TICKET_BYTES:
+            connection.sendall(ticket, socket.MSG_NOSIGNAL)
             unless_entered.pop_all()
             return connection
     return None
