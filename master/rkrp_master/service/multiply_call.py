@@ -146,7 +146,8 @@ class MultiplyCall:
         a, b = header.factors(arrays)
         if arrangement:
             b = await arrangement.conjugated(b, buffers)
-        entries = a.values.size + b.values.size if header.dtype.kind in "bi" else 0
+        reads = header.dtype.kind in "bi" or (a.sparse and b.sparse)
+        entries = a.values.size + b.values.size if reads else 0
         operands = await offload(entries, header.operands, a, b)
         if arrangement:
             await arrangement.prepare(operands, pool.roster, (self._deadline - time.monotonic()) / 2)

@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 
+from rkrp_codes.compressed import by_rows
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, WorkersLostError
 from rkrp_codes.partition import is_sparse
 from rkrp_codes.rows import AtHand
@@ -151,7 +152,8 @@ class StoredCalls:
                 download = Download(stream, values.shape, values.dtype, "streamed", None, in_windows=False)
                 await download.send_rest(AtHand(values))
                 return
-            rows = await in_thread(values.tocsr)
+            with as_refusal():
+                rows = await in_thread(by_rows, values)
             header = Matrix(rows=rows.shape[0], cols=rows.shape[1], dtype=dtypes.to_proto(rows.dtype))
             header.streamed, header.nonzeros = True, rows.nnz
             await stream.write(pb.ReadResponse(matrix=header))

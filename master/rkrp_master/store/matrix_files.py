@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rkrp_codes.compressed import by_rows
 from rkrp_codes.interruption import checkpoint
 from rkrp_codes.operands import DType
 from rkrp_codes.partition import Array, is_sparse
@@ -20,7 +21,7 @@ def parts(values: Any) -> dict[str, Array]:
     """Return the arrays to save, by the names of their parts."""
     if not is_sparse(values):
         return {"values": values}
-    rows = values.tocsr()
+    rows = by_rows(values)
     return {"shape": np.array(rows.shape), "indptr": rows.indptr, "indices": rows.indices, "data": rows.data}
 
 
