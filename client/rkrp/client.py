@@ -117,8 +117,8 @@ class Client(Handle):
             deadline: Seconds for the whole job, 600 by default.
             tolerance: Each entry is within this times the norms of its row of `a` and its column of `b`.
                 The default is 1e-12 in double precision and 1e-4 in single.
-            out: An array of the product's shape and dtype to fill, in memory or on disk. After an
-                error it may be partly written.
+            out: An array of the product's shape and dtype to fill, in memory or on disk. It may be an
+                operand. After an error it may be partly written.
             progress: Called in this thread as the job goes on. If it raises, the job is cancelled.
             retry: Overrides the client's setting.
             keep: Leave the product on the cluster, and return it as a `StoredMatrix`.
@@ -142,8 +142,15 @@ class Client(Handle):
             attempt = partial(exchange.keep, "" if name is None else storing.checked_name(name))
             described, report, call = self._channel.persist(attempt, seconds, retry=retry)
             return Result(self._handle(described, call, shape=shapes.final), report)
-        target = Target(out, shapes, request.pair.dtype, request.pair.given)
-        exchange = Exchange(self._channel, request, target.matrix, progress, fresh=target.fresh)
+        target = Target(out, shapes, request.pair.dtype, request.sent)
+        exchange = Exchange(
+            self._channel,
+            request,
+            target.matrix,
+            progress,
+            fresh=target.fresh,
+            may_change_operands=target.may_change_operands,
+        )
         report = self._channel.persist(exchange.run, seconds, retry=retry)
         return Result(target.finish(), report)
 

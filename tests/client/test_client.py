@@ -112,17 +112,12 @@ def test_a_bad_option_is_named_and_the_master_serves_on(client, options, cause):
     assert client.matmul([2], [3]) == 6
 
 
-def test_out_may_not_be_an_operand(client, a):
-    with pytest.raises(rkrp.InvalidArgumentError, match="overlaps"):
-        client.matmul(a, np.eye(600), out=a)
-
-
-def test_out_may_be_the_other_half_of_an_operands_array(client, rng):
-    both = rng.standard_normal((50, 100))
-    a, b = both[:, :50], rng.standard_normal((50, 50))
-    assert_product(client.matmul(a, b, out=both[:, 50:]), a, b)
-    with pytest.raises(rkrp.InvalidArgumentError, match="overlaps"):
-        client.matmul(a, b, out=both[:, 49:99])
+def test_out_may_be_an_operand_or_any_part_of_its_array(client, rng):
+    both, b = rng.standard_normal((50, 100)), rng.standard_normal((50, 50))
+    for columns in slice(50, 100), slice(49, 99), slice(0, 50):
+        a = both[:, :50].copy()
+        client.matmul(both[:, :50], b, out=both[:, columns])
+        assert_product(both[:, columns], a, b)
 
 
 def test_a_frozen_master_is_named_when_the_deadline_passes(cluster, client):

@@ -8,6 +8,7 @@ from typing import Any
 
 from rkrp._calls import cancellation
 from rkrp._calls.channel import Channel
+from rkrp._calls.checksums import Checksums
 from rkrp._calls.download import Download
 from rkrp._calls.local import Line, LineLostError
 from rkrp._calls.request import Request
@@ -25,7 +26,10 @@ _PROGRESS_SECONDS = 0.05
 
 
 class Exchange:
-    """Sends a job and fills `target`, which may be a `fresh` array, with its product. It can be run again."""
+    """Sends a job and fills `target`, which may be a `fresh` array, with its product. It can be run again.
+
+    If filling the target `may_change_operands`, a later attempt fails unless it sends the same entries.
+    """
 
     def __init__(
         self,
@@ -35,9 +39,12 @@ class Exchange:
         on_progress: Callable[[Progress], None] | None,
         *,
         fresh: bool,
+        may_change_operands: bool = False,
     ) -> None:
         self._channel, self._request, self._upload, self._target = channel, request, request.upload, target
         self._fresh, self._on_progress = fresh, on_progress
+        self._may_change_operands = may_change_operands
+        self._sent_before_writing: Checksums | None = None
         self._progress: Progress | None = None
         self._heard = self._told = 0.0
 
@@ -46,15 +53,13 @@ class Exchange:
         until, channel, upload = time.monotonic() + seconds, self._channel, self._upload
         channel.require(*self._request.needs, seconds)
         upload.suit(lambda: channel.revision(seconds))
+        if self._may_change_operands:
+            return self._run_with_checksums(until)
         if not (upload.lazy or isinstance(self._target, Lazy)):
             with contextlib.suppress(LineLostError), channel.local(until) as line:
                 if line and (report := self._run_locally(line, until)):
                     return report
-        first = pb.MultiplyRequest(job=self._job(upload.headers, until))
-        requests = first.SerializeToString() if upload.inline else upload.messages(first)
-        return self._receive(
-            channel.responses("Multiply", requests, first.job.deadline_seconds), Download(self._target)
-        )
+        return self._run_by_grpc(until, Download(self._target))
 
     def keep(self, name: str, seconds: float) -> tuple[pb.StoredMatrix, Report, Any]:
         """Have the product stored instead. Also returns the call, which one with no name lasts as long as."""
@@ -77,6 +82,26 @@ class Exchange:
             error.report = reports[0] if reports else error.report
             raise self._upload.error or error from None
         return stored, reports[0], call
+
+    def _run_with_checksums(self, until: float) -> Report:
+        checksums, download = Checksums(self._sent_before_writing), Download(self._target)
+        try:
+            return self._run_by_grpc(until, download, checksums.add)
+        finally:
+            if download.received_bytes and not self._sent_before_writing:
+                self._sent_before_writing = checksums
+
+    def _run_by_grpc(
+        self, until: float, download: Download, check: Callable[[bytes], None] = lambda _: None
+    ) -> Report:
+        upload, headers = self._upload, self._upload.headers
+        for header in headers if upload.inline and self._may_change_operands else ():
+            check(header.data)
+        first = pb.MultiplyRequest(job=self._job(headers, until))
+        requests = first.SerializeToString() if upload.inline else upload.messages(first, check)
+        return self._receive(
+            self._channel.responses("Multiply", requests, first.job.deadline_seconds), download
+        )
 
     def _run_locally(self, line: Line, until: float) -> Report | None:
         upload, shared = self._upload, None

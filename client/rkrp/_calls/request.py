@@ -17,6 +17,7 @@ class Request:
     """A job's operands, ready to send. `x.T @ x` and `x @ x` send x once.
 
     Attributes:
+        sent: The operands whose entries are read and sent, at each attempt.
         code: The one that the job will have, as far as that is known.
         needs: The revision that the master must have, and for what.
     """
@@ -27,10 +28,10 @@ class Request:
         self._held = [
             _header(x, on_right=bool(at)) if isinstance(x, Held) else None for at, x in enumerate(sides)
         ]
-        self._mirrored, self._sent = pair.mirrored, [x for x in sides if not isinstance(x, Held)]
-        if self._mirrored or (len(self._sent) == 2 and inputs.same_entries(*sides)):
-            self._sent.pop()
-        self.upload = Upload(*self._sent)
+        self._mirrored, self.sent = pair.mirrored, [x for x in sides if not isinstance(x, Held)]
+        if self._mirrored or (len(self.sent) == 2 and inputs.same_entries(*sides)):
+            self.sent.pop()
+        self.upload = Upload(*self.sent)
         self._asked, self._tolerance = inputs.checked_code(code), inputs.checked_tolerance(tolerance)
         codes = [x.code for x in sides if isinstance(x, Held)] or [self._asked]
         self.code = min(codes, key=lambda code: code.has_plain_tasks)
@@ -50,7 +51,7 @@ class Request:
     def question(self) -> GetPlanRequest:
         """For its plan. Integers in memory are read for that, since large ones are cut into limbs."""
         exact = self.pair.dtype.kind in "bi"
-        bits = [Factor(x).bits if exact and not isinstance(x, Lazy) else None for x in self._sent] or [None]
+        bits = [Factor(x).bits if exact and not isinstance(x, Lazy) else None for x in self.sent] or [None]
         return GetPlanRequest(job=self.job(self.upload.described()), a_bits=bits[0], b_bits=bits[-1])
 
 

@@ -1,26 +1,32 @@
 """Where a product goes: a new array, the caller's, or one on disk."""
 
+import os
+import tempfile
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from rkrp._operands import aliasing
 from rkrp._operands.lazy import Lazy
 from rkrp._operands.shapes import Shapes
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.operands import DType
-from rkrp_codes.partition import Array, is_sparse
+from rkrp_codes.partition import Array, is_sparse, spans
 
-_OVERLAP_WORK: Any = 1_000_000
-"""Candidates to try. The exact test is NP-complete, though slices of one array need only a few."""
+_LARGEST_STAGED_IN_MEMORY_BYTES = 256 << 20
 
 
 class Target:
     """Making one raises unless `out` can take the product.
 
+    A retry reads the operands again. So if `out` is the same storage as one of them, the product is staged in
+    a temporary array, and copied to `out` once it is whole.
+
     Attributes:
         matrix: What to fill: a view of `out` if there can be one, or else a new array.
-        fresh: Whether it is new.
+        fresh: Whether it is a new array in memory.
+        may_change_operands: Whether filling it might change an operand, for all that can be told.
     """
 
     def __init__(self, out: Any, shapes: Shapes, dtype: DType, operands: Sequence[Any] = ()) -> None:
@@ -30,17 +36,29 @@ class Target:
             # Dask's and xarray's arrays take assignments, but never pass them on to their files.
             writes = hasattr(type(out), "__setitem__") and not hasattr(type(out), "__dask_graph__")
             lazy = Lazy.of("out", out) if writes and not is_sparse(out) else None
-            _check(lazy or out, shapes, dtype, operands)
+            _check(lazy or out, shapes, dtype)
             if not lazy:
                 view = shapes.view_of(np.asarray(out))
             elif not shapes.sizes and lazy.ndim:
                 view = lazy if lazy.ndim == 2 else lazy.as_matrix(column=shapes.matrix[1] == 1)
-        self.fresh = view is None
-        self.matrix = _new(shapes.matrix, dtype) if view is None else view
+        overlap = "separate" if view is None else aliasing.between(view, operands)
+        self._view, self.may_change_operands = view, overlap == "unknown"
+        self.matrix: Array | Lazy
+        if view is None:
+            self.matrix, self.fresh = _new(shapes.matrix, dtype), True
+        elif overlap == "same":
+            self.fresh = view.nbytes <= _LARGEST_STAGED_IN_MEMORY_BYTES
+            self.matrix = (_new if self.fresh else _in_temporary_file)(shapes.matrix, dtype)
+        else:
+            self.matrix, self.fresh = view, False
 
     def finish(self) -> Any:
         """The product, once `matrix` is full."""
-        if not self.fresh:
+        if (view := self._view) is not None:
+            if view is not self.matrix:
+                (height, width), staged = view.shape, np.asarray(self.matrix)
+                for rows in spans(height, view.band_rows if isinstance(view, Lazy) else max(height, 1)):
+                    view[rows, slice(0, width)] = staged[rows]
             return self._out
         product = self._shapes.finish(np.asarray(self.matrix))
         if self._out is None:
@@ -62,7 +80,24 @@ def _new(shape: tuple[int, int], dtype: DType) -> Array:
         ) from None
 
 
-def _check(out: Any, shapes: Shapes, dtype: DType, operands: Sequence[Any]) -> None:
+def _in_temporary_file(shape: tuple[int, int], dtype: DType) -> Array:
+    """Return an array in a file that has no name, and goes when the array does."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    try:
+        with tempfile.TemporaryFile() as file:
+            # A write to a mapping would kill the process if it found the disk full.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            return np.memmap(file, dtype, "r+", shape=shape)
+    except OSError as error:
+        raise InvalidArgumentError(
+            f"out is the same storage as an operand, so the product needs a temporary file of {size:,} "
+            f"bytes, which cannot be made: {error.strerror}. Set TMPDIR to a folder with room, or pass a "
+            "separate out"
+        ) from None
+
+
+def _check(out: Any, shapes: Shapes, dtype: DType) -> None:
     plain = isinstance(out, np.ndarray) and not isinstance(out, np.ma.MaskedArray)
     if not (isinstance(out, Lazy) or (plain and out.flags.writeable)):
         raise InvalidArgumentError("out must be a writable NumPy array, or an array on disk such as h5py's")
@@ -71,15 +106,3 @@ def _check(out: Any, shapes: Shapes, dtype: DType, operands: Sequence[Any]) -> N
             f"out is {out.dtype.name} with shape {out.shape}, "
             f"and the product is {dtype} with shape {shapes.final}"
         )
-    arrays = [x.data if is_sparse(x) else x for x in operands if is_sparse(x) or isinstance(x, np.ndarray)]
-    try:
-        if plain:
-            overlaps = any(np.shares_memory(out, array, max_work=_OVERLAP_WORK) for array in arrays)
-        else:
-            overlaps = any(isinstance(x, Lazy) and x.shares_storage(out) for x in operands)
-    except (np.exceptions.TooHardError, OverflowError):
-        raise InvalidArgumentError(
-            "out may overlap an operand: their strides are too intricate to tell. Pass a separate array"
-        ) from None
-    if overlaps:
-        raise InvalidArgumentError("out overlaps an operand, which a retried job would need to read again")

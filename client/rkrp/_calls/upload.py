@@ -86,14 +86,15 @@ class Upload:
                 pieces.append((target.view(piece.dtype.newbyteorder("<")).reshape(piece.shape), piece))
         return headers if _copy(pieces, self.total_bytes, wanted) else None
 
-    def messages(self, first: Message) -> Iterator[bytes]:
-        """Yield the call's requests."""
+    def messages(self, first: Message, check: Callable[[bytes], None] = lambda _: None) -> Iterator[bytes]:
+        """Yield the call's requests. `check` sees each chunk first, and may raise to end the upload."""
         self.sent_bytes = 0
         yield first.SerializeToString()
         try:
             for matrix in () if self.inline else self._sent:
                 for piece in _pieces(matrix, CHUNK_BYTES):
-                    yield frame(_little_endian(piece).reshape(-1).view(np.uint8).data)
+                    check(chunk := frame(_little_endian(piece).reshape(-1).view(np.uint8).data))
+                    yield chunk
                     self.sent_bytes += piece.nbytes
         except Exception as error:
             self.error = error  # the master finds the upload truncated

@@ -56,10 +56,6 @@ class Lazy:
             return None
         return cls(name, value, id(value), shape, tuple(range(len(shape))))
 
-    def shares_storage(self, other: "Lazy") -> bool:
-        """As far as can be told."""
-        return _place(self.source) == _place(other.source)
-
     @property
     def ndim(self) -> int:
         """As an array's."""
@@ -178,12 +174,6 @@ class Lazy:
                 f"{self.name} cannot be read: a slice of it has the shape {part.shape}"
             )
         return (part.T if self.axes == (1, 0) else part).reshape([*map(length, key)])
-
-
-def _place(source: Any) -> object:
-    if path := getattr(source, "store_path", None):  # Zarr, whose stores in memory compare by their contents
-        return str(path)
-    return source.id if hasattr(source, "read_direct") else id(source)  # h5py
 
 
 def _key(slices: tuple[slice, ...]) -> slice | tuple[slice, ...]:

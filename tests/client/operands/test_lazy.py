@@ -157,7 +157,6 @@ def test_what_cannot_serve_is_refused_by_name(client, tmp_path):
     with h5py.File(tmp_path / "x.h5") as file:
         x, y = file["x"], file["y"]
         refusals = {
-            "out overlaps": lambda: client.matmul(x, x, out=file["x"]),
             "out cannot be written": lambda: client.matmul(x, x, out=y),
             "dtype": lambda: client.matmul(file["text"], x),
         }

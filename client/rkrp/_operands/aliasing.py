@@ -1,0 +1,196 @@
+"""Whether writing a product to `out` can change an operand.
+
+Addresses tell that for two arrays in memory. But one file can be mapped twice, or opened by two libraries
+under two names, and an array can be wrapped in a Dask graph or in any object that has slices. So each side is
+traced to the storage behind it, and the answer has three values. A needless "same" costs a copy of the
+product, and "unknown" a checksum of the operands. Only a false "separate" does harm, so it needs proof.
+"""
+
+import contextlib
+import gc
+import os
+import sys
+import types
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.lib.array_utils import byte_bounds
+
+from rkrp._operands.lazy import Lazy
+from rkrp_codes.partition import Array, is_sparse
+
+Aliasing = Literal["separate", "same", "unknown"]
+
+_OVERLAP_WORK: Any = 1_000_000
+"""Candidates to try. The exact test is NP-complete, though slices of one array need only a few."""
+_MOST_OBJECTS_SEARCHED = 2000
+_SMALL_PRODUCT_BYTES = 4 << 20
+"""Copying a product of this size takes less time than finding out whether that is needed."""
+
+_Mappings = list[tuple[int, int, int]]
+
+
+@dataclass(frozen=True)
+class _Storage:
+    """Where entries are kept.
+
+    Attributes:
+        array: The entries, if they are in memory or mapped into it.
+        key: Otherwise, a value that is equal for all handles of one HDF5 dataset or Zarr array.
+        inodes: Those of the files that it is part of, or None if they cannot be found. Devices are left out,
+            because overlay file systems report different ones for a mapping and for its file.
+    """
+
+    array: Array | None = None
+    key: Hashable = None
+    inodes: frozenset[int] | None = None
+
+
+def between(out: Array | Lazy, operands: Sequence[Any]) -> Aliasing:
+    """Compare `out` with operands that are arrays, sparse matrices or `Lazy`."""
+    parts = [part for x in operands for part in ((x.data, x.indices, x.indptr) if is_sparse(x) else (x,))]
+    if isinstance(out, np.ndarray):
+        arrays = [part for part in parts if isinstance(part, np.ndarray)]
+        if any(_overlap(out, array) for array in arrays):
+            return "same"
+        parts = [part for part in parts if isinstance(part, Lazy) or not _addresses_decide(out, part)]
+    if not parts:
+        return "separate"
+    if out.nbytes <= _SMALL_PRODUCT_BYTES:
+        return "same"
+    mappings = cache(_file_mappings)
+    written = list(_behind(out, mappings))
+    answers = {_compare(w, read) for part in parts for read in _behind(part, mappings) for w in written}
+    return "same" if "same" in answers else "unknown" if "unknown" in answers else "separate"
+
+
+def _compare(x: "_Storage | None", y: "_Storage | None") -> Aliasing:
+    """Compare two places. None stands for one that could be anywhere."""
+    if x is None or y is None:
+        return "unknown"
+    if x.array is not None and y.array is not None:
+        if _overlap(x.array, y.array):
+            return "same"
+        if _addresses_decide(x.array, y.array):
+            return "separate"
+    elif x.key is not None and y.key is not None:
+        if x.key == y.key:
+            return "same"
+        return "unknown" if x.inodes is None or y.inodes is None else "separate"
+    if frozenset() in (x.inodes, y.inodes):
+        return "separate"
+    if x.inodes is None or y.inodes is None:
+        return "unknown"
+    return "same" if x.inodes & y.inodes else "separate"
+
+
+def _overlap(x: Array, y: Array) -> bool:
+    try:
+        return np.shares_memory(x, y, max_work=_OVERLAP_WORK)
+    except (np.exceptions.TooHardError, OverflowError):
+        return True
+
+
+def _addresses_decide(x: Array, y: Array) -> bool:
+    """Whether the two can share entries only by sharing addresses."""
+    return _is_private(x) or _is_private(y) or _bases(x)[-1] is _bases(y)[-1]
+
+
+def _is_private(array: Array) -> bool:
+    """Whether its memory was allocated by NumPy or Python, and so is not a mapping of a file."""
+    owner = _bases(array)[-1]
+    return owner.flags.owndata if isinstance(owner, np.ndarray) else isinstance(owner, bytes | bytearray)
+
+
+def _bases(array: Array) -> list[Any]:
+    """Return the array and all that it is a view of. The last of them owns the memory."""
+    chain: list[Any] = [array]
+    while isinstance(view := chain[-1], np.ndarray | memoryview):
+        if (base := view.obj if isinstance(view, memoryview) else view.base) is None:
+            break
+        chain.append(base)
+    return chain
+
+
+def _behind(value: Array | Lazy, mappings: Callable[[], _Mappings | None]) -> Iterator[_Storage | None]:
+    """Yield the storage of a value. For a wrapper, yield the arrays in it, and None for the rest."""
+    source = value.source if isinstance(value, Lazy) else value
+    if storage := _recognised(source, mappings):
+        yield storage
+        return
+    yield None
+    yield _Storage(key=id(source))
+    queue, seen = [source], {id(source)}
+    for holder in queue:
+        for held in _referents(holder):
+            if len(seen) >= _MOST_OBJECTS_SEARCHED:
+                return
+            if id(held) not in seen:
+                seen.add(id(held))
+                if storage := _recognised(held, mappings):
+                    yield storage
+                else:
+                    queue.append(held)
+
+
+def _referents(holder: object) -> list[object]:
+    """Return the objects that one refers to, except through globals, which lead to the whole program."""
+    if type(holder) is types.FunctionType:
+        return [holder.__closure__, holder.__defaults__]
+    is_program = issubclass(type(holder), type | types.ModuleType | types.FrameType)
+    return [] if is_program else gc.get_referents(holder)
+
+
+def _recognised(value: Any, mappings: Callable[[], _Mappings | None]) -> _Storage | None:
+    """Return the storage of an array of NumPy, h5py or Zarr, and None for anything else."""
+    kind = type(value)  # isinstance would run the code of a proxy that the search happened upon.
+    if issubclass(kind, np.ndarray):
+        return _Storage(value, inodes=frozenset() if _is_private(value) else _mapped(value, mappings()))
+    # A file may have been closed or removed, and libraries raise all kinds of errors for that.
+    with contextlib.suppress(Exception):
+        if issubclass(kind, getattr(sys.modules.get("h5py"), "Dataset", ())):
+            if value.is_virtual or value.external or value.file.driver != "sec2":
+                return _Storage(key=value.id)
+            return _Storage(key=value.id, inodes=frozenset([os.fstat(value.file.id.get_vfd_handle()).st_ino]))
+        if issubclass(kind, getattr(zarr := sys.modules.get("zarr"), "Array", ())) and zarr:
+            if root := _local_root(value.store, zarr.storage):
+                folder = Path(root, value.path).stat()
+                return _Storage(key=(folder.st_dev, folder.st_ino), inodes=frozenset([folder.st_ino]))
+            in_memory = type(value.store) is zarr.storage.MemoryStore
+            return _Storage(key=str(value.store_path), inodes=frozenset() if in_memory else None)
+    return None
+
+
+def _local_root(store: Any, stores: types.ModuleType) -> Any:
+    """Return the folder of a Zarr store on this machine, or None. Dask opens even those through fsspec."""
+    if type(store) is stores.LocalStore:
+        return store.root
+    if type(store) is stores.FsspecStore:
+        protocols = getattr(store.fs, "sync_fs", store.fs).protocol
+        return store.path if "file" in ([protocols] if isinstance(protocols, str) else protocols) else None
+    return None
+
+
+def _mapped(array: Array, mappings: _Mappings | None) -> frozenset[int] | None:
+    """Return the inodes of the files that an array maps, by the kernel's account and by their names."""
+    low, high = byte_bounds(array)
+    inodes = {inode for start, stop, inode in mappings or () if start < high and low < stop}
+    for base in _bases(array):
+        if isinstance(base, np.memmap) and base.filename:
+            with contextlib.suppress(OSError):
+                inodes.add(Path(base.filename).stat().st_ino)
+    return frozenset(inodes) if inodes or mappings is not None else None
+
+
+def _file_mappings() -> _Mappings | None:
+    """Return the start, end and inode of each mapping of a file, or None if the system does not list them."""
+    try:
+        lines = [line.split(maxsplit=5) for line in Path("/proc/self/maps").read_bytes().split(b"\n") if line]
+    except OSError:
+        return None
+    spans = ((addresses.partition(b"-"), int(inode)) for addresses, _, _, _, inode, *_ in lines)
+    return [(int(start, 16), int(stop, 16), inode) for (start, _, stop), inode in spans if inode]
