@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rkrp._operands import inputs, labels
+from rkrp._operands import inputs, labels, sparse
 from rkrp._operands.lazy import Lazy
 from rkrp._operands.shapes import Shapes
 from rkrp_codes.code import Code
@@ -39,7 +39,7 @@ class Pair:
     """Each side is `Held`, `Lazy`, sparse, a 2-D array, or a 3-D one if both are."""
 
     def __init__(self, a: Any, b: Any) -> None:
-        a, b = labels.computed(a), labels.computed(b)
+        a, b = sparse.compacted(labels.computed(a), labels.computed(b))
         left = a if isinstance(a, Held) else inputs.as_operand("a", a)
         right = b if isinstance(b, Held) else inputs.as_operand("b", b)
         self.shapes = Shapes.of(left.shape, right.shape)
@@ -49,7 +49,6 @@ class Pair:
             a.axes[1] if isinstance(a, Held) else labels.columns_of(a),
             b.axes[0] if isinstance(b, Held) else labels.rows_of(b),
         )
-        self.given = left, right
         left, right = aligned(_matrix(left, column=False), _matrix(right, column=True), order)
         self.left, self.right = self._folded(left, on_right=False), self._folded(right, on_right=True)
 
