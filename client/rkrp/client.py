@@ -34,6 +34,7 @@ from rkrp_proto.v1 import master_pb2 as pb
 T = TypeVar("T")
 
 _STATUS_SECONDS = 10.0
+_LISTING_SECONDS = 120.0
 _POLL_SECONDS = 0.05
 
 
@@ -122,7 +123,8 @@ class Client(Handle):
             progress: Called in this thread as the job goes on. If it raises, the job is cancelled.
             retry: Overrides the client's setting.
             keep: Leave the product on the cluster, and return it as a `StoredMatrix`.
-            name: With `keep`, store it under this name.
+            name: With `keep`, store it under this name. After any error but `OutcomeUnknownError`, the
+                name is unchanged.
 
         Raises:
             rkrp.Error: One of its subclasses. Its `report` tells of the race, if there was one.
@@ -139,7 +141,7 @@ class Client(Handle):
                     "name= needs keep=True, and a kept product is a matrix or a vector, with no out="
                 )
             exchange = Exchange(self._channel, request, np.empty((0, 0)), progress, fresh=False)
-            attempt = partial(exchange.keep, "" if name is None else storing.checked_name(name))
+            attempt = partial(exchange.keep, "" if name is None else storing.checked_name(name), retry=retry)
             described, report, call = self._channel.persist(attempt, seconds, retry=retry)
             return Result(self._handle(described, call, shape=shapes.final), report)
         target = Target(out, shapes, request.pair.dtype, request.sent)
@@ -187,7 +189,8 @@ class Client(Handle):
         may then vanish with no pause. By default every live worker gets one.
 
         With a `name` the matrix outlives this client, and replaces any that had the name. If the master has a
-        data folder, it is safe on disk when this returns.
+        data folder, it is safe on disk when this returns. After any error but `OutcomeUnknownError`, the
+        name is unchanged.
         """
         if isinstance(a, StoredMatrix):
             raise InvalidArgumentError("a is stored already; to store it again, pass a.fetch()")
@@ -196,7 +199,9 @@ class Client(Handle):
         if matrix.ndim != 2:
             raise InvalidArgumentError(f"only a 2-D matrix can be stored, and a has shape {matrix.shape}")
         name = "" if name is None else storing.checked_name(name)
-        attempt = partial(storing.store, self._channel, Upload(matrix), inputs.checked_code(code), name)
+        attempt = partial(
+            storing.store, self._channel, Upload(matrix), inputs.checked_code(code), name, retry=self._retry
+        )
         return self._handle(*self._persist(attempt, deadline), axes=(labels.rows_of(a), labels.columns_of(a)))
 
     def stored(self, name: str, *, deadline: float | None = None) -> StoredMatrix:
@@ -227,17 +232,18 @@ class Client(Handle):
 
     def delete(self, stored: StoredMatrix | str, *, deadline: float | None = None) -> None:
         """Drop a stored matrix for good. Given a name, it raises `NotStoredError` if no matrix has it."""
+        delete = partial(storing.delete, self._channel, retry=self._retry)
         if not isinstance(stored, StoredMatrix):
-            self._persist(partial(storing.delete, self._channel, storing.checked_name(stored), ""), deadline)
+            self._persist(partial(delete, storing.checked_name(stored), ""), deadline)
         elif stored.name:
             with contextlib.suppress(NotStoredError):
-                self._persist(partial(storing.delete, self._channel, stored.name, stored.id), deadline)
+                self._persist(partial(delete, stored.name, stored.id), deadline)
         else:
             stored.release()
 
     def status(self) -> Status:
         """Ask the master about its workers, jobs and stored matrices."""
-        return Status.from_proto(self._channel.status(_STATUS_SECONDS))
+        return Status.from_proto(storing.status(self._channel, _STATUS_SECONDS, _LISTING_SECONDS))
 
     def wait_for_workers(self, count: int, *, deadline: float | None = 60.0) -> Status:
         """Return the status once `count` workers are live. The master need not be up yet."""
@@ -246,7 +252,9 @@ class Client(Handle):
         while True:
             try:
                 patience = min(max(until - time.monotonic(), 1.0), _STATUS_SECONDS)
-                status = Status.from_proto(self._channel.status(patience))
+                status = Status.from_proto(
+                    storing.status(self._channel, patience, max(until - time.monotonic(), 1.0))
+                )
                 if status.live_workers >= count:
                     return status
                 cause = "; ".join([f"{status.live_workers} of {count} workers are live", *status.unreachable])

@@ -8,11 +8,16 @@ from contextvars import ContextVar
 
 
 class Cancellation:
-    """Ends the request made in a context where this is `CURRENT`, whichever attempt it is on."""
+    """Ends the request made in a context where this is `CURRENT`, whichever attempt it is on.
+
+    Attributes:
+        caveat: What to tell the caller, once the request has begun a change that cancelling may not stop.
+    """
 
     def __init__(self) -> None:
         self.requested = threading.Event()
         self.end_call: Callable[[], object] | None = None
+        self.caveat = ""
 
     def cancel(self) -> None:
         """End the request."""
@@ -40,6 +45,13 @@ def attached(end_call: Callable[[], object]) -> Iterator[None]:
         yield
     finally:
         attach(None)
+
+
+def pass_point_of_no_return(caveat: str) -> bool:
+    """Return whether the request is still wanted. If it is cancelled later, its caller gets this caveat."""
+    cancellation = CURRENT.get() or Cancellation()
+    cancellation.caveat = caveat  # before looking, as the canceller looks after it has made its request
+    return not cancellation.requested.is_set()
 
 
 def wanted(until: float) -> bool:

@@ -26,7 +26,7 @@ from rkrp_runtime.security import Security
 T = TypeVar("T")
 
 _SERVICE = "/rkrp.v1.MasterService"
-_LATEST_REVISION = 3
+_LATEST_REVISION = 4
 _LATER_SECONDS = 1.0
 """The call's deadline comes this much after the job's, so that the master's explanation arrives first."""
 _LOOK_SECONDS = 15.0
@@ -119,9 +119,9 @@ class Channel:
         self._reached = True
         return responses[0]
 
-    def status(self, seconds: float, *, invite: bool = False) -> GetStatusResponse:
-        """Ask for the status, once."""
-        request = GetStatusRequest(invite=invite).SerializeToString()
+    def status(self, seconds: float, *, invite: bool = False, matrices: bool = False) -> GetStatusResponse:
+        """Ask for the status, once. The stored matrices may be many, so they are listed only on request."""
+        request = GetStatusRequest(invite=invite, omit_matrices=not matrices).SerializeToString()
         status = GetStatusResponse.FromString(self.unary("GetStatus", request, seconds))
         self._revision = status.revision
         return status

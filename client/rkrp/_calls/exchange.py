@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import Any
 
-from rkrp._calls import cancellation
+from rkrp._calls import cancellation, commits
 from rkrp._calls.channel import Channel
 from rkrp._calls.checksums import Checksums
 from rkrp._calls.download import Download
@@ -61,12 +61,12 @@ class Exchange:
                     return report
         return self._run_by_grpc(until, Download(self._target))
 
-    def keep(self, name: str, seconds: float) -> tuple[pb.StoredMatrix, Report, Any]:
+    def keep(self, name: str, seconds: float, *, retry: bool) -> tuple[pb.StoredMatrix, Report, Any]:
         """Have the product stored instead. Also returns the call, which one with no name lasts as long as."""
         self._channel.require(2, "keep", seconds)
         self._upload.suit(lambda: self._channel.revision(seconds))
         job = self._job(self._upload.headers, time.monotonic() + seconds)
-        job.keep, job.name, self._progress = True, name, None
+        job.keep, job.name, job.await_commit, self._progress = True, name, bool(name), None
         stored, reports, download = pb.StoredMatrix(), list[Report](), Download(self._target)
 
         def is_last(wire: bytes) -> bool:
@@ -74,13 +74,15 @@ class Exchange:
             reports.extend(filter(None, [self._take(part, download)]))
             return bool(stored.id and reports)
 
-        try:
-            call = self._channel.hold(
-                "Multiply", self._upload.messages(pb.MultiplyRequest(job=job)), seconds, is_last
-            )
-        except Error as error:
-            error.report = reports[0] if reports else error.report
-            raise self._upload.error or error from None
+        def prepare() -> tuple[pb.StoredMatrix, Any]:
+            requests = self._upload.messages(pb.MultiplyRequest(job=job))
+            try:
+                return stored, self._channel.hold("Multiply", requests, seconds, is_last)
+            except Error as error:
+                error.report = reports[0] if reports else error.report
+                raise self._upload.error or error from None
+
+        _, call = commits.store(self._channel, name, prepare, seconds, retry=retry)
         return stored, reports[0], call
 
     def _run_with_checksums(self, until: float) -> Report:

@@ -53,9 +53,11 @@ class Lane:
                     f"this client, which runs {WIDTH} at a time"
                 )
             return await result
-        except asyncio.CancelledError:
+        except asyncio.CancelledError as error:
             future.cancel()
             cancellation.cancel()
+            if cancellation.caveat:
+                error.add_note(cancellation.caveat)
             raise
         finally:
             result.cancel()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rkrp._calls import commits, forks
 from rkrp._calls.channel import Channel
 from rkrp._calls.download import Download
 from rkrp._calls.request import needs_for
@@ -30,21 +31,28 @@ def checked_name(name: object) -> str:
 
 
 def store(
-    channel: Channel, upload: Upload, code: Code, name: str, seconds: float
+    channel: Channel, upload: Upload, code: Code, name: str, seconds: float, *, retry: bool
 ) -> tuple[pb.StoredMatrix, Any]:
     """Also returns the call, which a matrix with no name lasts as long as."""
     channel.require(*(_NAMES if name else needs_for(code)), seconds)
     upload.suit(lambda: channel.revision(seconds))
     header = pb.StoreHeader(
-        a=upload.headers[0], code=code_to_proto(code), deadline_seconds=seconds, name=name
+        a=upload.headers[0],
+        code=code_to_proto(code),
+        deadline_seconds=seconds,
+        name=name,
+        await_commit=bool(name),
     )
-    response = pb.StoreResponse()
-    try:
-        requests = upload.messages(pb.StoreRequest(header=header))
-        call = channel.hold("Store", requests, seconds, lambda wire: bool(response.MergeFromString(wire)))
-    except Error as error:
-        raise upload.error or error from None
-    return response.stored, call
+
+    def prepare() -> tuple[pb.StoredMatrix, Any]:
+        response, requests = pb.StoreResponse(), upload.messages(pb.StoreRequest(header=header))
+        try:
+            call = channel.hold("Store", requests, seconds, lambda wire: bool(response.MergeFromString(wire)))
+        except Error as error:
+            raise upload.error or error from None
+        return response.stored, call
+
+    return commits.store(channel, name, prepare, seconds, retry=retry)
 
 
 def find(channel: Channel, name: str, seconds: float) -> pb.StoredMatrix:
@@ -54,10 +62,24 @@ def find(channel: Channel, name: str, seconds: float) -> pb.StoredMatrix:
     return pb.OpenResponse.FromString(channel.unary("Open", request, seconds)).stored
 
 
-def delete(channel: Channel, name: str, stored_id: str, seconds: float) -> None:
+def delete(channel: Channel, name: str, stored_id: str, seconds: float, *, retry: bool) -> None:
     """Drop it, unless an id is given that is not its own."""
     channel.require(*_NAMES, seconds)
-    channel.unary("Delete", pb.DeleteRequest(name=name, id=stored_id).SerializeToString(), seconds)
+    commits.delete(channel, name, stored_id, seconds, retry=retry)
+
+
+def status(channel: Channel, seconds: float, listing_seconds: float) -> pb.GetStatusResponse:
+    """Return the whole status. One that takes several messages has `listing_seconds` more."""
+    if not (whole := channel.status(seconds, matrices=True)).truncated:
+        return whole
+    whole.Clear()
+    with (
+        forks.calling(),
+        contextlib.closing(channel.responses("StreamStatus", b"", listing_seconds)) as parts,
+    ):
+        for wire in parts:
+            whole.MergeFrom(pb.StreamStatusResponse.FromString(wire).part)
+    return whole
 
 
 def read(channel: Channel, stored_id: str, target: Array | Lazy | None, seconds: float) -> Any:
