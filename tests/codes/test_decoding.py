@@ -101,7 +101,9 @@ def test_the_estimate_is_above_the_error_and_not_absurdly_so(rng, dtype, shape, 
         x = x.astype(dtype)
         product, solution = Tasks(x, x.T, Code(m=2, n=3, parity=2), stored).decode([1, 2, 3, 5, 6, 7])
         error = worst_error(product, x, x.T)
-        assert error <= solution.estimate <= 100 * max(error, np.finfo(dtype).eps), kind
+        # With some BLAS kernels the roundings of constant data cancel, and no estimate can count on that.
+        least = np.finfo(dtype).eps * (20 if kind == "constant" else 1)
+        assert error <= solution.estimate <= 100 * max(error, least), kind
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
