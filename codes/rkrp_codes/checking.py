@@ -11,7 +11,9 @@ is, whatever the shape. Of the others, only the worst few are, and only if the b
 The roles of the factors can be swapped. A stored A is sketched once, and then a check reads only B.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -19,6 +21,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rkrp_codes import scratch
 from rkrp_codes.partition import (
     TILE_ENTRIES,
     Array,
@@ -62,7 +65,7 @@ class Checker:
         dtype = np.result_type(factor.dtype, sketch.dtype)
         # A sum over very many runs must not be what the residual measures.
         wide = np.result_type(dtype, np.longdouble) if factor.inner > RUN_DEPTH * RUNS_IN_ONE_LEVEL else dtype
-        total = np.zeros((blocks * self._height, width), wide)
+        total = scratch.zeros((blocks * self._height, width), wide)
         depth = TILE_ENTRIES // width
         if is_sparse(factor.source) or is_sparse(sketch.factor.source):
             depth *= _SPARSE_BANDS_AT_ONCE
@@ -76,7 +79,7 @@ class Checker:
                     product = _product_in_runs(tile, images[within(band, inner)], RUN_DEPTH, wide)
                     total[rows] += product * multipliers[:, None]
             shape = (blocks, self._height, sketch.blocks, sketch.segments, PROBES)
-            self._expected = total.astype(dtype, copy=False).reshape(shape)
+            self._expected = (total if wide == dtype else scratch.copy(total, dtype)).reshape(shape)
 
     def inspect(self, result: Result, row_weights: Array, column_weights: Array) -> "Finding":
         """Take a result's residuals."""
@@ -90,7 +93,8 @@ class Checker:
         root_width = math.sqrt(self._segment_rows)
         unit = roundoff * math.hypot(*row_weights) * math.hypot(*column_weights) * math.sqrt(greatest / least)
 
-        bounds = self._residuals(result, row_weights, column_weights) * (_MARGIN / least)
+        bounds = self._residuals(result, row_weights, column_weights)
+        bounds *= _MARGIN / least
         bound = float(bounds.max())
         honest = _DEVIATIONS * _PROBE_RMS * root_width * (ceiling + size * root_width * _DOUBLE_ROUNDOFF)
         modelled = (2 + chain / 4) * unit
@@ -112,34 +116,37 @@ class Checker:
             for segment in np.unique(segments).tolist():
                 columns = slice(segment * width, min((segment + 1) * width, result.values.shape[1]))
                 chosen = rows[segments == segment]
-                for some in spans(len(chosen), _AUDITED_ROWS_AT_ONCE):
+                for some in spans(len(chosen), min(_AUDITED_ROWS_AT_ONCE, 2 * TILE_ENTRIES // width)):
                     truth = self._recompute(chosen[some], columns, row_weights, column_weights, depth)
                     worst = max(worst, float(np.abs(result.scaled(chosen[some], columns) - truth).max()))
         return worst
 
     def _residuals(self, result: Result, row_weights: Array, column_weights: Array) -> Array:
         """The largest in each cell."""
-        width, secret, height = self._sketch.segment_rows, self._sketch.secret, len(result.values)
-        secret = secret if result.across is None else secret * result.across[:, None]
-        residual = np.zeros(self._expected.shape[1:2] + self._expected.shape[3:], self._expected.dtype)
+        width, height = self._segment_rows, len(result.values)
+        largest = scratch.empty((height, self._segments), float)
+        blocks = list(itertools.product(np.flatnonzero(column_weights), np.flatnonzero(row_weights)))
+        step = max(TILE_ENTRIES // (width * max(height, PROBES)), 1)
         with np.errstate(all="ignore"):
-            for l in np.flatnonzero(column_weights):
-                for j in np.flatnonzero(row_weights):
-                    residual += row_weights[j] * column_weights[l] * self._expected[j, :, l]
-            step = max(TILE_ENTRIES // (width * height), 1)
-            for segments in spans(self._sketch.segments, step):
+            for segments in spans(self._segments, step):
                 columns = slice(segments.start * width, segments.stop * width)
-                for rows in spans(height, TILE_ENTRIES // (width * step)):
-                    seen = _runs(result.values[rows, columns], secret[columns], width)
+                secret = self._sketch.secret[columns]
+                secret = secret if result.across is None else secret * result.across[columns, None]
+                for rows in spans(height, TILE_ENTRIES // (max(width, PROBES) * step)):
+                    seen = _runs(result.values[rows, columns], secret, width)
                     if result.down is not None:
                         seen *= result.down[rows, None]
-                    residual[rows, segments] -= seen.swapaxes(0, 1)
-            return np.asarray(np.abs(residual).max(axis=2))
+                    expected = sum(
+                        row_weights[j] * column_weights[l] * self._expected[j, rows, l, segments]
+                        for l, j in blocks
+                    )
+                    largest[rows, segments] = _largest_probe(expected - seen.swapaxes(0, 1))
+        return largest
 
     def _recompute(
         self, rows: Array, columns: slice, row_weights: Array, column_weights: Array, depth: int
     ) -> Array:
-        left, right, dtype = self._factor, self._sketch.factor, self._expected.dtype
+        left, right, dtype = self._factor, self._other, self._expected.dtype
         wide = np.result_type(dtype, np.longdouble) if depth == _AUDIT_DEPTH else dtype
         total = np.zeros((length(columns), len(rows)), wide)
         for band in spans(left.inner, TILE_ENTRIES // len(rows)):
@@ -164,40 +171,58 @@ class StackChecker(Checker):
 
     def __init__(self, a: Scaled, b: Scaled, layers: int) -> None:
         self._factor, self._other, self._layers = a, b, layers
-        self._segment_rows, self._segments = b.rows // layers, 1
+        self._height, self._segment_rows, self._segments = a.rows, b.rows // layers, 1
         self._secret = draw_secret(self._segment_rows)
         dtype = np.result_type(a.dtype, b.dtype, np.float64)
-        total: Any = np.result_type(dtype, np.longdouble if a.inner > RUN_DEPTH else dtype).type(0)
+        wide = np.result_type(dtype, np.longdouble if a.inner > RUN_DEPTH else dtype)
+        self._expected = scratch.empty((layers, a.rows // layers, PROBES), dtype)
+        layer_entries = max(a.rows // layers, b.rows // layers, PROBES) * max(min(a.inner, RUN_DEPTH), PROBES)
         with np.errstate(under="ignore"):
-            for run in spans(a.inner, RUN_DEPTH):
-                (left, down), (right, across) = (side.read(slice(0, side.rows), run) for side in (a, b))
-                images = self._in_layers(right).mT @ (self._in_layers(across[:, None]) * self._secret)
-                total = total + (self._in_layers(left) @ images).reshape(-1, PROBES) * down[:, None]
-            self._expected = total.astype(dtype, copy=False)
+            for some in spans(layers, TILE_ENTRIES // layer_entries):
+                total = np.zeros(self._expected[some].shape, wide)
+                for run in spans(a.inner, RUN_DEPTH):
+                    images = np.zeros((length(some), length(run), PROBES), dtype)
+                    for rows, tile, multipliers in self._read(b, some, run):
+                        images += tile.mT @ (multipliers * self._secret[rows])
+                    for rows, tile, multipliers in self._read(a, some, run):
+                        total[:, rows] += tile @ images * multipliers
+                self._expected[some] = total
+
+    def _read(self, side: Scaled, layers: slice, run: slice) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield spans of a layer's rows, with their entries and multipliers in each of these layers.
+
+        Several layers must fit in one tile together.
+        """
+        height, count = side.rows // self._layers, length(layers)
+        for rows in spans(height, TILE_ENTRIES // length(run)):
+            stacked = slice(layers.start * height + rows.start, (layers.stop - 1) * height + rows.stop)
+            tile, multipliers = side.read(stacked, run)
+            yield rows, tile.reshape(count, -1, length(run)), multipliers.reshape(count, -1, 1)
 
     def _residuals(self, result: Result, row_weights: Array, column_weights: Array) -> Array:
-        across = 1 if result.across is None else self._in_layers(result.across[:, None])
+        layers, height, width = self._layers, self._expected.shape[1], self._segment_rows
+        values, largest = result.values.reshape(layers, height, width), scratch.empty((layers, height), float)
         with np.errstate(all="ignore"):
-            seen = (self._in_layers(result.values) @ (across * self._secret)).reshape(-1, PROBES)
-            seen *= 1 if result.down is None else result.down[:, None]
-            return np.asarray(reduce(np.maximum, np.abs(seen - self._expected).T))[:, None]
+            for some in spans(layers, TILE_ENTRIES // (max(height, PROBES) * max(width, PROBES))):
+                secret = self._secret
+                if result.across is not None:
+                    secret = secret * result.across.reshape(layers, width, 1)[some]
+                for rows in spans(height, TILE_ENTRIES // max(width, PROBES)):
+                    seen = values[some, rows] @ secret
+                    if result.down is not None:
+                        seen *= result.down.reshape(layers, height, 1)[some, rows]
+                    largest[some, rows] = _largest_probe(seen - self._expected[some, rows])
+        return largest.reshape(-1, 1)
 
     def _recompute(
         self, rows: Array, columns: slice, row_weights: Array, column_weights: Array, depth: int
     ) -> Array:
-        dtype, height, width = self._expected.dtype, self._factor.rows // self._layers, self._segment_rows
-        truth, inner = np.empty((len(rows), width), dtype), slice(0, self._factor.inner)
+        height, width = self._expected.shape[1], self._segment_rows
+        truth = np.empty((len(rows), width), self._expected.dtype)
         for layer in np.unique(rows // height).tolist():
-            left, down = self._factor.read(slice(layer * height, (layer + 1) * height), inner)
-            right, across = self._other.read(slice(layer * width, (layer + 1) * width), inner)
-            own = rows // height == layer
-            chosen = left[rows[own] % height] * down[rows[own] % height, None]
-            wide = np.result_type(dtype, np.longdouble)
-            truth[own] = _product_in_runs(chosen, (right * across[:, None]).T, depth, wide)
+            own, its_columns = rows // height == layer, slice(layer * width, (layer + 1) * width)
+            truth[own] = super()._recompute(rows[own], its_columns, row_weights, column_weights, depth)
         return truth
-
-    def _in_layers(self, values: Array) -> Array:
-        return values.reshape(self._layers, -1, values.shape[1])
 
 
 @dataclass(frozen=True)
@@ -229,6 +254,12 @@ class Finding:
             return 2 * self.unit + max(self.bound, min(2 * self.bound, self.modelled))
         one_large = 2 * audited / self.least + 2 * max(audited / self.least - self.modelled, 0)
         return 2 * self.unit + max(self.modelled, one_large)
+
+
+def _largest_probe(residuals: Array) -> Array:
+    """The largest magnitude along the last axis, which is too short for `max` to be quick."""
+    sizes = np.abs(residuals)
+    return reduce(np.maximum, (sizes[..., probe] for probe in range(PROBES)))
 
 
 def _runs(left: Array, right: Array, depth: int) -> Array:

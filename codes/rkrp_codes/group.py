@@ -7,12 +7,23 @@ import numpy as np
 
 from rkrp_codes.checking import Checker, Finding, StackChecker
 from rkrp_codes.decoding import Decoder
-from rkrp_codes.partition import Array, block_height, block_rows, by_layer, length
+from rkrp_codes.partition import (
+    TILE_ENTRIES,
+    Array,
+    block_height,
+    block_rows,
+    by_layer,
+    length,
+    spans,
+    within,
+)
 from rkrp_codes.result import Result
 from rkrp_codes.rounding import default_tolerance
 from rkrp_codes.scaling import Scaled
 from rkrp_codes.schemes import khatri_rao
 from rkrp_codes.sketch import Sketch
+
+_TILES_DECODED_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -52,6 +63,7 @@ class Group:
     ) -> None:
         self.a, self.b, self.m, self.n = a, b, m, n
         self.layers, self.columns = layers, b.rows // layers
+        self.strip_dtype = np.result_type(a.dtype, b.dtype, np.float64)
         default = default_tolerance(np.result_type(a.dtype, b.dtype))
         self.tolerance = min(tolerance or default, default)
         self._from_left = sketch_of_a is not None
@@ -90,7 +102,7 @@ class Group:
         """Piece some rows of the product together, given those of every block in a block row."""
         a, b = self.a, self.b
         if strip is None:
-            strip = np.empty((length(rows), self.columns), np.result_type(a.dtype, b.dtype, np.float64))
+            strip = np.empty((length(rows), self.columns), self.strip_dtype)
         height = block_height(a.rows, self.m)
         for j in range(rows.start // height, (rows.stop - 1) // height + 1):
             start, stop = max(rows.start, j * height), min(rows.stop, (j + 1) * height)
@@ -135,7 +147,13 @@ class Solution:
 
     def rows(self, rows: slice) -> Array:
         """Decode some rows of the scaled product, in double precision."""
-        return self.group.strip(rows, self._blocks)
+        group = self.group
+        strip = np.empty((length(rows), group.columns), group.strip_dtype)
+        # One row is decoded from a row of every result, which together are m times its size.
+        row_entries = len(self._results) * self._results[0].values.shape[1]
+        for some in spans(rows.stop, _TILES_DECODED_AT_ONCE * TILE_ENTRIES // row_entries, rows.start):
+            group.strip(some, self._blocks, strip[within(rows, some)])
+        return strip
 
     def _blocks(self, j: int, rows: slice) -> Sequence[Array]:
         n = self.group.n

@@ -21,9 +21,12 @@ def restored(a, b, strip_rows, forms=(np.asarray, np.asarray)):
 def test_each_kind_lands_where_term_by_term_arithmetic_puts_it(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(nonfinite, "_BAND_ENTRIES", int(rng.integers(1, 200)))
+    if seed % 2:
+        monkeypatch.setattr(nonfinite, "TILE_ENTRIES", int(rng.integers(2, 30)))
+        monkeypatch.setattr(nonfinite, "_TILE_ROWS", 2)
     a, b = (rng.integers(-1, 2, shape) * 1.0 for shape in [(13, 5), (5, 11)])
     for x in (a, b):
-        count = rng.integers(0, 8)
+        count = rng.integers(0, 16 if seed % 4 == 3 else 8)
         x.flat[rng.choice(x.size, count)] = rng.choice([np.nan, np.inf, np.inf, -np.inf], count)
     with np.errstate(invalid="ignore"):
         expected = (a[:, :, None] * b).sum(axis=1)

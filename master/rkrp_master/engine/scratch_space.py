@@ -9,6 +9,9 @@ from rkrp_codes.partition import Array
 from rkrp_master.engine.spool import Spool
 
 _FRACTION_OF_MEMORY = 8
+_SMALL_BYTES = 1 << 20
+_RESERVE_BYTES = 4 << 20
+"""Only for small arrays, so that stored matrices' copies do not send every small job's checks to the disk."""
 
 
 class ScratchSpace:
@@ -24,7 +27,7 @@ class ScratchSpace:
     def allocate(self, size: int) -> Array:
         """Return `size` bytes. It may block, and raises `LimitError` if the spool has no room either."""
         with self._lock:
-            if size <= self._free_bytes:
+            if size <= self._free_bytes + (_RESERVE_BYTES if size <= _SMALL_BYTES else 0):
                 array = np.empty(size, np.uint8)
                 self._free_bytes -= size
                 weakref.finalize(array, self._free, size)
