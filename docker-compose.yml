@@ -54,7 +54,7 @@ services:
     command: [worker]
     environment: *environment
     networks: [workers]
-    # A worker sizes its BLAS threads and its memory budget from these limits.
+    # A worker sizes its threads and its memory budget from these limits, and from its share of the host.
     cpus: ${RKRP_WORKER_CPUS:-1}
     mem_limit: ${RKRP_WORKER_MEMORY:-2g}
     deploy:

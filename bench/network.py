@@ -113,6 +113,7 @@ class Network(contextlib.ExitStack):
                     f"host-{host}",
                     "--threads",
                     "1",
+                    "--no-shared-cores",  # these hosts stand for separate machines
                     "--listen",
                     address,
                 ],

@@ -71,7 +71,10 @@ class LocalCluster(Handle):
             started.append(Process(name, arguments, environment, Path(log) if log else None))
             return started[-1]
 
-        threads, memory = max(machine.cores() // workers, 1), machine.memory_bytes() * 3 // 4 // workers
+        threads, memory = (
+            machine.threads(max(machine.cores() // workers, 1)),
+            machine.memory_bytes() * 3 // 4 // workers,
+        )
         share = ["--threads", str(threads), "--memory", str(memory), *worker_options]
         share += ["--shared-cores"] if workers > machine.cores() else []
         try:

@@ -1,7 +1,7 @@
 """The limits that Linux's control groups put on this process, as Docker, systemd and Slurm set them.
 
 A limit may be on the process's own group or on any above it, in version 1's hierarchies or in version 2's.
-`root` stands for "/".
+Each comes with a name for its group, which is the same inside and outside a container. `root` stands for "/".
 """
 
 import os
@@ -13,20 +13,30 @@ _VERSION_2 = ""
 """Its one hierarchy is listed with no controller's name."""
 
 
-def core_limits(root: Path) -> Iterator[float]:
+def core_limits(root: Path) -> Iterator[tuple[str, float]]:
     """Every quota of processor time, in cores."""
     for group in _groups(root, "cpu"):
         quota = _numbers(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
         if len(quota) == 2:
-            yield quota[0] / quota[1]
+            yield _name(group), quota[0] / quota[1]
 
 
-def memory_limits(root: Path) -> Iterator[int]:
+def memory_limits(root: Path) -> Iterator[tuple[str, int]]:
     """Every size, in bytes, past which the process is killed or throttled."""
     for group in _groups(root, "memory"):
-        yield from _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
+        sizes = _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
         # Version 1 also tells of the groups above a container, which cannot see them.
-        yield from map(int, re.findall(r"hierarchical_memory_limit (\d+)", _read(group / "memory.stat")))
+        sizes += map(int, re.findall(r"hierarchical_memory_limit (\d+)", _read(group / "memory.stat")))
+        yield from ((_name(group), size) for size in sizes)
+
+
+def _name(group: Path) -> str:
+    """Every container may see its own group at the same path, so the folder's inode tells them apart."""
+    try:
+        status = group.stat()
+    except OSError:
+        return str(group)
+    return f"cgroup {status.st_dev} {status.st_ino}"
 
 
 def _groups(root: Path, controller: str) -> Iterator[Path]:

@@ -1,4 +1,4 @@
-"""Limits of control groups, read from file trees laid out as Docker, systemd and Slurm leave them."""
+"""Limits from the environment, and from control groups laid out as Docker, systemd and Slurm leave them."""
 
 import os
 
@@ -53,6 +53,12 @@ LAYOUTS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def no_allocation(monkeypatch):
+    for name in [name for name in os.environ if name.startswith("SLURM_") or name.endswith("_THREADS")]:
+        monkeypatch.delenv(name)
+
+
 @pytest.fixture
 def lay_out(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _pid: range(64), raising=False)
@@ -77,3 +83,45 @@ def test_a_siblings_limit_is_not_ours(lay_out):
     root = lay_out(V2, "0::/ours", {"theirs/cpu.max": "100000 100000", "theirs/memory.max": GIB})
     assert machine.cores(root) == 64
     assert machine.memory_bytes(root) == os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def test_groups_are_told_apart_by_their_folders(lay_out):
+    files = {"pod/memory.max": 4 * GIB, "pod/a/memory.max": GIB, "pod/b/memory.max": GIB}
+    one, other = (set(machine.memory_limits(lay_out(V2, f"0::/pod/{name}", files))) for name in "ab")
+    assert {size for _, size in one ^ other} == {GIB}
+    assert 4 * GIB in {size for _, size in one & other}
+
+
+@pytest.mark.parametrize(
+    ("variables", "cores", "mebibytes"),
+    [
+        ({"CPUS_ON_NODE": "6", "MEM_PER_NODE": "500"}, 6, 500),
+        ({"CPUS_ON_NODE": "6", "CPUS_PER_TASK": "2", "MEM_PER_CPU": "100"}, 2, 600),
+        ({"CPUS_PER_TASK": "2", "MEM_PER_NODE": "0", "MEM_PER_CPU": "100"}, 2, 200),
+        ({"CPUS_ON_NODE": "128", "MEM_PER_NODE": "0"}, 64, 1024),
+        ({"CPUS_ON_NODE": "4(x2)", "CPUS_PER_TASK": "", "MEM_PER_NODE": "-1"}, 64, 1024),
+    ],
+)
+def test_slurms_allocation_holds_where_nothing_enforces_it(lay_out, monkeypatch, variables, cores, mebibytes):
+    root = lay_out(V2, "0::/", {"memory.max": GIB})
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert (machine.cores(root), machine.memory_bytes(root)) == (cores, mebibytes << 20)
+
+
+@pytest.mark.parametrize(
+    ("variables", "threads"),
+    [
+        ({}, 8),
+        ({"OMP": "3"}, 3),
+        ({"OMP": " 4,2"}, 4),
+        ({"MKL": "2"}, 2),
+        ({"OMP": "1", "OPENBLAS": "5"}, 5),
+        ({"OPENBLAS": "100"}, 8),
+        *(({"OPENBLAS": bad, "OMP": "3"}, 3) for bad in ("", "0", "-2", "1.5", "many", "²", "9" * 5000)),
+    ],
+)
+def test_the_environment_can_ask_for_fewer_threads(monkeypatch, variables, threads):
+    for name, value in variables.items():
+        monkeypatch.setenv(f"{name}_NUM_THREADS", value)
+    assert machine.threads(8) == threads

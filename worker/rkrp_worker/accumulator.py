@@ -6,14 +6,20 @@ The master's error estimate and its check on results count on this.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rkrp_worker import blas, sparse_products
 from rkrp_worker.blas import RUN_DEPTH, RUNS_IN_ONE_LEVEL, Array
+from rkrp_worker.threads import Threads, bands, rectangles, triangle_bands
 
 _MIRRORED_ROWS = 64
+_PIECE_TERMS = 1 << 21
+"""A thread's piece of a run has at least this many products of two entries, to be worth waking it for."""
+_THINNEST = 16
+"""A thinner product waits on memory, and takes as long as one this thick."""
+_ONE_THREAD = Threads()
 
 
 def runs(panel: Array) -> list[Array]:
@@ -31,10 +37,28 @@ def need_bytes(shape: tuple[int, int], inner: int, dtype: np.dtype[Any], layers:
     return blocks * shape[0] * shape[1] * dtype.itemsize
 
 
+class _Rectangle(NamedTuple):
+    """Part of a result, or some layers of a stack, and the parts of U and V that make it."""
+
+    total: Array
+    of_u: slice
+    of_v: slice
+    adder: blas.Adder | None
+
+    def add(self, u: Array, v: Array, *, overwrite: bool) -> None:
+        if self.adder:
+            self.adder.add(u[self.of_u], v[self.of_v], overwrite=overwrite)
+        else:
+            _add_product(self.total, u[self.of_u], v[self.of_v], overwrite=overwrite)
+
+
 class Accumulator:
     """Writes U Vᵀ to the row-major `result`, whatever that held. If `symmetric`, U is V.
 
     With `layers`, each of the three holds so many, one below another.
+
+    Attributes:
+        threads: Those that compute the next run.
     """
 
     def __init__(self, result: Array, inner: int, *, symmetric: bool = False, layers: int = 1) -> None:
@@ -43,32 +67,61 @@ class Accumulator:
         two_levels = self._count > RUNS_IN_ONE_LEVEL
         self._partial = np.zeros_like(result) if two_levels else result
         self._runs_in_partial = math.isqrt(self._count) if two_levels else self._count
-        in_place = self._count > 1 and layers == 1 and blas.suits(result.shape)
-        self._adder = blas.Adder(self._partial, symmetric=symmetric) if in_place else None
+        self._in_place = self._count > 1 and layers == 1 and blas.suits(result.shape)
         self._symmetric = symmetric
         self.fraction_computed = 0.5 if symmetric else 1.0
         self._done = 0
+        self.threads = _ONE_THREAD
+        terms = max(len(result), _THINNEST) * max(result.shape[1], _THINNEST) * min(inner, RUN_DEPTH)
+        self._most_pieces = max(int(terms * self.fraction_computed) // _PIECE_TERMS, 1)
+        self._cuts: dict[int, list[list[_Rectangle]]] = {}
 
     def add(self, u: Array, v: Array) -> int:
         """Add the next run, and return its depth."""
         result, partial, first = self.result, self._partial, not self._done % self._runs_in_partial
         u = u.astype(result.dtype, copy=False)
         v = u if self._symmetric else v.astype(result.dtype, copy=False)
-        if self._adder:
-            self._adder.add(u, v, overwrite=first)
-        elif self._layers > 1:
-            stacks = (each.reshape(self._layers, -1, each.shape[1]) for each in (partial, u, v))
-            _add_product(*stacks, overwrite=first)
-        else:
-            _add_product(partial, u, v, overwrite=first)
+        depth = int(u.shape[1])
+        if self._layers > 1:
+            u, v = self._stacked(u), self._stacked(v)
+
+        def compute(piece: list[_Rectangle]) -> None:
+            for rectangle in piece:
+                rectangle.add(u, v, overwrite=first)
+
+        if (count := min(self.threads.count, self._most_pieces)) not in self._cuts:
+            self._cuts[count] = self._cut(count)
+        self.threads.run(compute, self._cuts[count])
         self._done += 1
         last = self._done == self._count
         if partial is not result and (last or not self._done % self._runs_in_partial):
             with np.errstate(all="ignore"):
                 _add(result, partial, overwrite=self._done == self._runs_in_partial)
-        if last and self._symmetric and self._adder:
+        if last and self._symmetric and self._layers == 1 and (self._in_place or max(self._cuts) > 1):
             _mirror_lower_triangle(result)
-        return int(u.shape[1])
+        return depth
+
+    def _stacked(self, layers: Array) -> Array:
+        return layers.reshape(self._layers, -1, layers.shape[1])
+
+    def _cut(self, count: int) -> list[list[_Rectangle]]:
+        """Cut the result, or the lower triangle of a symmetric one, into a piece for each thread."""
+        total = self._partial
+        if self._layers > 1:
+            stack = self._stacked(total)
+            return [[_Rectangle(stack[some], some, some, None)] for some in bands(self._layers, count)]
+
+        def rectangle(rows: slice, columns: slice) -> _Rectangle:
+            part, on_diagonal = total[rows, columns], self._symmetric and rows == columns
+            adder = blas.Adder(part, symmetric=on_diagonal) if self._in_place else None
+            return _Rectangle(part, rows, columns, adder)
+
+        if not self._symmetric:
+            return [[rectangle(rows, columns)] for rows, columns in rectangles(total.shape, count)]
+        return [
+            [rectangle(rows, columns) for columns in (slice(0, rows.start), rows) if columns.stop]
+            for rows in triangle_bands(len(total), count)
+        ]
 
 
 def multiply(u: Any, v: Any = None, *, layers: int = 1) -> Array:

@@ -41,8 +41,9 @@ def suits(shape: tuple[int, ...]) -> bool:
 
 
 class Adder:
-    """Adds u @ v.T to the row-major `total`, or if `symmetric`, the lower triangle of u @ u.T.
+    """Adds u @ v.T to `total`, or if `symmetric`, the lower triangle of u @ u.T.
 
+    `total` is a row-major matrix, or a rectangle in one.
     Python is slow between two products, which empty the processor's caches, so what can be is done once.
     """
 
@@ -52,12 +53,13 @@ class Adder:
         self._kept = total, (scalars := np.array([0, 1], total.dtype))
         self._zero, self._one = scalars.ctypes.data, scalars.ctypes.data + scalars.itemsize
         self._rows, self._columns, self._total = _int(len(total)), _int(total.shape[1]), total.ctypes.data
+        self._step = _int(total.strides[0] // total.itemsize)
 
     def add(self, u: Array, v: Array, *, overwrite: bool) -> None:
         """All have one dtype. BLAS is column-major, so it sees the transposes: totalᵀ += v uᵀ."""
         u, u_by_rows, u_step = _laid_out(u)
         sizes = self._rows, _int(u.shape[1]), self._one
-        rest = u.ctypes.data, u_step, self._zero if overwrite else self._one, self._total, self._columns
+        rest = u.ctypes.data, u_step, self._zero if overwrite else self._one, self._total, self._step
         if self._symmetric:
             self._routine(b"U", b"T" if u_by_rows else b"N", *sizes, *rest)
             return

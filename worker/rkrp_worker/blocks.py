@@ -100,6 +100,17 @@ class Blocks:
         self._cache: dict[Block, None] = {}
         self._cache_bytes = 0
 
+    @property
+    def room_bytes(self) -> int:
+        """What the shares leave of the budget. Tasks keep a quarter of it, however far it has shrunk."""
+        return self._memory_bytes - min(self.share_bytes, self._most_shared)
+
+    def resize(self, memory_bytes: int) -> None:
+        """Change the budget. Idle cached blocks are evicted to fit it, and shares never are."""
+        before, self._memory_bytes = self.room_bytes, memory_bytes
+        self._admission.resize(self.room_bytes - before)
+        self._make_room()
+
     @contextlib.contextmanager
     def reserve(self, block_id: str, block: Block) -> Iterator[None]:
         """List a block meanwhile. Raises `Refusal` if there is no room for it."""
@@ -107,9 +118,9 @@ class Blocks:
             raise Refusal("INVALID_ARGUMENT", "a share needs an unused id of 1 to 128 characters")
         size, count = block.panels.total_bytes, len(self._blocks) - len(self._cache)
         if block.evictable:
-            room, count = min(self._memory_bytes - self.share_bytes, self._most_cached), len(self._cache)
+            room, count = min(self.room_bytes, self._most_cached), len(self._cache)
         else:
-            room = int(self._memory_bytes * _SHARES_FRACTION) - self.share_bytes
+            room = max(self._most_shared - self.share_bytes, 0)
         if size > room or count >= _MOST_BLOCKS:
             raise Refusal(
                 "RESOURCE_EXHAUSTED",
@@ -162,11 +173,15 @@ class Blocks:
             block.drop()
 
     @property
+    def _most_shared(self) -> int:
+        return int(self._memory_bytes * _SHARES_FRACTION)
+
+    @property
     def _most_cached(self) -> int:
         return int(self._memory_bytes * _CACHE_FRACTION)
 
     def _make_room(self) -> None:
-        free = self._memory_bytes - self.share_bytes - self._admission.used_bytes
+        free = self.room_bytes - self._admission.used_bytes
         if self._cache_bytes <= min(free, self._most_cached):
             return
         idle = [block for block in self._cache if block.runs and not block.users]
@@ -183,5 +198,6 @@ class Blocks:
             block.drop()
 
     def _set_aside(self, size: int) -> None:
+        before = self.room_bytes
         self.share_bytes += size
-        self._admission.resize(-size)
+        self._admission.resize(self.room_bytes - before)

@@ -13,6 +13,7 @@ from rkrp_worker.accumulator import Accumulator
 from rkrp_worker.blas import Array
 from rkrp_worker.sparse_products import SparseAccumulator
 from rkrp_worker.speed import SpeedMeter
+from rkrp_worker.threads import Threads
 
 _NEEDED_NICENESS = 6
 """Moving bytes comes first, since every worker waits on the one master."""
@@ -46,26 +47,35 @@ class Chore:
 
 
 class Computer:
-    """One thread, so that BLAS has the cores. Clients take turns, and so do each one's jobs.
+    """Multiplies one run at a time, on all its threads. Clients take turns, and so do each one's jobs.
 
-    With `shared_cores`, that thread yields to the master, and spare jobs get a second thread that yields
-    to the other workers' needed tasks too. Only Linux sets priorities by thread.
+    With `shared_cores`, the threads yield to the master, and spare jobs get others that yield to the other
+    workers' needed tasks too. Only Linux sets priorities by thread, and it lets none take its priority back.
+    So each priority has threads of its own, and chores move between them.
 
     Attributes:
         spare_jobs: Those whose task here is needed only if another falls behind.
     """
 
-    def __init__(self, *, shared_cores: bool) -> None:
+    def __init__(self, threads: int = 1, *, shared_cores: bool) -> None:
         self.speed = SpeedMeter()
         self.spare_jobs: set[str] = set()
         self._loop = asyncio.get_running_loop()
         self._chores: dict[str, dict[str, list[Chore]]] = {}
         self._lock = threading.Lock()
-        self._yields = shared_cores and sys.platform == "linux"
-        self._lanes = {spare: threading.Condition(self._lock) for spare in {False, self._yields}}
-        for spare in self._lanes:
-            name = "spare" if spare else "compute"
-            threading.Thread(target=self._serve, args=(spare,), name=name, daemon=True).start()
+        self._lanes: dict[int, threading.Condition] = {}
+        self.use(threads, shared_cores=shared_cores)
+
+    def use(self, threads: int, *, shared_cores: bool) -> None:
+        """Change the number of threads and their priority, from each chore's next turn."""
+        with self._lock:
+            self._threads, self._yields = threads, shared_cores and sys.platform == "linux"
+            for niceness in (_NEEDED_NICENESS, _SPARE_NICENESS) if self._yields else (0,):
+                if niceness not in self._lanes:
+                    self._lanes[niceness] = threading.Condition(self._lock)
+                    name = "spare" if niceness == _SPARE_NICENESS else "compute"
+                    threading.Thread(target=self._serve, args=(niceness,), name=name, daemon=True).start()
+                self._lanes[niceness].notify()
 
     def start(self, chore: Chore) -> None:
         """Begin it, or queue it behind its job's other chores."""
@@ -76,7 +86,7 @@ class Computer:
             return
         with self._lock:
             self._chores.setdefault(chore.client, {}).setdefault(chore.job, []).append(chore)
-            self._lanes[self._is_spare(chore.job)].notify()
+            self._lanes[self._niceness(chore.job)].notify()
 
     async def finish(self, chore: Chore) -> None:
         """Wait for it."""
@@ -98,24 +108,32 @@ class Computer:
         if spare != (job in self.spare_jobs):
             with self._lock:
                 self.spare_jobs ^= {job}
-                self._lanes[self._is_spare(job)].notify()
+                self._lanes[self._niceness(job)].notify()
 
-    def _is_spare(self, job: str) -> bool:
-        return self._yields and job in self.spare_jobs
+    def _niceness(self, job: str) -> int:
+        if not self._yields:
+            return 0
+        return _SPARE_NICENESS if job in self.spare_jobs else _NEEDED_NICENESS
 
-    def _serve(self, spare: bool) -> None:
-        if self._yields:
-            _lower_priority(_SPARE_NICENESS if spare else _NEEDED_NICENESS)
+    def _serve(self, niceness: int) -> None:
+        if niceness:
+            _lower_priority(niceness)
+        threads = Threads()
         while True:
-            self._take_a_turn(spare)
+            threads = self._take_a_turn(niceness, threads)
 
-    def _take_a_turn(self, spare: bool) -> None:
+    def _take_a_turn(self, niceness: int, threads: Threads) -> Threads:
+        """Work on the next chore for a while, and return the threads, which are new if their number is."""
         with self._lock:
-            while not (chore := self._next(spare)):
-                self._lanes[spare].wait()
+            while not (chore := self._next(niceness)):
+                self._lanes[niceness].wait()
             chore.in_hand = True
+        if threads.count != self._threads:
+            threads = Threads(self._threads)
+        if isinstance(chore.total, Accumulator):
+            chore.total.threads = threads
         try:
-            more = self._add(chore, timed=not spare)
+            more = self._add(chore, timed=niceness != _SPARE_NICENESS)
         except Exception as error:
             more, chore.error = False, error.with_traceback(None)
         with self._lock:
@@ -127,13 +145,14 @@ class Computer:
                 self._remove(chore)
                 with contextlib.suppress(RuntimeError):  # the worker is exiting
                     self._loop.call_soon_threadsafe(chore.ended.set)
-            if (lane := self._is_spare(chore.job)) != spare:
+            if (lane := self._niceness(chore.job)) != niceness:
                 self._lanes[lane].notify()
+        return threads
 
-    def _next(self, spare: bool) -> Chore | None:
+    def _next(self, niceness: int) -> Chore | None:
         for jobs in self._chores.values():
             for job, chores in jobs.items():
-                if self._is_spare(job) == spare and not chores[0].in_hand:
+                if self._niceness(job) == niceness and not chores[0].in_hand:
                     return chores[0]
         return None
 

@@ -1,22 +1,28 @@
 """A worker's limits."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from rkrp_runtime import defaults, machine
+from rkrp_runtime import defaults
 
 
 @dataclass(frozen=True)
 class Limits:
-    """What a worker takes on.
+    """What a worker takes on. Where a field is None, it follows from the host and the other workers there.
 
     Attributes:
         memory_bytes: For tasks, shares and cached blocks together. A task that fits waits its turn.
+        threads: How many to multiply on.
+        most_threads: How many it would use alone on its host, if `threads` is None.
+        shared_cores: Whether other workers or the master use the same cores.
         max_tasks: Tasks at once.
         max_queue: Tasks that may wait.
         stall_seconds: How long a master may keep the worker waiting for a chunk, or for room to send one.
     """
 
-    memory_bytes: int = field(default_factory=lambda: machine.memory_bytes() * 3 // 4)
+    memory_bytes: int | None = None
+    threads: int | None = None
+    most_threads: int = 1
+    shared_cores: bool | None = None
     max_tasks: int = defaults.WORKER_MAX_TASKS
     max_queue: int = defaults.WORKER_MAX_QUEUE
     stall_seconds: float = defaults.WORKER_STALL_SECONDS

@@ -9,11 +9,9 @@ from rkrp_worker.limits import Limits
 from rkrp_worker.service import WorkerService
 
 
-async def serve(
-    endpoint: Endpoint, limits: Limits, name: str | None = None, *, shared_cores: bool = False
-) -> None:
+async def serve(endpoint: Endpoint, limits: Limits, name: str | None = None) -> None:
     """Serve until SIGTERM. The name defaults to the host's name and the port."""
-    service = WorkerService(name or "", limits, endpoint.security, shared_cores=shared_cores)
+    service = WorkerService(name or "", limits, endpoint.security)
     server = Server(endpoint, "rkrp.v1.WorkerService", service.methods())
     service.name = name or f"{socket.gethostname()}:{addresses.split(server.address)[1]}"
     await server.set_health(can_work=True)

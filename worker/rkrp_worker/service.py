@@ -15,6 +15,7 @@ from rkrp_runtime.serving import Context, Method
 from rkrp_runtime.sharing.doors import Door
 from rkrp_runtime.streams import Stream
 from rkrp_worker import keeping
+from rkrp_worker.allotment import Allotments
 from rkrp_worker.limits import Limits
 from rkrp_worker.neighbour import Neighbour
 from rkrp_worker.relaying import Peers, pass_on
@@ -31,12 +32,13 @@ class WorkerService:
         door: For masters on this host.
     """
 
-    def __init__(self, name: str, limits: Limits, security: Security, *, shared_cores: bool = False) -> None:
+    def __init__(self, name: str, limits: Limits, security: Security) -> None:
         self.name = name
         self._id = secrets.token_hex(8)
         self._stall_seconds = limits.stall_seconds
-        self._shared_cores = machine.cores() if shared_cores else 0
-        self._tasks = Tasks(self._id, limits, shared_cores=shared_cores)
+        self._shared_cores = machine.cores() if limits.shared_cores else 0
+        self._allotments = Allotments(limits)
+        self._tasks = Tasks(self._id, limits, self._allotments.alone)
         self._peers = Peers(security)
         self.door = Door(lambda connection, _caller: Neighbour(connection, self._tasks))
 
@@ -61,6 +63,7 @@ class WorkerService:
     async def _heartbeat(self, context: Context) -> None:
         stream, tasks = Stream(context, pb.HeartbeatRequest, self._stall_seconds), self._tasks
         request = await stream.header()
+        tasks.use(self._allotments.hear(context.peer(), request.allotment))
         speed, core_speed = tasks.computer.speed.flops_per_second()
         await stream.write(
             pb.HeartbeatResponse(
@@ -78,6 +81,7 @@ class WorkerService:
                 calls_peers=self._peers.can_call,
                 out_of_reach=self._peers.out_of_reach,
                 has_peers=self._peers.connected,
+                host=self._allotments.host,
             )
         )
 

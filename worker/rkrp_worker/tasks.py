@@ -17,6 +17,7 @@ from rkrp_runtime.admission import Admission
 from rkrp_runtime.logs import log
 from rkrp_worker import accumulator
 from rkrp_worker.accumulator import Accumulator
+from rkrp_worker.allotment import Usage
 from rkrp_worker.blas import RUN_DEPTH, Array
 from rkrp_worker.blocks import Blocks
 from rkrp_worker.computer import Chore, Computer
@@ -31,17 +32,25 @@ Factor = Panels | Sum
 class Tasks:
     """Computes tasks, within the worker's limits."""
 
-    def __init__(self, worker_id: str, limits: Limits, *, shared_cores: bool) -> None:
+    def __init__(self, worker_id: str, limits: Limits, usage: Usage) -> None:
         self.draining = False
-        self.admission = Admission(limits.max_tasks, limits.memory_bytes, limits.max_queue)
-        self.blocks = Blocks(limits.memory_bytes, self.admission)
-        self.computer = Computer(shared_cores=shared_cores)
-        self._worker_id, self._memory_bytes = worker_id, limits.memory_bytes
+        self.admission = Admission(limits.max_tasks, usage.memory_bytes, limits.max_queue)
+        self.blocks = Blocks(usage.memory_bytes, self.admission)
+        self.computer = Computer(usage.threads, shared_cores=usage.shared_cores)
+        self._worker_id, self._most_bytes, self._usage = worker_id, usage.memory_bytes, usage
 
     @property
     def room_bytes(self) -> int:
-        """The most that one task may need."""
-        return self._memory_bytes - self.blocks.share_bytes
+        """The most that a master should plan for one task to need."""
+        return self.blocks.room_bytes
+
+    def use(self, usage: Usage) -> None:
+        """Change to another part of the host. Running tasks go on, and shares stay."""
+        if usage != self._usage:
+            self._usage = usage
+            self.blocks.resize(usage.memory_bytes)
+            self.computer.use(usage.threads, shared_cores=usage.shared_cores)
+            log("host shared", **usage._asdict())
 
     def check_welcome(self, worker_id: str) -> None:
         """Raise `Refusal` unless work for a worker with this id is to be taken."""
@@ -68,7 +77,8 @@ class Tasks:
                 if sparse
                 else _dense_need(factors, shape, task, dtype)
             )
-            if need > (room := self.room_bytes):
+            # A task that was planned before the budget shrank is not refused. It waits to run alone.
+            if need > (room := self._most_bytes - self.blocks.share_bytes):
                 raise Refusal(
                     "RESOURCE_EXHAUSTED",
                     f"the task needs {need:,} bytes and the worker has {room:,} (--memory); use more blocks",

@@ -67,9 +67,13 @@ def _server_options(command: F) -> F:
 @click.command()
 @_listen_option("127.0.0.1:50052")
 @setting("--name", show_default="host name and port", help="What reports call this worker.")
-@setting("--threads", type=_COUNT, show_default="its share of cores", help="BLAS threads.")
-@setting("--shared-cores", is_flag=True, help="Let parity yield to other workers on the same cores.")
-@setting("--memory", type=SIZE, show_default="3/4 of its memory", help="For tasks and blocks.")
+@setting("--threads", type=_COUNT, show_default="its share of cores", help="Threads that multiply.")
+@setting(
+    "--shared-cores/--no-shared-cores",
+    show_default="if workers outnumber cores",
+    help="Let parity yield to other workers on the same cores.",
+)
+@setting("--memory", type=SIZE, show_default="3/4 of its share", help="For tasks and blocks.")
 @setting("--max-tasks", type=_COUNT, default=defaults.WORKER_MAX_TASKS, help="Tasks at once.")
 @setting(
     "--max-queue", type=click.IntRange(min=0), default=defaults.WORKER_MAX_QUEUE, help="Tasks that may wait."
@@ -81,19 +85,24 @@ def _server_options(command: F) -> F:
     help="How long a master may stall a task.",
 )
 @_server_options
-def worker(name: str | None, threads: int | None, shared_cores: bool, **settings: Any) -> None:
+def worker(name: str | None, **settings: Any) -> None:
     """Multiply blocks for a master.
 
     \b
     Example:
       RKRP_TOKEN=... rkrp worker --listen 0.0.0.0:50052
     """
-    endpoint, limits = _prepare(settings, threads)
+    from rkrp_runtime import machine
+
+    if click.get_current_context().get_parameter_source("shared_cores") is ParameterSource.DEFAULT:
+        settings["shared_cores"] = None
+    settings["most_threads"] = machine.threads(machine.cores())  # before BLAS's variables are overwritten
+    endpoint, limits = _prepare(settings)
 
     from rkrp_worker.limits import Limits
     from rkrp_worker.server import serve
 
-    _run(serve(endpoint, Limits(**limits), name, shared_cores=shared_cores))
+    _run(serve(endpoint, Limits(**limits), name))
 
 
 @click.command()
@@ -141,8 +150,7 @@ def master(workers: list[str], metrics: str | None, dashboard: str | None, **set
     if (spool := settings["spool"]) and not spool.is_dir():
         raise InvalidArgumentError(f"the spool {spool} is not a directory")
     urls: list[str] = []
-    # The master's BLAS calls are small, and it runs several at once.
-    endpoint, limits = _prepare(settings, threads=1, urls=urls)
+    endpoint, limits = _prepare(settings, urls)
 
     from rkrp_master.service.limits import Limits
     from rkrp_master.service.server import serve
@@ -150,9 +158,7 @@ def master(workers: list[str], metrics: str | None, dashboard: str | None, **set
     _run(serve(endpoint, workers, Limits(**limits), metrics, dashboard, urls.append))
 
 
-def _prepare(
-    settings: dict[str, Any], threads: int | None, urls: Sequence[str] = ()
-) -> tuple[Endpoint, dict[str, Any]]:
+def _prepare(settings: dict[str, Any], urls: Sequence[str] = ()) -> tuple[Endpoint, dict[str, Any]]:
     """Set the process up, before NumPy is loaded. Return the endpoint, and the settings that are limits.
 
     An owner is told the address, and whatever `urls` holds by then.
@@ -166,7 +172,7 @@ def _prepare(
 
     if owned := settings.pop("owned"):
         _processes.end_with_owner()
-    machine.limit_blas_threads(threads or machine.cores())
+    machine.limit_blas_threads(1)  # both servers call BLAS from threads of their own
     machine.tune_allocator()
     logs.configure(settings.pop("log_level"), as_json=settings.pop("log_json"))
 

@@ -44,11 +44,9 @@ class Connection:
         if not self._calls:
             await self._channel.close()
 
-    async def heartbeat(self, seconds: float, *, invite: bool) -> pb.HeartbeatResponse:
-        """Ask who is there, and perhaps for an invitation to its local socket."""
-        reply = _message(
-            await self._ask("Heartbeat", pb.HeartbeatRequest(invite=invite), seconds), pb.HeartbeatResponse
-        )
+    async def heartbeat(self, request: pb.HeartbeatRequest, seconds: float) -> pb.HeartbeatResponse:
+        """Ask who is there."""
+        reply = _message(await self._ask("Heartbeat", request, seconds), pb.HeartbeatResponse)
         if not reply.id:
             raise TaskError(_NO_WORKER)
         return reply

@@ -11,8 +11,9 @@ from rkrp_master.engine.plan import Road
 from rkrp_master.engine.roster import Roster, Worker
 from rkrp_master.engine.transport import TaskError
 from rkrp_master.pool.connection import Connection
+from rkrp_master.pool.hosts import Hosts
 from rkrp_master.pool.neighbour import Neighbour
-from rkrp_proto.v1.worker_pb2 import HeartbeatResponse
+from rkrp_proto.v1.worker_pb2 import HeartbeatRequest, HeartbeatResponse
 from rkrp_runtime import addresses
 from rkrp_runtime.logs import log, printable
 from rkrp_runtime.security import Security
@@ -41,7 +42,14 @@ class Link:
     """
 
     def __init__(
-        self, address: str, server_name: str, security: Security, roster: Roster, *, shared_memory: bool
+        self,
+        address: str,
+        server_name: str,
+        security: Security,
+        roster: Roster,
+        hosts: Hosts,
+        *,
+        shared_memory: bool,
     ) -> None:
         self.address = address
         self.worker: Worker | None = None
@@ -52,7 +60,7 @@ class Link:
         self.server_name = server_name
         # Heartbeats have a connection of their own, or on a slow link they would queue behind blocks.
         self.connection, self._pulse = self._connect(), self._connect()
-        self._roster = roster
+        self._roster, self._hosts = roster, hosts
         self._answered = time.monotonic()
         self._unexplained = True
         self._shared_memory = shared_memory
@@ -80,7 +88,8 @@ class Link:
             overdue = asyncio.get_running_loop().call_later(SILENT_SECONDS, self._on_silence)
             try:
                 invite = self._shared_memory and not (self.neighbour or self._far_worker_id)
-                reply = await self._pulse.heartbeat(_RECONNECT_SECONDS, invite=invite)
+                request = HeartbeatRequest(invite=invite, allotment=self._hosts.allotment(self.worker))
+                reply = await self._pulse.heartbeat(request, _RECONNECT_SECONDS)
                 if self.worker and self.worker.id != reply.id:
                     await self._reconnect()
                 self._on_answer(reply, invited=invite)
@@ -115,7 +124,7 @@ class Link:
         worker.memory_bytes, worker.share_bytes = reply.task_memory_bytes, reply.share_bytes
         worker.flops_per_second = _speed(reply.flops_per_second)
         worker.core_flops_per_second = _speed(reply.core_flops_per_second)
-        worker.shared_cores = reply.shared_cores
+        self._hosts.add(worker, reply, on_change=self._wake.set)
         if invited and (connection := doors.enter(reply.invitation)):
             self.neighbour = Neighbour(connection, self._on_hang_up)
         elif invited:

@@ -11,6 +11,7 @@ from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from rkrp_codes.encoding import Coded
 from rkrp_master.engine.roster import Roster, Worker
 from rkrp_master.engine.transport import TaskError
+from rkrp_master.pool.hosts import Hosts
 from rkrp_master.pool.link import SILENT_SECONDS, Link
 from rkrp_runtime import addresses
 from rkrp_runtime.security import Security
@@ -23,6 +24,7 @@ class Pool:
 
     def __init__(self, targets: Sequence[str], security: Security, *, shared_memory: bool) -> None:
         self.roster = Roster()
+        self._hosts = Hosts()
         self._security, self._shared_memory = security, shared_memory
         self._links: dict[str, Link] = {}
         self._found: dict[str, set[str]] = {target: set() for target in targets}
@@ -35,13 +37,14 @@ class Pool:
         tasks = [asyncio.create_task(self._follow(target, done)) for target, done in looked_up.items()]
         tasks.append(asyncio.create_task(self._prune()))
         try:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(SILENT_SECONDS):
-                    for done in looked_up.values():
-                        await done.wait()
-                    for link in list(self._links.values()):
-                        await link.tried.wait()
-            yield
+            with self.roster.watch(self._hosts.forget_if_dead):
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(SILENT_SECONDS):
+                        for done in looked_up.values():
+                            await done.wait()
+                        for link in list(self._links.values()):
+                            await link.tried.wait()
+                yield
         finally:
             for task in tasks:
                 task.cancel()
@@ -97,7 +100,7 @@ class Pool:
                 self._lookup_errors[target] = f"the name does not resolve: {error}"
             for address in self._found[target] - self._links.keys():
                 self._links[address] = Link(
-                    address, host, self._security, self.roster, shared_memory=self._shared_memory
+                    address, host, self._security, self.roster, self._hosts, shared_memory=self._shared_memory
                 )
             looked_up.set()
             if addresses.is_numeric(host):

@@ -168,13 +168,47 @@ class HurryResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class HeartbeatRequest(_message.Message):
-    __slots__ = ("invite",)
+    __slots__ = ("invite", "allotment")
     INVITE_FIELD_NUMBER: _ClassVar[int]
+    ALLOTMENT_FIELD_NUMBER: _ClassVar[int]
     invite: bool
-    def __init__(self, invite: bool = ...) -> None: ...
+    allotment: Allotment
+    def __init__(self, invite: bool = ..., allotment: _Optional[_Union[Allotment, _Mapping]] = ...) -> None: ...
+
+class Allotment(_message.Message):
+    __slots__ = ("threads", "memory_bytes", "shared_cores")
+    THREADS_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
+    SHARED_CORES_FIELD_NUMBER: _ClassVar[int]
+    threads: int
+    memory_bytes: int
+    shared_cores: int
+    def __init__(self, threads: _Optional[int] = ..., memory_bytes: _Optional[int] = ..., shared_cores: _Optional[int] = ...) -> None: ...
+
+class Host(_message.Message):
+    __slots__ = ("id", "cpus", "core_limits", "memory_limits", "own_cores")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    CPUS_FIELD_NUMBER: _ClassVar[int]
+    CORE_LIMITS_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_LIMITS_FIELD_NUMBER: _ClassVar[int]
+    OWN_CORES_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    cpus: _containers.RepeatedScalarFieldContainer[int]
+    core_limits: _containers.RepeatedCompositeFieldContainer[HostLimit]
+    memory_limits: _containers.RepeatedCompositeFieldContainer[HostLimit]
+    own_cores: bool
+    def __init__(self, id: _Optional[str] = ..., cpus: _Optional[_Iterable[int]] = ..., core_limits: _Optional[_Iterable[_Union[HostLimit, _Mapping]]] = ..., memory_limits: _Optional[_Iterable[_Union[HostLimit, _Mapping]]] = ..., own_cores: bool = ...) -> None: ...
+
+class HostLimit(_message.Message):
+    __slots__ = ("id", "size")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    size: float
+    def __init__(self, id: _Optional[str] = ..., size: _Optional[float] = ...) -> None: ...
 
 class HeartbeatResponse(_message.Message):
-    __slots__ = ("id", "name", "task_memory_bytes", "flops_per_second", "draining", "tasks", "share_bytes", "takes_blocks", "shared_cores", "core_flops_per_second", "invitation", "calls_peers", "out_of_reach", "has_peers")
+    __slots__ = ("id", "name", "task_memory_bytes", "flops_per_second", "draining", "tasks", "share_bytes", "takes_blocks", "shared_cores", "core_flops_per_second", "invitation", "calls_peers", "out_of_reach", "has_peers", "host")
     ID_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     TASK_MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
@@ -189,6 +223,7 @@ class HeartbeatResponse(_message.Message):
     CALLS_PEERS_FIELD_NUMBER: _ClassVar[int]
     OUT_OF_REACH_FIELD_NUMBER: _ClassVar[int]
     HAS_PEERS_FIELD_NUMBER: _ClassVar[int]
+    HOST_FIELD_NUMBER: _ClassVar[int]
     id: str
     name: str
     task_memory_bytes: int
@@ -203,4 +238,5 @@ class HeartbeatResponse(_message.Message):
     calls_peers: bool
     out_of_reach: _containers.RepeatedScalarFieldContainer[str]
     has_peers: bool
-    def __init__(self, id: _Optional[str] = ..., name: _Optional[str] = ..., task_memory_bytes: _Optional[int] = ..., flops_per_second: _Optional[float] = ..., draining: bool = ..., tasks: _Optional[int] = ..., share_bytes: _Optional[int] = ..., takes_blocks: bool = ..., shared_cores: _Optional[int] = ..., core_flops_per_second: _Optional[float] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ..., calls_peers: bool = ..., out_of_reach: _Optional[_Iterable[str]] = ..., has_peers: bool = ...) -> None: ...
+    host: Host
+    def __init__(self, id: _Optional[str] = ..., name: _Optional[str] = ..., task_memory_bytes: _Optional[int] = ..., flops_per_second: _Optional[float] = ..., draining: bool = ..., tasks: _Optional[int] = ..., share_bytes: _Optional[int] = ..., takes_blocks: bool = ..., shared_cores: _Optional[int] = ..., core_flops_per_second: _Optional[float] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ..., calls_peers: bool = ..., out_of_reach: _Optional[_Iterable[str]] = ..., has_peers: bool = ..., host: _Optional[_Union[Host, _Mapping]] = ...) -> None: ...

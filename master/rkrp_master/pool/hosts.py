@@ -1,0 +1,62 @@
+"""Which workers are on which host, and what each has been allotted there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from rkrp_master.engine.roster import Worker
+from rkrp_master.pool import allotments
+from rkrp_proto.v1.worker_pb2 import Allotment, HeartbeatResponse, Host
+from rkrp_runtime import hosts
+
+
+@dataclass
+class _Resident:
+    """One worker on a host.
+
+    Attributes:
+        flagged_cores: The cores that its --shared-cores stands for, or zero without that flag.
+        on_change: Called when its allotment changes, to send it a heartbeat at once.
+    """
+
+    host: Host
+    flagged_cores: int
+    on_change: Callable[[], None]
+    allotment: Allotment = field(default_factory=Allotment)
+
+
+class Hosts:
+    """Divides a host again whenever a worker there joins or dies. A silent one still holds its memory."""
+
+    def __init__(self) -> None:
+        self._own = hosts.describe()
+        self._residents: dict[Worker, _Resident] = {}
+
+    def allotment(self, worker: Worker | None) -> Allotment | None:
+        """What to tell a worker in its next heartbeat, if anything."""
+        return self._residents[worker].allotment if worker in self._residents else None
+
+    def add(self, worker: Worker, reply: HeartbeatResponse, on_change: Callable[[], None]) -> None:
+        """Note a worker's answer to a heartbeat. Releases up to 0.2.0 say nothing of their host."""
+        if not reply.host.id:
+            worker.shared_cores = reply.shared_cores
+        elif worker in self._residents:
+            self._residents[worker].on_change = on_change
+        else:
+            self._residents[worker] = _Resident(reply.host, reply.shared_cores, on_change)
+            self._divide(reply.host.id)
+
+    def forget_if_dead(self, worker: Worker) -> None:
+        """Give a dead worker's part of its host to the others there."""
+        if worker.state == "dead" and (resident := self._residents.pop(worker, None)):
+            self._divide(resident.host.id)
+
+    def _divide(self, host_id: str) -> None:
+        here = {worker: each for worker, each in self._residents.items() if each.host.id == host_id}
+        divided = allotments.divide([resident.host for resident in here.values()])
+        for (worker, resident), allotment in zip(here.items(), divided, strict=True):
+            # The planner's shared cores are those on which moving blocks competes with multiplying them.
+            with_master = not resident.host.own_cores and allotments.overlap(resident.host, self._own)
+            worker.shared_cores = resident.flagged_cores or (allotment.shared_cores if with_master else 0)
+            if allotment != resident.allotment:
+                resident.allotment = allotment
+                resident.on_change()

@@ -1,0 +1,10 @@
+"""Reading environment variables that belong to other programs, whose bad values are not ours to refuse."""
+
+import os
+import re
+
+
+def positive_number(variable: str) -> int:
+    """Return the variable's whole number, or zero if it has none. Of a list, as in OpenMP, take the first."""
+    found = re.fullmatch(r"\s*([0-9]{1,18})\s*(,.*)?", os.environ.get(variable, ""))
+    return int(found[1]) if found else 0

@@ -1,0 +1,57 @@
+"""A product that is cut into pieces for several threads."""
+
+import threading
+
+import numpy as np
+import pytest
+
+from rkrp_worker import accumulator
+from rkrp_worker.accumulator import Accumulator, runs
+from rkrp_worker.threads import Threads
+
+SHAPES = {
+    "in place": (150, 600, 101, 1),
+    "one run": (150, 200, 101, 1),
+    "a vector": (150, 600, 1, 1),
+    "a row": (1, 600, 150, 1),
+    "two levels": (95, 17_000, 91, 1),
+    "small, in two levels": (20, 17_000, 9, 1),
+    "a stack": (12, 600, 7, 5),
+}
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("counts", [[2], [6], [7], [3, 1, 4], [1, 1, 64]], ids=str)
+@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+def test_the_product_is_the_same_however_the_threads_come_and_go(monkeypatch, rng, shape, counts, symmetric):
+    monkeypatch.setattr(accumulator, "_PIECE_TERMS", 1)
+    rows, inner, columns, layers = shape
+    u = rng.integers(-9, 9, (layers * rows, inner)).astype(float)
+    v = u if symmetric else np.asfortranarray(rng.integers(-9, 9, (layers * columns, inner)), float)
+    result = np.full((len(u), len(v) // layers), np.nan)
+    total, teams = Accumulator(result, inner, symmetric=symmetric, layers=layers), list(map(Threads, counts))
+    for number, pair in enumerate(zip(runs(u), runs(v), strict=True)):
+        total.threads = teams[number % len(teams)]
+        total.add(*pair)
+    expected = u.reshape(layers, -1, inner) @ v.reshape(layers, -1, inner).mT
+    np.testing.assert_array_equal(result, expected.reshape(result.shape))
+
+
+def test_a_large_run_keeps_every_thread_busy(monkeypatch):
+    together = threading.Barrier(4, timeout=60)
+    monkeypatch.setattr(accumulator, "_add_product", lambda *_, overwrite: together.wait())
+    total = Accumulator(np.empty((512, 512)), 256)
+    total.threads = Threads(4)
+    total.add(np.empty((512, 256)), np.empty((512, 256)))
+
+
+def test_an_error_in_another_thread_is_raised():
+    together, caller = threading.Barrier(2, timeout=60), threading.current_thread()
+
+    def compute(_piece):
+        together.wait()
+        if threading.current_thread() is not caller:
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        Threads(2).run(compute, [0, 1])

@@ -1,0 +1,67 @@
+"""How much of its host a worker uses: what its flags say, or else what its masters allot to it."""
+
+import secrets
+import time
+from typing import NamedTuple
+
+from rkrp_proto.v1 import worker_pb2 as pb
+from rkrp_runtime import hosts, machine
+from rkrp_worker.limits import Limits
+from rkrp_worker.threads import MOST_THREADS
+
+_MEMORY_FRACTION = 0.75
+_REMEMBERED_SECONDS = 15.0
+"""Longer than a master takes between heartbeats, even in a very large pool."""
+
+
+class Usage(NamedTuple):
+    """What a worker may use for now.
+
+    Attributes:
+        memory_bytes: For tasks, shares and cached blocks together.
+        shared_cores: Whether it has to take turns with others on its cores.
+    """
+
+    threads: int
+    memory_bytes: int
+    shared_cores: bool
+
+
+class Allotments:
+    """The allotments that masters have lately sent. Each master may know other workers, so the least holds.
+
+    Attributes:
+        alone: What the worker uses while it knows of no others on its host. It never uses more.
+        host: What it tells masters of its host.
+    """
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self._heard: dict[str, tuple[float, pb.Allotment]] = {}
+        self.alone = Usage(
+            min(limits.threads or limits.most_threads, MOST_THREADS),
+            limits.memory_bytes or int(machine.memory_bytes() * _MEMORY_FRACTION),
+            bool(limits.shared_cores),
+        )
+        self.host = hosts.describe()
+        # These limits are this worker's alone, and tell the master to give others what it does not use.
+        own = secrets.token_hex(8)
+        self.host.core_limits.add(id=own, size=self.alone.threads)
+        self.host.memory_limits.add(id=own, size=self.alone.memory_bytes / _MEMORY_FRACTION)
+        self.host.own_cores = limits.shared_cores is False
+
+    def hear(self, master: str, allotment: pb.Allotment) -> Usage:
+        """Note a master's allotment, which is empty if it has sent none, and return what to use now."""
+        now, limits, alone = time.monotonic(), self._limits, self.alone
+        if allotment.threads and allotment.memory_bytes:
+            self._heard[master] = now + _REMEMBERED_SECONDS, allotment
+        self._heard = {master: entry for master, entry in self._heard.items() if entry[0] > now}
+        if not (heard := [allotment for _, allotment in self._heard.values()]):
+            return alone
+        threads = min(each.threads for each in heard)
+        memory_bytes = int(min(each.memory_bytes for each in heard) * _MEMORY_FRACTION)
+        return Usage(
+            alone.threads if limits.threads else min(threads, alone.threads),
+            alone.memory_bytes if limits.memory_bytes else min(memory_bytes, alone.memory_bytes),
+            any(each.shared_cores for each in heard) if limits.shared_cores is None else alone.shared_cores,
+        )

@@ -1,0 +1,76 @@
+"""Spreading one product over a worker's cores.
+
+BLAS's own threads wait for each other by spinning, so a host with more of them than cores spends most of its
+time waiting. A worker therefore keeps BLAS to one thread, and cuts each result into pieces that ordinary
+threads compute independently. Those sleep while they wait, and their number can change from run to run.
+"""
+
+import contextlib
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise, product
+from typing import TypeVar
+
+T = TypeVar("T")
+
+MOST_THREADS = 64
+"""The OpenBLAS in NumPy's and SciPy's wheels is built for no more."""
+
+
+class Threads:
+    """The calling thread and `count` - 1 others. Those start when first needed, at the caller's priority."""
+
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
+        self._pool = ThreadPoolExecutor(max(count - 1, 1), "piece")
+
+    def run(self, compute: Callable[[T], None], pieces: Sequence[T]) -> None:
+        """Compute every piece. When this returns or raises, no thread is still at work on one."""
+        if len(pieces) == 1:
+            compute(pieces[0])
+            return
+        left = deque(pieces)
+
+        def work() -> None:
+            while True:
+                try:
+                    piece = left.popleft()
+                except IndexError:
+                    return
+                compute(piece)
+
+        helpers = []
+        with contextlib.suppress(RuntimeError):  # the system allows no more threads, or the worker is exiting
+            for _ in range(min(self.count, len(pieces)) - 1):
+                helpers.append(self._pool.submit(work))
+        try:
+            work()
+        finally:
+            # A helper that has not yet been given a core is not waited for, since no piece is left for it.
+            errors = [helper.exception() for helper in helpers if not helper.cancel()]
+        if error := next(filter(None, errors), None):
+            raise error
+
+
+def bands(size: int, count: int) -> list[slice]:
+    """Cut a range into at most `count` nearly equal parts."""
+    return _between(size * number // count for number in range(count + 1))
+
+
+def rectangles(shape: tuple[int, ...], count: int) -> list[tuple[slice, slice]]:
+    """Cut a matrix into at most `count` rectangles, as square as can be, since BLAS repacks both sides."""
+    rows, columns = shape
+    divisors = (down for down in range(1, count + 1) if not count % down)
+    down = min(divisors, key=lambda down: columns * down + rows * (count // down))
+    return list(product(bands(rows, down), bands(columns, count // down)))
+
+
+def triangle_bands(side: int, count: int) -> list[slice]:
+    """Cut a lower triangle into at most `count` bands of rows, of nearly equal area."""
+    return _between(round(side * math.sqrt(number / count)) for number in range(count + 1))
+
+
+def _between(edges: Iterable[int]) -> list[slice]:
+    return [slice(start, stop) for start, stop in pairwise(edges) if start < stop]
