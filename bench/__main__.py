@@ -15,7 +15,7 @@ from bench.settings import Settings
 from bench.simulation import stragglers
 from bench.systems import SYSTEMS
 
-_SECTIONS = ("calm", "faults", "turns", "hosts", "stored", "operands", "spool", "scale")
+_SECTIONS = ("calm", "defaults", "faults", "turns", "hosts", "stored", "operands", "spool", "scale")
 _TRACE_NAME = "lambda_256x30_seconds.csv"
 
 

@@ -62,9 +62,12 @@ class Host:
         # Dask's nannies would otherwise set these to one, however many cores each worker has.
         for library in ("OPENBLAS", "MKL", "OMP"):
             environment[f"DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__{library}_NUM_THREADS"] = str(threads)
+        if not entry.sets_threads:
+            environment = {name: value for name, value in environment.items() if "_THREADS" not in name}
+        prefix = isolation.prefix() if entry.isolated else ()
         with self._log.open("w") as log:
             self._guest = subprocess.Popen(
-                [*isolation.prefix(), sys.executable, "-m", "bench.guest", entry.location],
+                [*prefix, sys.executable, "-m", "bench.guest", entry.location],
                 cwd=Path(__file__).parent.parent,
                 env=environment,
                 stdin=subprocess.PIPE,

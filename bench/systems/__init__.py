@@ -10,6 +10,8 @@ class Entry:
 
     Attributes:
         released: Whether it is release 0.1.0 of rkrp, and not this checkout.
+        sets_threads: Whether its environment says how many BLAS threads to run.
+        isolated: Whether it runs in a network namespace of its own, from which no container can be reached.
     """
 
     title: str
@@ -17,6 +19,8 @@ class Entry:
     package: str = "numpy"
     environment: Mapping[str, str] = field(default_factory=dict)
     released: bool = False
+    sets_threads: bool = True
+    isolated: bool = True
 
     @property
     def peer(self) -> bool:

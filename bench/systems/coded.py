@@ -1,9 +1,12 @@
 """rkrp, with every setting at its default."""
 
+import os
+
 import rkrp
 from bench.cases import Matrix
 from bench.settings import WORKERS
 from bench.systems.system import System
+from rkrp._processes import Process
 
 
 class Rkrp(System):
@@ -45,3 +48,30 @@ class Rkrp(System):
 
 class Replicated(Rkrp):
     scheme = "replicated"
+
+
+class Connected(Rkrp):
+    """A client of a master that is running already, by default the one that RKRP_MASTER names."""
+
+    def __init__(self, address: str | None = None) -> None:
+        self._client = rkrp.Client(address or os.environ["RKRP_MASTER"])
+
+    def heal(self) -> None:
+        self._client.wait_for_workers(WORKERS)
+
+    def details(self) -> dict[str, object]:
+        return {"plan": str(self._report.plan)}
+
+
+class ByHand(Connected):
+    """`rkrp worker` and `rkrp master`, told nothing but their addresses."""
+
+    def __init__(self) -> None:
+        bare = {name: value for name, value in os.environ.items() if not name.startswith("RKRP_")}
+        self._workers = [Process("worker", ["worker"], bare, None) for _ in range(WORKERS)]
+        for worker in self._workers:
+            worker.wait_until_listening()
+        listed = ",".join(worker.address for worker in self._workers)
+        self._master = Process("master", ["master", "--workers", listed], bare, None)
+        self._master.wait_until_listening()
+        super().__init__(self._master.address)
