@@ -20,7 +20,7 @@ RUN /opt/installer/bin/pip --python /opt/rkrp/bin/python install \
 FROM base
 # Official images ship no bytecode for the standard library, and a read-only container cannot keep any.
 RUN python -c "import compileall, sysconfig; compileall.compile_dir(sysconfig.get_path('stdlib'), quiet=2)" \
-    && install -d -o 10001 -g 10001 /spool /data
+    && install -d -o 10001 -g 10001 /spool /data /sockets
 COPY --from=dependencies /opt/rkrp /opt/rkrp
 COPY --from=project /staged/opt/rkrp /opt/rkrp
 ENV PATH=/opt/rkrp/bin:$PATH \

@@ -21,6 +21,9 @@ x-environment: &environment
   RKRP_TOKEN: ${RKRP_TOKEN:-}
   RKRP_LOG_LEVEL: ${RKRP_LOG_LEVEL:-info}
   RKRP_LOG_JSON: ${RKRP_LOG_JSON:-false}
+  # The master finds the workers' sockets in this volume, and passes them blocks through shared memory.
+  RKRP_SOCKET_DIR: /sockets
+  RKRP_SHARED_MEMORY: ${RKRP_SHARED_MEMORY:-true}
   # Leaves a second of the grace period for the exit.
   RKRP_DRAIN_SECONDS: "1"
 
@@ -40,7 +43,7 @@ services:
       # Any free port unless one is set, so that a second stack needs only its own RKRP_PORT.
       - "127.0.0.1:${RKRP_DASHBOARD_PORT:-}:8787"
     networks: [default, workers]
-    volumes: ["spool:/spool", "data:/data"]
+    volumes: ["spool:/spool", "data:/data", "sockets:/sockets:ro"]
     mem_limit: ${RKRP_MASTER_MEMORY:-0}
     healthcheck:
       # This service is SERVING only while a worker is live.
@@ -54,6 +57,7 @@ services:
     command: [worker]
     environment: *environment
     networks: [workers]
+    volumes: ["sockets:/sockets"]
     # A worker sizes its threads and its memory budget from these limits, and from its share of the host.
     cpus: ${RKRP_WORKER_CPUS:-1}
     mem_limit: ${RKRP_WORKER_MEMORY:-2g}
@@ -67,3 +71,4 @@ networks:
 volumes:
   spool:
   data:
+  sockets:

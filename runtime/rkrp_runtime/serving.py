@@ -9,6 +9,7 @@ import socket
 import traceback
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import grpc
@@ -45,6 +46,7 @@ class Endpoint:
         drain_seconds: How long running work may take to finish after SIGTERM.
         on_listening: Told the address once calls are taken.
         shared_memory: Whether to use it with peers on this host.
+        socket_folder: Where a master finds the local sockets of workers in other containers.
     """
 
     listen: str
@@ -52,6 +54,7 @@ class Endpoint:
     drain_seconds: float = defaults.DRAIN_SECONDS
     on_listening: Callable[[str], None] = lambda _address: None
     shared_memory: bool = True
+    socket_folder: Path | None = None
 
 
 class Server:

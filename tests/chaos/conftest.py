@@ -42,7 +42,8 @@ def image(engine, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def running_stack(engine, image, tmp_path_factory):
-    with Project(engine, tmp_path_factory.mktemp("stack")) as project:
+    """Its blocks go over the network, as between machines, where the tests' faults can reach them."""
+    with Project(engine, tmp_path_factory.mktemp("stack"), RKRP_SHARED_MEMORY="false") as project:
         project.adopt(image)
         project.run("up", "--detach")
         with rkrp.Client(f"127.0.0.1:{project.port}", token=project.token, retry=False) as client:

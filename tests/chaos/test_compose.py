@@ -91,6 +91,20 @@ def test_stacks_side_by_side_each_have_a_dashboard_and_its_port_can_be_set(engin
         assert pool_at(f"{urls[-1]}#token={project.token}")["workers"] == []
 
 
+def test_by_default_containers_share_memory_and_find_that_they_share_a_host(engine, image, tmp_path, rng):
+    # Each may take all the host's memory, so that they have to divide it.
+    with Project(engine, tmp_path, RKRP_WORKER_MEMORY=engine.info()["MemTotal"]) as project:
+        project.adopt(image)
+        project.run("up", "--detach", "--scale", "worker=2")
+        with rkrp.Client(f"127.0.0.1:{project.port}", token=project.token) as client:
+            status = client.wait_for_workers(2, deadline=PATIENCE_SECONDS)
+            assert [worker.road for worker in status.workers] == ["shared"] * 2
+            a, b = rng.standard_normal((2, 1000, 1000))
+            assert_product(client.matmul(a, b), a, b)
+        workers = project.containers("worker")
+        wait_until(lambda: all(b"host shared" in worker.logs() for worker in workers), PATIENCE_SECONDS)
+
+
 def test_a_master_and_eight_workers_become_healthy(stack):
     assert len(stack.workers) == WORKERS
     for container in (stack.master, *stack.workers):

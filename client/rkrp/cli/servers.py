@@ -58,6 +58,11 @@ def _server_options(command: F) -> F:
             default=True,
             help="Pass matrices through shared memory to this user's processes on this host.",
         ),
+        setting(
+            "--socket-dir",
+            type=click.Path(exists=True, file_okay=False, path_type=Path),
+            help="A folder that a master's and its workers' containers all mount, to share memory.",
+        ),
         setting("--log-level", type=_LEVELS, default="info", help="The least that is logged."),
         setting("--log-json", is_flag=True, help="Log one JSON object a line."),
         click.option("--owned", is_flag=True, hidden=True),
@@ -186,6 +191,7 @@ def _prepare(settings: dict[str, Any], urls: Sequence[str] = ()) -> tuple[Endpoi
         settings.pop("drain_seconds"),
         on_listening=lambda address: click.echo(" ".join([address, *urls])) if owned else None,
         shared_memory=settings.pop("shared_memory"),
+        socket_folder=settings.pop("socket_dir"),
     )
     memory = settings.pop("memory")
     return endpoint, settings | ({"memory_bytes": memory} if memory else {})

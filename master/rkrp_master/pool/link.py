@@ -6,6 +6,7 @@ import functools
 import logging
 import math
 import time
+from pathlib import Path
 
 from rkrp_master.engine.plan import Road
 from rkrp_master.engine.roster import Roster, Worker
@@ -50,6 +51,7 @@ class Link:
         hosts: Hosts,
         *,
         shared_memory: bool,
+        socket_folder: Path | None,
     ) -> None:
         self.address = address
         self.worker: Worker | None = None
@@ -63,7 +65,7 @@ class Link:
         self._roster, self._hosts = roster, hosts
         self._answered = time.monotonic()
         self._unexplained = True
-        self._shared_memory = shared_memory
+        self._shared_memory, self._socket_folder = shared_memory, socket_folder
         self._far_worker_id: str | None = None
         self._wake = asyncio.Event()
         self._watcher = asyncio.create_task(self._watch())
@@ -125,7 +127,7 @@ class Link:
         worker.flops_per_second = _speed(reply.flops_per_second)
         worker.core_flops_per_second = _speed(reply.core_flops_per_second)
         self._hosts.add(worker, reply, on_change=self._wake.set)
-        if invited and (connection := doors.enter(reply.invitation)):
+        if invited and (connection := doors.enter(reply.invitation, self._socket_folder)):
             self.neighbour = Neighbour(connection, self._on_hang_up)
         elif invited:
             self._far_worker_id = reply.id

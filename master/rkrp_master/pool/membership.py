@@ -7,6 +7,7 @@ import socket
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from pathlib import Path
 
 from rkrp_codes.encoding import Coded
 from rkrp_master.engine.roster import Roster, Worker
@@ -22,10 +23,17 @@ LOOKUP_SECONDS = 1.0
 class Pool:
     """The workers at a list of HOST:PORT, where a name stands for every address that it resolves to."""
 
-    def __init__(self, targets: Sequence[str], security: Security, *, shared_memory: bool) -> None:
+    def __init__(
+        self,
+        targets: Sequence[str],
+        security: Security,
+        *,
+        shared_memory: bool,
+        socket_folder: Path | None = None,
+    ) -> None:
         self.roster = Roster()
         self._hosts = Hosts()
-        self._security, self._shared_memory = security, shared_memory
+        self._security, self._shared_memory, self._socket_folder = security, shared_memory, socket_folder
         self._links: dict[str, Link] = {}
         self._found: dict[str, set[str]] = {target: set() for target in targets}
         self._lookup_errors: dict[str, str] = {}
@@ -100,7 +108,13 @@ class Pool:
                 self._lookup_errors[target] = f"the name does not resolve: {error}"
             for address in self._found[target] - self._links.keys():
                 self._links[address] = Link(
-                    address, host, self._security, self.roster, self._hosts, shared_memory=self._shared_memory
+                    address,
+                    host,
+                    self._security,
+                    self.roster,
+                    self._hosts,
+                    shared_memory=self._shared_memory,
+                    socket_folder=self._socket_folder,
                 )
             looked_up.set()
             if addresses.is_numeric(host):

@@ -23,7 +23,9 @@ async def serve(
     on_dashboard: Callable[[str], None] = lambda _url: None,
 ) -> None:
     """Serve until SIGTERM. `metrics` and `dashboard` are each a HOST:PORT, for Prometheus and browsers."""
-    pool = Pool(workers, endpoint.security, shared_memory=endpoint.shared_memory)
+    pool = Pool(
+        workers, endpoint.security, shared_memory=endpoint.shared_memory, socket_folder=endpoint.socket_folder
+    )
     history = History(pool.roster) if dashboard else None
     service = MasterService(pool, limits, history)
     server = Server(endpoint, "rkrp.v1.MasterService", service.methods())
