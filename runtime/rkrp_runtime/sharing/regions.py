@@ -1,14 +1,19 @@
 """Making and mapping regions of shared memory. A mapping lasts for as long as an array refers to it."""
 
 import ctypes
+import errno
+import functools
+import logging
 import mmap
 import os
 import secrets
-import socket
 import sys
 
 import numpy as np
 from numpy.typing import NDArray
+
+from rkrp_runtime.logs import log
+from rkrp_runtime.sharing import memfd
 
 Bytes = NDArray[np.uint8]
 
@@ -16,9 +21,19 @@ ALIGNMENT_BYTES = 64
 _PUNCH_HOLE_AND_KEEP_SIZE = 0x03
 
 
+@functools.cache
 def supported() -> bool:
-    """Whether this system has what it takes."""
-    return sys.platform == "linux" and hasattr(os, "memfd_create") and hasattr(socket, "AF_UNIX")
+    """Return whether this system has shared memory, by trying it. If not, the first call logs the reason."""
+    try:
+        with os.fdopen(memfd.create("rkrp-probe"), "rb", 0) as file:
+            memfd.seal_size(file.fileno())
+    except (OSError, ImportError) as error:
+        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM):
+            return True  # such a shortage may pass
+        level = logging.WARNING if sys.platform == "linux" else logging.INFO
+        log("no shared memory", level=level, cause=error)
+        return False
+    return True
 
 
 class Region:
@@ -29,17 +44,11 @@ class Region:
     """
 
     def __init__(self, size: int) -> None:
-        import fcntl
-
         self.id = secrets.randbits(63) + 1
-        self._file = os.fdopen(
-            os.memfd_create("rkrp-region", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING), "r+b", 0
-        )
+        self._file = os.fdopen(memfd.create("rkrp-region"), "r+b", 0)
         # Claim the pages now: a mapped write that finds none kills the process.
         os.posix_fallocate(self._file.fileno(), 0, size)
-        fcntl.fcntl(
-            self._file, fcntl.F_ADD_SEALS, fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_GROW | fcntl.F_SEAL_SEAL
-        )
+        memfd.seal_size(self._file.fileno())
         self.bytes: Bytes = np.frombuffer(mmap.mmap(self._file.fileno(), size), np.uint8)
 
     def descriptor(self, *, writable: bool) -> int:
@@ -58,9 +67,7 @@ class Region:
 
 def mapped(descriptor: int, size: int, *, writable: bool) -> Bytes:
     """Map a peer's region. Raises `OSError` unless every byte will stay, for a missing one is SIGBUS."""
-    import fcntl
-
-    if not fcntl.fcntl(descriptor, fcntl.F_GET_SEALS) & fcntl.F_SEAL_SHRINK:
+    if not memfd.cannot_shrink(descriptor):
         raise OSError("it is not sealed against shrinking")
     if not 0 < size <= (real := os.fstat(descriptor).st_size):
         raise OSError(f"it has {real:,} bytes, not {size:,}")
