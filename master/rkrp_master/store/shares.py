@@ -118,6 +118,8 @@ class ShareKeeper:
         try:
             await self._pool.keep(worker, placement.share_id, share, on_kept)
         except TaskError as error:
+            if self._placements.get(index) is not placement:
+                return  # it was dropped, and the call's own failure took the place of the cancellation
             log("share lost", level=logging.WARNING, stored=self._stored_id, worker=worker.name, cause=error)
             if error.status == "RESOURCE_EXHAUSTED":
                 self._refusal = f"{worker.name} has no room for its share: {error}"
