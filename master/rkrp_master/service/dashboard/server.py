@@ -20,6 +20,8 @@ from rkrp_runtime.serving import ListenError, status_of
 
 MOST_CONNECTIONS = 64
 _IDLE_SECONDS = 10.0
+_LONGEST_HEADER_BYTES = 1 << 20
+"""Browsers send the cookies of every program on this host, whatever its port: up to 180 of 4 KB each."""
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
 
@@ -36,7 +38,11 @@ async def serving(address: str, security: Security, views: Views) -> AsyncIterat
     # aiohttp would log a malformed request, headers and all, and one of those may hold the token.
     silent = logging.Logger("dashboard", logging.CRITICAL + 1)
     http = _Server(
-        _Site(access, views).answer, access_log=None, logger=silent, keepalive_timeout=_IDLE_SECONDS
+        _Site(access, views).answer,
+        access_log=None,
+        logger=silent,
+        keepalive_timeout=_IDLE_SECONDS,
+        max_field_size=_LONGEST_HEADER_BYTES,
     )
     tls = access.tls()
     server = await asyncio.get_running_loop().create_server(

@@ -118,3 +118,8 @@ def test_a_bad_or_busy_address_is_one_line():
 def test_a_master_without_it_loads_no_http_library():
     script = "import sys, rkrp_master.service.server; sys.exit('aiohttp' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_the_cookies_of_other_programs_on_this_host_do_no_harm(url):
+    cookies = "; ".join(f"program{number}={'x' * 4000}" for number in range(180))
+    assert [get(url, path, {"Cookie": cookies}).status for path in ("", "api/pool")] == [200, 200]
