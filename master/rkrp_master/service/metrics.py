@@ -19,6 +19,7 @@ _STATUSES = (
     "OK",
     "ABORTED",
     "CANCELLED",
+    "DATA_LOSS",
     "DEADLINE_EXCEEDED",
     "FAILED_PRECONDITION",
     "INTERNAL",
