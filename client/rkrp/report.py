@@ -130,6 +130,7 @@ class Report:
         shared_bytes_with_client: How many of the bytes from and to the client went through shared memory.
         shared_bytes_with_workers: The same for the workers. The rest went through gRPC.
         bytes_between_workers: Of blocks that workers passed on, which `bytes_to_workers` leaves out.
+        tasks_omitted: How many of the last tasks are missing from `tasks`, since a reply has at most 4 MiB.
     """
 
     job_id: str
@@ -151,6 +152,7 @@ class Report:
     shared_bytes_with_client: int = 0
     shared_bytes_with_workers: int = 0
     bytes_between_workers: int = 0
+    tasks_omitted: int = 0
 
     @classmethod
     def from_proto(cls, message: pb.Report) -> "Report":

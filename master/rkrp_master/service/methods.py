@@ -17,7 +17,7 @@ from rkrp_master.engine.scratch_space import ScratchSpace
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.stock import Stock
-from rkrp_master.service import guests
+from rkrp_master.service import guests, replies
 from rkrp_master.service.dashboard.history import History
 from rkrp_master.service.dashboard.views import Views
 from rkrp_master.service.headers import deadline_seconds
@@ -173,7 +173,7 @@ class MasterService:
             log("job done", job=record.job_id, seconds=seconds, recovered=recovered, estimate=estimate)
         else:
             log("job failed", level=logging.WARNING, job=record.job_id, status=outcome, cause=cause)
-        return pb.MultiplyResponse(report=report)
+        return pb.MultiplyResponse(report=replies.shortened(report))
 
     async def _get_plan(self, context: Context) -> None:
         stream = Stream(context, pb.GetPlanRequest, self._limits.stall_seconds)

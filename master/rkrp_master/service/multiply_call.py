@@ -19,6 +19,7 @@ from rkrp_master.pool.courier import Courier
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.shared_road import SharedRoad
 from rkrp_master.pool.stock import Owner, Stock
+from rkrp_master.service import replies
 from rkrp_master.service.download import Download, Form
 from rkrp_master.service.guests import Caller
 from rkrp_master.service.headers import deadline_seconds
@@ -187,10 +188,12 @@ class MultiplyCall:
             last = done.is_set()
             record.changed.clear()
             progress = record.progress(changes_only=self._header.job.progress_changes)
-            await self._stream.write(pb.MultiplyResponse(progress=progress))
+            pause_seconds = len(progress.tasks) / _TASKS_TOLD_PER_SECOND
+            for part in replies.split(progress):
+                await self._stream.write(pb.MultiplyResponse(progress=part))
             if last:
                 return
-            await _wait(done, len(progress.tasks) / _TASKS_TOLD_PER_SECOND)
+            await _wait(done, pause_seconds)
             await _wait(record.changed, _PROGRESS_SECONDS * (10 if record.phase == "queue" else 1))
 
 

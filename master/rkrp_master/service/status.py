@@ -8,6 +8,7 @@ from google.protobuf.message import Message
 
 from rkrp_master.engine.roster import Worker
 from rkrp_master.pool.membership import Pool
+from rkrp_master.service.replies import ENTRY_OVERHEAD_BYTES, LISTS_BYTES
 from rkrp_master.store.folder import Saved
 from rkrp_master.store.shelf import Shelf
 from rkrp_master.store.stored import Stored
@@ -23,9 +24,6 @@ REVISION = 4
 
 WORKER_STATES = ("live", "silent", "resting", "draining", "dead")
 
-_LISTS_BYTES = (4 << 20) - (16 << 10)
-"""For one message's lists. A gRPC client refuses a message of over 4 MiB, unless it has been told not to."""
-_FRAMING_BYTES = 4
 _ENTRIES_BETWEEN_PAUSES = 100
 _FIRST_CHECKS_SECONDS = 2.0
 """For this long after a start, a listing waits for the data folder's check, so that a small one is final."""
@@ -104,8 +102,10 @@ async def _pages(
     page, page_bytes = pb.GetStatusResponse(), 0
     for field, entries in lists.items():
         for count, entry in enumerate(entries, 1):
-            size = _FRAMING_BYTES + (len(entry.encode()) if isinstance(entry, str) else entry.ByteSize())
-            if page_bytes and page_bytes + size > _LISTS_BYTES:
+            size = ENTRY_OVERHEAD_BYTES + (
+                len(entry.encode()) if isinstance(entry, str) else entry.ByteSize()
+            )
+            if page_bytes and page_bytes + size > LISTS_BYTES:
                 yield page, False
                 page, page_bytes = pb.GetStatusResponse(), 0
             getattr(page, field).append(entry)

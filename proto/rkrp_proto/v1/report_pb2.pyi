@@ -36,7 +36,7 @@ PHASE_RACE: Phase
 PHASE_DOWNLOAD: Phase
 
 class Report(_message.Message):
-    __slots__ = ("job_id", "plan", "tasks", "recovered_blocks", "error_estimate", "condition_number", "tolerance", "queue_seconds", "upload_seconds", "race_seconds", "download_seconds", "check_seconds", "bytes_from_client", "bytes_to_workers", "bytes_from_workers", "bytes_to_client", "shared_bytes_with_client", "shared_bytes_with_workers", "bytes_between_workers")
+    __slots__ = ("job_id", "plan", "tasks", "recovered_blocks", "error_estimate", "condition_number", "tolerance", "queue_seconds", "upload_seconds", "race_seconds", "download_seconds", "check_seconds", "bytes_from_client", "bytes_to_workers", "bytes_from_workers", "bytes_to_client", "shared_bytes_with_client", "shared_bytes_with_workers", "bytes_between_workers", "tasks_omitted")
     JOB_ID_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     TASKS_FIELD_NUMBER: _ClassVar[int]
@@ -56,6 +56,7 @@ class Report(_message.Message):
     SHARED_BYTES_WITH_CLIENT_FIELD_NUMBER: _ClassVar[int]
     SHARED_BYTES_WITH_WORKERS_FIELD_NUMBER: _ClassVar[int]
     BYTES_BETWEEN_WORKERS_FIELD_NUMBER: _ClassVar[int]
+    TASKS_OMITTED_FIELD_NUMBER: _ClassVar[int]
     job_id: str
     plan: Plan
     tasks: _containers.RepeatedCompositeFieldContainer[TaskReport]
@@ -75,7 +76,8 @@ class Report(_message.Message):
     shared_bytes_with_client: int
     shared_bytes_with_workers: int
     bytes_between_workers: int
-    def __init__(self, job_id: _Optional[str] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[TaskReport, _Mapping]]] = ..., recovered_blocks: _Optional[int] = ..., error_estimate: _Optional[float] = ..., condition_number: _Optional[float] = ..., tolerance: _Optional[float] = ..., queue_seconds: _Optional[float] = ..., upload_seconds: _Optional[float] = ..., race_seconds: _Optional[float] = ..., download_seconds: _Optional[float] = ..., check_seconds: _Optional[float] = ..., bytes_from_client: _Optional[int] = ..., bytes_to_workers: _Optional[int] = ..., bytes_from_workers: _Optional[int] = ..., bytes_to_client: _Optional[int] = ..., shared_bytes_with_client: _Optional[int] = ..., shared_bytes_with_workers: _Optional[int] = ..., bytes_between_workers: _Optional[int] = ...) -> None: ...
+    tasks_omitted: int
+    def __init__(self, job_id: _Optional[str] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., tasks: _Optional[_Iterable[_Union[TaskReport, _Mapping]]] = ..., recovered_blocks: _Optional[int] = ..., error_estimate: _Optional[float] = ..., condition_number: _Optional[float] = ..., tolerance: _Optional[float] = ..., queue_seconds: _Optional[float] = ..., upload_seconds: _Optional[float] = ..., race_seconds: _Optional[float] = ..., download_seconds: _Optional[float] = ..., check_seconds: _Optional[float] = ..., bytes_from_client: _Optional[int] = ..., bytes_to_workers: _Optional[int] = ..., bytes_from_workers: _Optional[int] = ..., bytes_to_client: _Optional[int] = ..., shared_bytes_with_client: _Optional[int] = ..., shared_bytes_with_workers: _Optional[int] = ..., bytes_between_workers: _Optional[int] = ..., tasks_omitted: _Optional[int] = ...) -> None: ...
 
 class Plan(_message.Message):
     __slots__ = ("code", "slices", "tiled", "symmetric", "expected_seconds", "expected_bytes", "products")
