@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rkrp_codes import compressed
 from rkrp_codes.code import Code
 from rkrp_codes.errors import WorkersLostError
 from rkrp_codes.operands import DType, Factor, Operands
@@ -65,8 +66,8 @@ class Arrangement:
         self._conjugates_other = self._conjugates != bool(other and other.conjugated)
         # Shares take the other factor as it is, which its own scheme may forbid.
         other_code = other.stored.faces[0].code if other else Code()
-        self._uses_shares = other_code.has_plain_tasks
-        asked = self.face.code if self._uses_shares else other_code
+        self._uses_shares = other_code.has_plain_tasks and self.face.suits_shares
+        asked = self.face.code if other_code.has_plain_tasks else other_code
         self._open_code = replace(asked, m=None, n=None, parity=None)
 
     @property
@@ -85,7 +86,7 @@ class Arrangement:
         if not (self._conjugates_other and values.dtype.kind == "c"):
             return other
         if other.sparse:
-            return Factor(await offload(values.size, values.conj))
+            return Factor(await offload(values.size, compressed.conjugated, values))
         copy = await buffers.matrix((values.shape[0], values.shape[1]), values.dtype)
         return Factor(await offload(values.size, np.conjugate, values, copy))
 
