@@ -33,3 +33,8 @@ def longest_chain(inner: int, blocks_mixed: int) -> float:
     runs = math.ceil(inner / RUN_DEPTH)
     across_runs = runs if runs <= RUNS_IN_ONE_LEVEL else 2 * math.sqrt(runs)
     return min(inner, RUN_DEPTH) + across_runs + blocks_mixed
+
+
+def modelled_noise(inner: int, blocks_mixed: int, dtype: DTypeLike) -> float:
+    """Return the error estimate that constant data gives a result, for rows and coefficients of norm one."""
+    return (4 + longest_chain(inner, blocks_mixed) / 4) * unit_roundoff(dtype)

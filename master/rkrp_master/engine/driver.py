@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, assert_never
 
@@ -12,6 +12,7 @@ from rkrp_codes.assembly import Solved, Window, summing_error
 from rkrp_codes.group import Checked
 from rkrp_codes.operands import Operands
 from rkrp_master import race as r
+from rkrp_master.engine import splitting
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.explain import explain
 from rkrp_master.engine.groups import Groups
@@ -55,11 +56,16 @@ class Job:
 
 
 class Driver:
-    """Runs one race over a transport. A lack of workers counts from `start`."""
+    """Runs one race over a transport. A lack of workers counts from `start`.
+
+    Attributes:
+        sent_estimate: The largest error estimate of the entries that `Job.on_final` has been told of.
+    """
 
     def __init__(
         self, transport: Transport, job: Job, plan: Plan, groups: Groups, start: float, shares: Shares | None
     ) -> None:
+        self.sent_estimate = 0.0
         self._transport, self._roster = transport, transport.roster
         self._job, self._plan, self._groups, self._shares = job, plan, groups, shares
         if shares:
@@ -79,6 +85,7 @@ class Driver:
         self._spares: dict[r.Task, Work] = {}
         self._spawned: set[asyncio.Task[None]] = set()
         self._results: dict[r.Task, Checked] = {}
+        self._doubted: set[r.Task] = set()
         self._solutions: dict[int, Solved] = {}
 
     async def run(self) -> list[Solved]:
@@ -164,10 +171,15 @@ class Driver:
             case r.Cancel(task):
                 self._running[task].cancel()
                 self._settle(task)
+            case r.Overrule(task):
+                self._workers[task.worker].fates["won"] -= 1
+                self._count(task)
+                self._discard_share(task)
+                self._job.record.amend(task)
             case r.Decode(number, tasks):
-                self._spawn(self._decode(number, [self._results[task] for task in tasks]))
+                self._spawn(self._decode(number, tasks))
             case r.Recover(number, group, tasks):
-                self._spawn(self._recover(number, group, [self._results[task] for task in tasks]))
+                self._spawn(self._recover(number, group, tasks))
             case r.Finish() | r.GiveUp():
                 self._ended.set()
             case _:
@@ -176,18 +188,18 @@ class Driver:
     def _settle(self, task: r.Task) -> None:
         self._spares.pop(task, None)
         if self._running.pop(task, None):
-            worker = self._workers[task.worker]
-            worker.running -= 1
-            self._roster.count(worker, task.fate)
-            if task.error and task.fate != "withdrawn":
-                job_id = self._job.record.job_id
-                log(
-                    f"task {task.fate}",
-                    level=logging.WARNING,
-                    job=job_id,
-                    worker=worker.name,
-                    cause=task.error,
-                )
+            self._workers[task.worker].running -= 1
+            self._count(task)
+
+    def _count(self, task: r.Task) -> None:
+        worker, job_id = self._workers[task.worker], self._job.record.job_id
+        self._roster.count(worker, task.fate)
+        if task.error and task.fate != "withdrawn":
+            log(f"task {task.fate}", level=logging.WARNING, job=job_id, worker=worker.name, cause=task.error)
+
+    def _discard_share(self, task: r.Task) -> None:
+        if self._shares and task.home:
+            self._shares.discard(task.index, task.worker)
 
     async def _compute(self, entry: TaskRecord, worker: Worker) -> None:
         task = entry.task
@@ -210,43 +222,61 @@ class Driver:
             failure, bad_share = r.TaskFailed(task, str(error)), error.status == "NOT_FOUND"
         else:
             if checked:
-                self._results[task] = checked
-                if job.on_final:
-                    for window in self._groups.final_windows(task, checked):
-                        job.on_final(window)
-                self._tell(r.TaskFinished(task))
+                self._take(task, checked)
                 return
             failure, bad_share = r.TaskFailed(task, "its result failed the check", rejected=True), True
-        if self._shares and share_id and bad_share:
-            self._shares.discard(task.index, worker.id)
+        if bad_share:
+            self._discard_share(task)
         self._tell(failure)
+
+    def _take(self, task: r.Task, checked: Checked) -> None:
+        """Keep a result that passed the check, unless it is a plain block that would break the tolerance."""
+        if usable := not task.raw or checked.noise <= self._tolerance:
+            self._results[task] = checked
+            if on_final := self._job.on_final:
+                for window in self._groups.final_windows(task, checked):
+                    self.sent_estimate = max(self.sent_estimate, checked.noise)
+                    on_final(window)
+        else:
+            self._note_refusal(1, checked.noise)
+        self._tell(r.TaskFinished(task, checked.noise, usable))
 
     async def _checked(self, task: r.Task, worker: Worker, work: Work) -> Checked | None:
         """None if the result is wrong, and the worker is to blame."""
         try:
             while True:
-                values = await self._transport.compute(worker, work)
+                values = await splitting.compute(self._transport, worker, work)
                 checked = await self._groups.check(task, work.u, work.v, values)
                 if checked or not (work.excuse and await work.excuse()):
                     return checked
         finally:
             work.excuse = None
 
-    async def _recover(self, number: int, group: int, results: list[Checked]) -> None:
-        estimate = await self._groups.recover(group, results, self._tolerance)
-        if not (accurate := estimate <= self._tolerance):
-            self._note_refusal(len(results), estimate)
-        self._tell(r.Recovered(number, accurate))
+    async def _recover(self, number: int, group: int, tasks: Sequence[r.Task]) -> None:
+        estimate = await self._groups.recover(group, [self._results[t] for t in tasks], self._tolerance)
+        if estimate <= self._tolerance:
+            self._tell(r.Recovered(number, accurate=True))
+        else:
+            self._note_refusal(len(tasks), estimate)
+            self._tell(*self._doubt_noisiest(tasks), r.Recovered(number, accurate=False))
 
-    async def _decode(self, number: int, results: list[Checked]) -> None:
-        solution = await self._groups.solve(number, results)
+    async def _decode(self, number: int, tasks: Sequence[r.Task]) -> None:
+        solution = await self._groups.solve(number, [self._results[t] for t in tasks], self._tolerance)
         if solution.estimate <= self._tolerance or self._tolerance == math.inf:  # which takes even NaN
             self._solutions[number] = solution
             self._tell(r.Decoded(number))
         else:
             self._job.record.totals.condition_number = solution.condition_number
-            self._note_refusal(len(results), solution.estimate)
-            self._tell(r.Refused(number, solution.weakest_block))
+            self._note_refusal(len(tasks), solution.estimate)
+            self._tell(*self._doubt_noisiest(tasks), r.Refused(number, solution.weakest_block))
+
+    def _doubt_noisiest(self, tasks: Sequence[r.Task]) -> list[r.Doubted]:
+        """Pick the likeliest cause of a refusal: the result with the most unusual noise. Each only once."""
+        excess = {t: self._groups.excess_noise(self._results[t]) for t in tasks if t not in self._doubted}
+        if not excess or excess[noisiest := max(excess, key=excess.__getitem__)] <= 1:
+            return []
+        self._doubted.add(noisiest)
+        return [r.Doubted(noisiest)]
 
     def _note_refusal(self, results: int, estimate: float) -> None:
         record = self._job.record

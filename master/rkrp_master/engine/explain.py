@@ -1,5 +1,6 @@
 """Why a race was given up, in words."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 from rkrp_codes.errors import AccuracyError, DeadlineError, Error, WorkersLostError
@@ -25,7 +26,7 @@ def explain(order: GiveUp, race: Race, record: JobRecord, roster: Roster, operan
 
     match order.cause:
         case "accuracy":
-            advice = "loosen the tolerance or use a wider type"
+            advice = f"{_opinions(race)}loosen the tolerance or use a wider type"
             if record.totals.condition_number > 10:
                 advice = "use the systematic scheme with refill, fewer blocks or more parity"
                 advice += "" if operands.exact else ", or pass tolerance=inf to see the result as it is"
@@ -46,6 +47,17 @@ def explain(order: GiveUp, race: Race, record: JobRecord, roster: Roster, operan
             )
         case "workers barred":
             return WorkersLostError(f"every worker keeps failing this job's tasks{workers}")
+
+
+def _opinions(race: Race) -> str:
+    """Say whether a faulty worker has been ruled out as the cause of a plain block's error."""
+    workers: dict[tuple[int, int], set[str]] = defaultdict(set)
+    for task in race.tasks:
+        if not task.usable and race.rules.awaits(task):
+            workers[task.group, task.index].add(task.worker)
+    if (most := max(map(len, workers.values()), default=0)) > 1:
+        return f"{most} workers computed one block and none met it, so "
+    return "to rule out a faulty worker, use refill and two or more workers; otherwise " if most else ""
 
 
 def _workers(race: Race, record: JobRecord, roster: Roster) -> str:

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 import time
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
@@ -15,6 +16,7 @@ from rkrp_codes.encoding import Coded, result_of
 from rkrp_codes.group import Checked, Group, Solution
 from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array, even_spans
+from rkrp_codes.rounding import modelled_noise
 from rkrp_codes.scaling import Scaled
 from rkrp_codes.sketch import PROBES, Sketch
 from rkrp_codes.sparse import SparseCoded, coded
@@ -24,6 +26,8 @@ from rkrp_master.race import Task
 
 T = TypeVar("T")
 
+_SPREAD_OF_NORMS = 2
+"""Scaled rows have norms between 1/√2 and √2, which raises an estimate by up to this factor."""
 _MOST_TASKS_REMEMBERED = 64
 _remembered = lru_cache(64)(schemes.coefficients)
 
@@ -103,14 +107,22 @@ class Groups:
             self._recovered.setdefault(number, {}).update(tiles)
         return estimate
 
-    async def solve(self, number: int, results: Sequence[Checked]) -> Solved:
+    async def solve(self, number: int, results: Sequence[Checked], tolerance: float) -> Solved:
         """Factor a group's results, or piece its tiles together."""
         group = self._checking[number].result()
         if not self._plan.grid:
-            return await offload(len(results) ** 3 + self._entries_read, _solve, group, results)
+            return await offload(
+                len(results) ** 3 + self._entries_read, self._solve, group, results, tolerance
+            )
         recovered, symmetric = self._recovered.pop(number, {}), self._plan.symmetric
         audited = self._entries_read if any(result.noise > group.tolerance / 2 for result in results) else 0
         return await offload(audited, partial(mosaic.Mosaic, group, results, recovered, symmetric=symmetric))
+
+    def excess_noise(self, result: Checked) -> float:
+        """Return a result's error estimate over the most that the model of rounding gives for its task."""
+        mixed = np.count_nonzero(result.p) + np.count_nonzero(result.q)
+        modelled = modelled_noise(self._plan.block[1], int(mixed), self._operands.precision)
+        return result.noise / (_SPREAD_OF_NORMS * modelled * math.hypot(*result.p) * math.hypot(*result.q))
 
     def close(self) -> None:
         """Drop the preparation that nobody waits for any more."""
@@ -152,6 +164,17 @@ class Groups:
         settings = self._sketch_of_a, None, operands.tolerance, operands.layers
         return await offload(entries, self._timed, Group, a, b, m, n, *settings)
 
+    def _solve(self, group: Group, results: Sequence[Checked], tolerance: float) -> Solution:
+        """If all the results together miss the tolerance, try without the surplus that has unusual noise."""
+        solution = Solution(group, results)
+        if not solution.estimate <= tolerance:
+            ranked = sorted(results, key=self.excess_noise)
+            kept = max(sum(self.excess_noise(result) <= 1 for result in ranked), group.m * group.n)
+            if kept < len(ranked) and (fewer := Solution(group, ranked[:kept])).estimate <= tolerance:
+                solution = fewer
+        _ = solution.condition_number  # another factorisation, which must not fall to the event loop
+        return solution
+
     def _timed(self, function: Callable[..., T], *arguments: object) -> T:
         started = time.thread_time()
         result = function(*arguments)
@@ -164,9 +187,3 @@ class Groups:
         if task.mixes:
             return schemes.refill_coefficients(self._code, task.index, *task.mixes)
         return self._generator[0][task.index], self._generator[1][task.index]
-
-
-def _solve(group: Group, results: Sequence[Checked]) -> Solution:
-    solution = Solution(group, results)
-    _ = solution.condition_number  # another factorisation, which must not fall to the event loop
-    return solution

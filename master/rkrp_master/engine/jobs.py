@@ -76,11 +76,12 @@ async def _race(
     log("job planned", job=job.record.job_id, m=plan.m, n=plan.n, parity=plan.parity, slices=plan.slices)
     solving = plan.tasks if plan.grid else plan.tasks**3
     groups = await offload(solving, Groups, job.operands, plan, sketch_of_a)
-    solutions = await Driver(transport, job, plan, groups, start, shares).run()
+    solutions = await (driver := Driver(transport, job, plan, groups, start, shares)).run()
     rows, inner, columns = job.operands.shape
     entries = (rows + columns * inner + (0 if shares else rows * inner)) * job.operands.products + solving
     parts = [groups.parts[number] for number in sorted(groups.parts)] or [job.operands]
     product = await offload(entries, _product, job, parts, solutions)
+    job.record.totals.error_estimate = max(job.record.totals.error_estimate, driver.sent_estimate)
     orders = [side.arranged[1] for side in (job.operands.a, job.operands.b)]
     if all(order is None for order in orders):
         return product

@@ -28,10 +28,10 @@ def plan(
     if not _is_tiled(code):
         best = fixed_codes.choose(problem, code, resources, max_tasks)
         check_size(best.code, max_tasks, problem.products)
-        return fixed_codes.priced(_fitted(best, resources.memory_bytes, max_tasks), resources)
+        return fixed_codes.priced(fitted(best, resources.memory_bytes, max_tasks), resources)
     check_size(code, max_tasks, problem.products if (code.m or 1) * (code.n or 1) > 1 else 1)
     m, n, slices = Tiler(problem, code, resources.at_peak()).choose(max_tasks)
-    best = _fitted(Plan(problem, code, m, n, 0, slices), resources.memory_bytes, max_tasks)
+    best = fitted(Plan(problem, code, m, n, 0, slices), resources.memory_bytes, max_tasks)
     return Tiler(problem, code, resources).plan(best.m, best.n, best.slices)
 
 
@@ -42,7 +42,7 @@ def _is_tiled(code: Code) -> bool:
     return code.scheme == "replicated" or (code.scheme == "systematic" and defaults_only)
 
 
-def _fitted(best: Plan, memory_bytes: float, max_tasks: int) -> Plan:
+def fitted(best: Plan, memory_bytes: float, max_tasks: int) -> Plan:
     """Cut finer, on the sides that the caller left open, until a task fits a worker."""
     problem, code = best.problem, best.requested
     while best.task_memory_bytes > memory_bytes:

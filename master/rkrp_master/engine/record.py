@@ -52,6 +52,10 @@ class JobRecord:
         self.phase = phase
         self.changed.set()
 
+    def amend(self, task: Task) -> None:
+        """Have the next progress message tell of a task again, since its fate has changed."""
+        self._told_running += [at for at in range(self._told) if self.tasks[at].task is task]
+
     def progress(self, *, changes_only: bool = False) -> pb.Progress:
         """Where the job stands, with all its tasks, or those that may have changed since the last time."""
         positions = [*self._told_running, *range(self._told, len(self.tasks))]

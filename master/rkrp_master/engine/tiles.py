@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rkrp_codes.code import Code
-from rkrp_codes.rounding import default_tolerance, longest_chain, unit_roundoff
+from rkrp_codes.rounding import default_tolerance, modelled_noise
 from rkrp_master.engine.fixed_codes import SHALLOWEST_SLICE, TALL
 from rkrp_master.engine.plan import (
     HEDGE_SECONDS,
@@ -227,7 +227,7 @@ class Tiler:
         if self._code.scheme == "replicated":
             return 1
         precision = np.float32 if self._problem.single else np.float64
-        noise = (4 + longest_chain(self._problem.inner // slices, 2) / 4) * unit_roundoff(precision)
+        noise = modelled_noise(self._problem.inner // slices, 2, precision)
         room = (self._problem.tolerance or default_tolerance(precision)) / noise
         return int(
             max(min(room / 4, blocks_in_time, _MOST_SPARSE_MIXED if self._problem.sparse else _MOST_MIXED), 1)

@@ -6,12 +6,12 @@ A worker that failed a task, or was overtaken, is a last resort. Three failures 
 import math
 from dataclasses import dataclass, field
 
-from rkrp_master.race.messages import Cancel, Order, Start
+from rkrp_master.race.messages import Cancel, Order, Overrule, Start
 from rkrp_master.race.pace import Pace
 from rkrp_master.race.tasks import Fate, Task
 
 _FAILURES_TO_BAR = 3
-_TASKS_EACH = 2
+TASKS_EACH = 2
 """One runs, and the next is on its way."""
 _FINISHES_BETWEEN_LOOKS = 16
 
@@ -39,9 +39,14 @@ class Member:
         return self.overtaken or self.failures > 0
 
     @property
+    def barred(self) -> bool:
+        """Whether it has failed too often to get another task of this job."""
+        return self.failures >= _FAILURES_TO_BAR
+
+    @property
     def usable(self) -> bool:
         """Whether it may be given a task."""
-        return not self.silent and self.failures < _FAILURES_TO_BAR
+        return not (self.silent or self.barred)
 
     @property
     def late(self) -> bool:
@@ -74,7 +79,7 @@ class Crew:
     @property
     def all_barred(self) -> bool:
         """Whether there are workers, and each has failed too often."""
-        return bool(self.members) and all(m.failures >= _FAILURES_TO_BAR for m in self.members.values())
+        return bool(self.members) and all(member.barred for member in self.members.values())
 
     def set_time(self, now: float) -> None:
         """Begin a round of events and orders."""
@@ -82,7 +87,10 @@ class Crew:
 
     def waited(self, seconds: float) -> bool:
         """Whether so long has passed since the first task began. If not, the race wakes then."""
-        due = self.tasks[0].started + seconds
+        return self.reached(self.tasks[0].started + seconds)
+
+    def reached(self, due: float) -> bool:
+        """Whether this time has come. If not, the race wakes then."""
         if self.now < due:
             self._alarm = min(self._alarm, due)
         return self.now >= due
@@ -124,7 +132,7 @@ class Crew:
         member = self.members[worker]
         task.worker, task.fate = worker, "waiting"
         member.tasks.append(task)
-        if len(member.tasks) == _TASKS_EACH:
+        if len(member.tasks) == TASKS_EACH:
             del self._with_room[worker]
         self.orders.append(Start(task))
         self._begin(member.tasks[0])
@@ -145,6 +153,13 @@ class Crew:
         """Count an error or a wrong result against its worker."""
         self.members[task.worker].failures += 1
         self._end(task, fate, error)
+
+    def overrule(self, task: Task, error: str) -> None:
+        """Count a result that had won as wrong after all."""
+        task.fate, task.error = "rejected", error
+        if member := self.members.get(task.worker):
+            member.failures += 1
+        self.orders.append(Overrule(task))
 
     def cancel(self, task: Task, fate: Fate = "cancelled", error: str = "") -> None:
         """Take a task from its worker, if one has it."""

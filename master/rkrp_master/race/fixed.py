@@ -4,6 +4,7 @@
    before those that are parity.
 2. A group with enough results is judged by the decoder. Once it passes, its other tasks are cancelled.
 3. A group that cannot count on enough results, because tasks failed or are late, gets refills.
+4. A plain result past the tolerance is left to `doubts.py`. If no worker does better, the job fails.
 """
 
 from collections import OrderedDict
@@ -58,11 +59,20 @@ class FixedCode:
     def on_end(self, task: Task) -> None:
         tally = self._undecoded[task.group]
         del tally.pending[task]
-        if task.fate == "won":
+        if task.fate != "won":
+            self._give_up_if_hopeless(tally)
+        elif task.usable:
             tally.in_hand.setdefault(tally.row(task), task)
             self._touched[task.group] = None
         else:
-            self._give_up_if_hopeless(tally)
+            tally.withheld.append(task)
+
+    def on_doubt_settled(self, doubted: Task, better: Task | None) -> None:
+        if not (tally := self._undecoded.get(doubted.group)):
+            return
+        if better:
+            tally.substitute(better)
+        self._touched[doubted.group] = None
 
     def on_loss(self, worker: str) -> None:
         for task in [task for task in self._homebound if task.home == worker]:
@@ -80,7 +90,7 @@ class FixedCode:
                 self._homebound.clear()
             case Refused(group, weakest_block):
                 tally = self._undecoded[group]
-                tally.wanted, tally.judging = tally.judging + 1, 0
+                tally.wanted, tally.judging = tally.judging + (not tally.improved), 0
                 tally.refused, tally.weakest_block = True, weakest_block
                 self._touched[group] = None
                 self._give_up_if_hopeless(tally)
@@ -88,9 +98,11 @@ class FixedCode:
     def judge(self) -> None:
         for tally in filter(None, map(self._undecoded.get, self._touched)):
             if not tally.judging and len(tally.in_hand) >= tally.wanted:
-                tally.judging = len(tally.in_hand)
+                tally.judging, tally.improved = len(tally.in_hand), False
                 self._judged += 1
                 self._crew.orders.append(Decode(tally.number, tuple(tally.in_hand.values())))
+            elif tally.refused or tally.withheld:
+                self._give_up_if_hopeless(tally)
         self._touched.clear()
 
     def assign(self) -> None:
@@ -110,7 +122,7 @@ class FixedCode:
             del self._queue[queued]
             self._start(queued, next(iter(idle)), idle)
         for tally in self._undecoded.values() if idle and self._shape.refill else ():
-            for _ in range(0 if tally.judging else min(tally.shortfall, len(idle))):
+            for _ in range(0 if tally.judging or tally.hopeless else min(tally.shortfall, len(idle))):
                 self._start(tally.add_refill(), next(iter(idle)), idle)
 
     def _next_queued(self) -> Task | None:
@@ -129,5 +141,5 @@ class FixedCode:
         self._crew.start(task, worker)
 
     def _give_up_if_hopeless(self, tally: Tally) -> None:
-        if not tally.judging and tally.hopeless:
-            self.cause = "accuracy" if tally.refused else "tasks lost"
+        if not tally.judging and tally.hopeless and not tally.in_doubt:
+            self.cause = "accuracy" if tally.refused or tally.withheld else "tasks lost"

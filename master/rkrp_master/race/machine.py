@@ -4,11 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Protocol, assert_never
 
-from rkrp_master.race.crew import Crew
+from rkrp_master.race.crew import TASKS_EACH, Crew
+from rkrp_master.race.doubts import Doubts
 from rkrp_master.race.fixed import FixedCode
 from rkrp_master.race.messages import (
     Cause,
     Decoded,
+    Doubted,
     Event,
     Finish,
     GiveUp,
@@ -54,7 +56,10 @@ class Rules(Protocol):
         """Whether the job still lacks what this task was for."""
 
     def on_end(self, task: Task) -> None:
-        """Note a task that won, failed or went with its worker."""
+        """Note a task that won, failed or went with its worker. One that won may not be `usable`."""
+
+    def on_doubt_settled(self, doubted: Task, better: Task | None) -> None:
+        """Note that another worker has given a better result for the same row, or that none will."""
 
     def on_loss(self, worker: str) -> None:
         """Note that a worker is gone."""
@@ -93,10 +98,13 @@ class Race:
         many = None if isinstance(shape, Grid) else math.ceil(min(shape.m * shape.n * shape.groups, 16) / 2)
         self._crew = crew = Crew(Pace(many, grace_seconds), start)
         self.rules: Rules = Tiling(shape, crew) if isinstance(shape, Grid) else FixedCode(shape, crew, homes)
+        tasks_each = TASKS_EACH if isinstance(shape, Grid) else 1 if shape.refill else 0
+        self._doubts = Doubts(crew, tasks_each, self.rules.awaits, self.rules.on_doubt_settled)
         self.tasks = crew.tasks
         self.outcome: Finish | GiveUp | None = None
         self.wake_at = deadline
         self._deadline = deadline
+        self._last_doubt = (start + deadline) / 2  # a product in hand must have time to be sent
         self._alone_since: float | None = start
 
     def handle(self, now: float, *events: Event) -> list[Order]:
@@ -113,48 +121,61 @@ class Race:
         """Mark whatever runs as cancelled, for a job that ends from outside."""
         self._crew.set_time(now)
         self._crew.cancel_all()
+        self._doubts.abandon()
 
     def _apply(self, event: Event) -> None:
         crew, rules = self._crew, self.rules
         match event:
-            case TaskFinished(task):
+            case TaskFinished(task, noise, usable):
                 if task.out:
+                    task.noise, task.usable = noise, usable
                     crew.finish(task)
-                    rules.on_end(task)
+                    self._doubts.on_result(task)
+                    self._on_end(task)
+            case Doubted(task):
+                if task.fate == "won" and not task.doubted:
+                    self._doubts.add(task)
             case TaskFailed(task, error, rejected):
                 if task.out:
                     crew.fail(task, "rejected" if rejected else "failed", error)
-                    rules.on_end(task)
+                    self._on_end(task)
             case WorkerJoined(worker, expected_seconds):
                 crew.hear(worker, expected_seconds)
             case WorkerSilent(worker):
                 crew.hear(worker, None)
             case WorkerLost(worker):
                 for task in crew.lose(worker):
-                    rules.on_end(task)
+                    self._on_end(task)
                 rules.on_loss(worker)
             case Decoded() | Refused() | Recovered():
                 rules.on_verdict(event)
             case _:
                 assert_never(event)
 
+    def _on_end(self, task: Task) -> None:
+        if not task.repeat:
+            self.rules.on_end(task)
+
     def _advance(self) -> None:
-        crew, rules = self._crew, self.rules
+        crew, rules, doubts = self._crew, self.rules, self._doubts
+        crew.mark_late()
+        doubts.review()
         rules.judge()
         if crew.members or not rules.needs_workers:
             self._alone_since = None
         elif self._alone_since is None:
             self._alone_since = crew.now
         patience = math.inf if self._alone_since is None else self._alone_since + NO_WORKERS_SECONDS
-        crew.mark_late()
         cause = None if rules.done else self._cause_to_give_up(patience)
-        if cause or rules.done:
+        if cause or (rules.done and (not doubts.any_open or crew.now >= self._last_doubt)):
             crew.cancel_all()
+            doubts.abandon()
             self.outcome = GiveUp(cause) if cause else Finish()
             crew.orders.append(self.outcome)
         else:
+            doubts.assign()
             rules.assign()
-        self.wake_at = min(self._deadline, patience, crew.wake_at)
+        self.wake_at = min(self._last_doubt if rules.done else self._deadline, patience, crew.wake_at)
 
     def _cause_to_give_up(self, patience: float) -> Cause | None:
         if self.rules.cause:

@@ -30,7 +30,16 @@ class WorkerLost:
 
 @dataclass(frozen=True)
 class TaskFinished:
-    """A task's result came and passed the check."""
+    """A task's result came and passed the check. `Task` describes `noise` and `usable`."""
+
+    task: Task
+    noise: float = 0.0
+    usable: bool = True
+
+
+@dataclass(frozen=True)
+class Doubted:
+    """A result in hand has more error than rounding usually gives, and has spoilt a decoding."""
 
     task: Task
 
@@ -68,7 +77,7 @@ class Recovered:
 
 
 Verdict = Decoded | Refused | Recovered
-Event = WorkerJoined | WorkerSilent | WorkerLost | TaskFinished | TaskFailed | Verdict
+Event = WorkerJoined | WorkerSilent | WorkerLost | TaskFinished | TaskFailed | Doubted | Verdict
 
 
 @dataclass(frozen=True)
@@ -81,6 +90,13 @@ class Start:
 @dataclass(frozen=True)
 class Cancel:
     """Stop this task, without waiting for it."""
+
+    task: Task
+
+
+@dataclass(frozen=True)
+class Overrule:
+    """Count this task as rejected, though it had won: another worker did it clearly better."""
 
     task: Task
 
@@ -117,4 +133,4 @@ class GiveUp:
     cause: Cause
 
 
-Order = Start | Cancel | Decode | Recover | Finish | GiveUp
+Order = Start | Cancel | Overrule | Decode | Recover | Finish | GiveUp

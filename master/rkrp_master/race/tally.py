@@ -16,8 +16,10 @@ class Tally:
     Attributes:
         pending: The tasks that are queued or running, in order.
         in_hand: The tasks that won, by row.
+        withheld: Those that won with too large an error to be used.
         wanted: Distinct results needed: K, and after a refusal one more than were refused.
         judging: How many results the decoder is judging, or zero.
+        improved: Whether one of those has been replaced by a better one since.
     """
 
     def __init__(self, number: int, shape: Shape) -> None:
@@ -29,7 +31,9 @@ class Tally:
         for task in self.pending:
             task.insurance = task.index >= self._blocks
         self.in_hand: dict[int, Task] = {}
+        self.withheld: list[Task] = []
         self.judging = 0
+        self.improved = False
         self.refused = False
         self.weakest_block: int | None = None
 
@@ -45,9 +49,16 @@ class Tally:
             return True
         if not shape.refill:
             return self._lacking(self.pending) > 0
+        if {self.row(task) for task in self.withheld} - self.in_hand.keys() - self._being_repeated:
+            return True
         # Past twice K, more random rows hardly lower the error.
         most = 2 * blocks + shape.parity + 4 if shape.rateless else blocks + shape.parity
         return not shape.systematic and self.wanted > most
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether a repeat may yet replace one of its results."""
+        return any(task.doubted for task in (*self.in_hand.values(), *self.withheld))
 
     @property
     def shortfall(self) -> int:
@@ -59,10 +70,16 @@ class Tally:
         """Whether it would fall short without its planned parity."""
         return self._lacking(task for task in self.pending if not (task.late or task.insurance)) > 0
 
+    def substitute(self, better: Task) -> None:
+        """Take a more accurate result for a row. If it replaces one, refused results may now do."""
+        if self.row(better) in self.in_hand:
+            self.wanted, self.improved = max(min(self.wanted, len(self.in_hand)), self._blocks), True
+        self.in_hand[self.row(better)] = better
+
     def add_refill(self) -> Task:
         """Make the task that helps most."""
         shape, blocks = self._shape, self._blocks
-        hoped_for = self.in_hand.keys() | {self.row(task) for task in self.pending if not task.late}
+        hoped_for = {*self.in_hand, *self._being_repeated, *(self.row(t) for t in self.pending if not t.late)}
         missing = [block for block in range(blocks) if not (shape.systematic and block in self.in_hand)]
         if not shape.rateless:
             task = self._task(min(set(range(blocks + shape.parity)) - hoped_for))
@@ -78,8 +95,12 @@ class Tally:
         self.pending[task] = None
         return task
 
+    @property
+    def _being_repeated(self) -> set[int]:
+        return {self.row(task) for task in self.withheld if task.doubted}
+
     def _lacking(self, tasks: Iterable[Task]) -> int:
-        more = {row for row in map(self.row, tasks) if row not in self.in_hand}
+        more = {row for row in (*map(self.row, tasks), *self._being_repeated) if row not in self.in_hand}
         return self.wanted - len(self.in_hand) - len(more)
 
     def _task(self, index: int) -> Task:

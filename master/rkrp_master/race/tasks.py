@@ -63,7 +63,10 @@ class Task:
         insurance: Whether it was started before anything showed that it is needed.
         mixes: For a fresh row, the block rows and block columns that it mixes.
         home: The only worker that can run it, because its share is there.
-        doubted: Whether its result passed the check, but is being compared with another worker's.
+        repeat: Whether it was started to settle a doubt about another worker's result for the same row.
+        noise: The error estimate of its result, once that has passed the check.
+        usable: False if that result is a plain block with more error than the product may have.
+        doubted: Whether that result is being compared with another worker's.
     """
 
     group: int
@@ -73,12 +76,15 @@ class Task:
     insurance: bool = False
     mixes: Mixes | None = None
     home: str | None = None
+    repeat: bool = False
     worker: str = ""
     fate: Fate = "queued"
     started: float = 0.0
     ended: float = 0.0
     late: bool = False
     error: str = ""
+    noise: float = 0.0
+    usable: bool = True
     doubted: bool = False
 
     @property

@@ -7,6 +7,7 @@
    parity over the tiles that are still running, if not too much of it runs already.
 3. A tile is final once its plain result has passed the check, or parity has given it within the tolerance.
    Any other task for it is then cancelled.
+4. A tile whose plain result is past the tolerance is left to `doubts.py`. If none does better, the job fails.
 
 Until the tail, an event costs the same however many tiles there are. In it, at most two for each worker
 are outstanding.
@@ -61,8 +62,10 @@ class Tiling:
         return self._tiles - self._lacking, self._tiles
 
     def is_spare(self, task: Task) -> bool:
+        if not task.insurance:
+            return False
         tiles = [(task.group, task.index)] if task.raw else self._cover_of[task].missing
-        return task.insurance and all(self._on_time(tile, besides=task) for tile in tiles)
+        return all(self._on_time(tile, besides=task) for tile in tiles)
 
     def awaits(self, task: Task) -> bool:
         return (task.group, task.index) in self._outstanding
@@ -71,10 +74,16 @@ class Tiling:
         self._insuring.discard(task)
         if task.fate == "won" and not task.raw:
             self._touched[self._cover_of[task]] = None
-        elif task.fate == "won":
-            self._plain[task.group, task.index] = task
-            self._won[task.group].append(task)
-            self._settle((task.group, task.index))
+        elif task.fate == "won" and task.usable:
+            self._accept(task)
+
+    def on_doubt_settled(self, doubted: Task, better: Task | None) -> None:
+        if not self.awaits(doubted):
+            return
+        if not better:
+            self.cause = "accuracy"
+        elif better.repeat:  # any other is about to reach `on_end`
+            self._accept(better)
 
     def on_loss(self, worker: str) -> None:
         """Its patch is there for the others to take."""
@@ -128,6 +137,11 @@ class Tiling:
         self._crew.start(task, worker)
         return task
 
+    def _accept(self, task: Task) -> None:
+        self._plain[task.group, task.index] = task
+        self._won[task.group].append(task)
+        self._settle((task.group, task.index))
+
     def _settle(self, tile: Tile) -> None:
         for task in self._outstanding.pop(tile):
             self._cancel(task)
@@ -162,7 +176,8 @@ class Tiling:
         self._crew.orders.append(Recover(number, group, (*held, *parity)))
 
     def _on_time(self, tile: Tile, besides: Task | None = None) -> bool:
-        return any(task.out and not task.late and task is not besides for task in self._outstanding[tile])
+        tasks = self._outstanding[tile]
+        return any(task.doubted or (task.out and not task.late and task is not besides) for task in tasks)
 
     def _is_slow(self, worker: str) -> bool:
         return self._crew.pace.is_slow(self._crew.members[worker].last_seconds)
@@ -235,6 +250,8 @@ class Tiling:
         return worst if worst and exposed[worst] > 0 else None
 
     def _is_doubled(self, tile: Tile) -> bool:
-        """Whether two workers are on time with it."""
+        """Whether two workers are on time with it, or it is being repeated."""
         tasks = self._outstanding[tile]
+        if any(task.doubted for task in tasks):
+            return True
         return len(tasks) > 1 and sum(task.out and not task.late for task in tasks) > 1

@@ -30,6 +30,8 @@ def _events(race, word):
         return [r.Recovered(int(subjects), accurate=verb == "recovered")]
     if verb == "refused":
         return [r.Refused(0, int(subjects) if subjects else None)]
+    if verb == "doubt":
+        return [r.Doubted(next(task for task in race.tasks if task.index == int(subjects)))]
     running = {task.worker: task for task in race.tasks if task.fate == "running"}
     make = {
         "join": lambda worker: r.WorkerJoined(worker, 1.0),
@@ -37,6 +39,9 @@ def _events(race, word):
         "silent": r.WorkerSilent,
         "lost": r.WorkerLost,
         "done": lambda worker: r.TaskFinished(running[worker]),
+        "noisy": lambda worker: r.TaskFinished(running[worker], noise=1.0),
+        "borderline": lambda worker: r.TaskFinished(running[worker], noise=9.0),
+        "inaccurate": lambda worker: r.TaskFinished(running[worker], noise=11.0, usable=False),
         "fail": lambda worker: r.TaskFailed(running[worker], "broken"),
         "wrong": lambda worker: r.TaskFailed(running[worker], "wrong", rejected=True),
     }[verb]
@@ -54,6 +59,8 @@ def _text(order, shape):
             return f"{name(task)}@{task.worker}"
         case r.Cancel(task):
             return f"cancel {task.worker}"
+        case r.Overrule(task):
+            return f"overrule {task.worker}"
         case r.Decode(_, tasks):
             return "decode " + " ".join(map(name, tasks))
         case r.Recover(number, _, tasks):
