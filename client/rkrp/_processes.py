@@ -24,6 +24,7 @@ from urllib.parse import urlsplit
 
 from rkrp._handle import Handle
 from rkrp_codes.errors import Error, InvalidArgumentError
+from rkrp_runtime.sharing import memfd
 
 _START_SECONDS = 120.0
 _PR_SET_PDEATHSIG = 1
@@ -172,8 +173,8 @@ def _error_file(log: Path | None) -> IO[bytes]:
     try:
         if log:
             return log.open("a+b")
-        if hasattr(os, "memfd_create"):
-            return os.fdopen(os.memfd_create("rkrp errors"), "a+b")
+        with contextlib.suppress(OSError):
+            return os.fdopen(memfd.create("rkrp errors"), "a+b")
         return tempfile.TemporaryFile()
     except OSError as error:
         if log:
