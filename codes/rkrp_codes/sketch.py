@@ -8,7 +8,17 @@ To keep w small, each block is sketched in segments of a few hundred rows.
 import numpy as np
 
 from rkrp_codes import scratch
-from rkrp_codes.partition import Array, block_height, block_rows, is_sparse, length, spans, tiles, within
+from rkrp_codes.partition import (
+    TILE_ENTRIES,
+    Array,
+    block_height,
+    block_rows,
+    is_sparse,
+    length,
+    spans,
+    tiles,
+    within,
+)
 from rkrp_codes.scaling import Scaled
 
 PROBES = 4
@@ -29,8 +39,11 @@ def most_segments(rows: int, lines: int) -> int:
 
 def draw_secret(rows: int, rng: np.random.Generator | None = None) -> Array:
     """A fresh x."""
-    draw = np.random.default_rng(rng).uniform(-1, 1, (rows, PROBES))
-    return np.asarray(draw + np.copysign(1, draw))
+    rng, secret = np.random.default_rng(rng), scratch.empty((rows, PROBES), float)
+    for some in spans(rows, TILE_ENTRIES // PROBES):
+        draw = rng.uniform(-1, 1, (length(some), PROBES))
+        secret[some] = draw + np.copysign(1, draw)
+    return secret
 
 
 class Sketch:

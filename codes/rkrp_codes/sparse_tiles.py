@@ -21,12 +21,13 @@ def sparse_tiles(
 ) -> Iterator[tuple[slice, slice]]:
     """Cover the same part of several matrices with (rows, inner) tiles, in row-major order.
 
-    No matrix has over `most_entries` in a tile. Each tile is a `checkpoint`.
+    No matrix has over `most_entries` entries or rows in a tile. Each tile is a `checkpoint`.
     """
     starts: Any = np.sum([matrix.indptr[rows.start : rows.stop + 1] for matrix in matrices], 0, np.int64)
     top = 0
     while top < len(starts) - 1:
-        fitting = int(np.searchsorted(starts, starts[top] + most_entries, "right")) - 1
+        ahead = starts[top : top + most_entries + 1]
+        fitting = top + int(np.searchsorted(ahead, ahead[0] + most_entries, "right")) - 1
         some = slice(rows.start + top, rows.start + (top := max(fitting, top + 1)))
         cuts = {inner.start, inner.stop}
         for matrix in matrices if fitting < top else ():

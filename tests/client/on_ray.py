@@ -84,6 +84,8 @@ def test_operands_are_those_of_the_client_and_a_running_loop_is_no_matter(operan
     assert_product(rkrp.ray.matmul(x.T, x), x.T, x, 1e-4)
     for code in (None, rkrp.Code(m=2, n=1, parity=1)):
         assert_product(rkrp.ray.matmul(x.T, scipy.sparse.csr_array(x), code=code), x.T, x, 1e-4)
+    hashed = scipy.sparse.coo_array(([1, 2, 3], ([0, 1, 1], [5, 5, 2**39])), (2, 2**40))
+    assert rkrp.ray.matmul(hashed, hashed.T).tolist() == [[1, 2], [2, 13]]
     stack = np.arange(800).reshape(50, 4, 4)
     np.testing.assert_array_equal(rkrp.ray.matmul(stack, stack), stack @ stack)
     with pytest.raises(rkrp.InvalidArgumentError, match="do not match"):
