@@ -14,6 +14,7 @@ from functools import partial
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array, length, spans
 from rkrp_master.engine.arrivals import Arrivals
+from rkrp_master.engine.offload import in_thread
 from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.relays import Copy, Relays
 from rkrp_master.engine.roster import REST_SECONDS, Worker
@@ -160,7 +161,7 @@ class Copies:
         """One that has gone since cannot show that it was."""
         with contextlib.suppress(TaskError), self._pool.link_to(copy.holder) as link:
             found = await link.connection.digest(copy.place.block_id)
-            return found == await asyncio.to_thread(_digest, copy.block)
+            return found == await in_thread(_digest, copy.block)
         copy.feeders = []
         return False
 
