@@ -1,6 +1,6 @@
-"""Two versions of rkrp side by side: the release, unpacked from git's history, and this checkout.
+"""Versions of rkrp side by side: the releases, unpacked from git's history, and this checkout.
 
-Both use this environment's third-party packages. A process runs the one that its PYTHONPATH names.
+All use this environment's third-party packages. A process runs the one that its PYTHONPATH names.
 """
 
 import json
@@ -59,8 +59,8 @@ class Installation:
 CURRENT = Installation(ROOT)
 
 
-def unpack_release(folder):
-    """The release, in an empty folder. Skips the test where there is no history to take it from."""
-    if obstacle := release.obstacle():
+def unpack_release(folder, version):
+    """A release, in an empty folder. Skips the test where there is no history to take it from."""
+    if obstacle := release.obstacle(version):
         pytest.skip(obstacle)
-    return Installation(release.unpack(folder))
+    return Installation(release.unpack(folder, version))

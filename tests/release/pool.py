@@ -133,11 +133,9 @@ class Pool(contextlib.ExitStack):
         """This checkout's client, in this process."""
         return rkrp.Client(self.address, token=TOKEN)
 
-    def play(self, installation, scenario, *arguments):
-        """Run a function of programs/scenarios.py with that version's client."""
-        return installation.call(
-            "scenarios", scenario, *arguments, RKRP_MASTER=self.address, RKRP_TOKEN=TOKEN
-        )
+    def play(self, installation, *scenarios):
+        """Run functions of programs/scenarios.py with that version's client, and return results by name."""
+        return installation.call("scenarios", "play", *scenarios, RKRP_MASTER=self.address, RKRP_TOKEN=TOKEN)
 
     def command(self, installation, *arguments):
         """Run that version's command."""

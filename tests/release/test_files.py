@@ -1,9 +1,13 @@
-"""What either version saves, the other loads whole."""
+"""What a release saves, this checkout loads whole, and the other way round."""
 
 import numpy as np
 import pytest
+import scipy.sparse
 
-SUFFIXES = [".npy", ".mat", ".mtx", ".mtx.gz", ".csv", ".csv.gz", ".tsv", ".txt"]
+from tests.release.installation import CURRENT
+
+SUFFIXES = {"0.1.0": [".npy", ".mat", ".mtx", ".mtx.gz", ".csv", ".csv.gz", ".tsv", ".txt"]}
+SUFFIXES["0.2.0"] = [*SUFFIXES["0.1.0"], ".npz", ".h5", ".zarr", ".parquet"]
 ARRAYS = {
     "doubles": np.random.default_rng(0).standard_normal((5, 3)),
     "singles": np.float32([[0.1, 2], [3, 4e30]]),
@@ -22,13 +26,23 @@ ARRAYS = {
 }
 
 
-@pytest.mark.parametrize(("writer", "reader"), [("old", "new"), ("new", "old")])
-def test_saved_files_are_read_whole(versions, writer, reader, tmp_path):
+@pytest.mark.parametrize("direction", ["from the release", "to the release"])
+@pytest.mark.parametrize("version", SUFFIXES)
+def test_saved_files_are_read_whole(releases, version, direction, tmp_path):
+    writer, reader = releases[version], CURRENT
+    if direction == "to the release":
+        writer, reader = reader, writer
     for name, array in ARRAYS.items():
         np.save(tmp_path / f"{name}.given.npy", array)
-    files = {str(tmp_path / f"{name}{suffix}"): name for name in ARRAYS for suffix in SUFFIXES}
-    versions[writer].call("files", "save", [(f"{tmp_path / n}.given.npy", path) for path, n in files.items()])
-    versions[reader].call("files", "load", [(f"{path}.read.npy", path) for path in files])
+    files = {str(tmp_path / f"{name}{suffix}"): name for name in ARRAYS for suffix in SUFFIXES[version]}
+    files.pop(str(tmp_path / "complex.parquet"), None)  # which Parquet has no type for
+    saved = [(f"{tmp_path / name}.given.npy", path) for path, name in files.items()]
+    if ".npz" in SUFFIXES[version]:
+        scipy.sparse.save_npz(tmp_path / "sparse.given.npz", scipy.sparse.csr_array(ARRAYS["counting_row"]))
+        saved.append((str(tmp_path / "sparse.given.npz"), str(tmp_path / "sparse.npz")))
+        files[str(tmp_path / "sparse.npz")] = "counting_row"
+    writer.call("files", "save", saved)
+    reader.call("files", "load", [(f"{path}.read.npy", path) for path in files])
     for path, name in files.items():
         read, given = np.load(f"{path}.read.npy"), ARRAYS[name]
         assert read.shape == given.shape, path

@@ -1,4 +1,4 @@
-"""What scripts, dashboards and deployments of the release rely on: variables, metrics, JSON and statuses."""
+"""What scripts, dashboards and deployments of a release rely on: variables, metrics, JSON and statuses."""
 
 import json
 import re
@@ -58,8 +58,9 @@ def observe(version, folder):
 
 
 @pytest.fixture(scope="module")
-def observed(release, tmp_path_factory):
-    return [observe(version, tmp_path_factory.mktemp("observed")) for version in (release, CURRENT)]
+def observed(releases, tmp_path_factory):
+    versions = [*releases.values(), CURRENT]
+    return {version: observe(version, tmp_path_factory.mktemp("observed")) for version in versions}
 
 
 @pytest.mark.parametrize(
@@ -72,13 +73,13 @@ def observed(release, tmp_path_factory):
         ("endings", (0, 0, "7,10\n15,22\n")),
     ],
 )
-def test_what_the_release_shows_is_still_shown(observed, what, example):
-    old, new = observed
+def test_what_a_release_shows_is_still_shown(observed, release, what, example):
+    old, new = observed[release], observed[CURRENT]
     assert example in old[what]
     assert old[what] - new[what] == set()
 
 
-def test_variables_alone_set_up_servers_clients_and_the_probe(release, tmp_path):
+def test_variables_alone_set_up_servers_clients_and_the_probe(last_release, tmp_path):
     """Mutual TLS with a token fails if any one of these variables is not read."""
     servers, callers = Authority(tmp_path, "servers"), Authority(tmp_path, "callers")
     (tmp_path / "token").write_text(TOKEN)
@@ -102,7 +103,7 @@ def test_variables_alone_set_up_servers_clients_and_the_probe(release, tmp_path)
         probe = identity | {"RKRP_LISTEN": master.address}
         admitted = probe | {"RKRP_PROBE_TLS_CERT": cert, "RKRP_PROBE_TLS_KEY": key}
         script = "import rkrp; print(rkrp.Client().wait_for_workers(1).workers[0].name)"
-        for version in (release, CURRENT):
+        for version in (last_release, CURRENT):
             done = version.python("-c", script, **client)
             assert done.stdout == "named\n", done.stderr
             statuses = [

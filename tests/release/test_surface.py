@@ -1,11 +1,12 @@
-"""The release's names, arguments, flags and schema are all still here.
+"""Each release's names, arguments, flags and schema are all still here.
 
-Each comparison is also tried on edited copies of the release, to show what it refuses and what it allows.
+Each comparison is also tried on edited copies of 0.1.0, to show what it refuses and what it allows.
 """
 
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -14,47 +15,54 @@ from tests.release import breaks
 from tests.release.installation import CURRENT, unpack_release
 
 
-@pytest.fixture(scope="module")
-def broken_names(release):
-    old = release.call("names", "survey")
-    return lambda version: set(breaks.of_names(old, version.call("names", "describe", list(old))))
+@cache
+def names_of(release):
+    return release.call("names", "survey")
 
 
-@pytest.fixture(scope="module")
-def broken_flags(release):
-    old = release.call("commands", "describe")
-    return lambda version: set(breaks.of_commands(old, version.call("commands", "describe")))
+@cache
+def commands_of(version):
+    return version.call("commands", "describe")
 
 
-@pytest.fixture(scope="module")
-def broken_schema(release):
+def broken_names(release, version):
+    old = names_of(release)
+    return set(breaks.of_names(old, version.call("names", "describe", list(old))))
+
+
+def broken_flags(release, version):
+    return set(breaks.of_commands(commands_of(release), commands_of(version)))
+
+
+def broken_schema(release, version):
     buf = shutil.which("buf", path=Path(sys.executable).parent) or pytest.skip("buf-bin is not installed")
-
-    def compare(version):
-        # The rules are named here, so that no change to buf.yaml can loosen them.
-        rules = '{"version": "v2", "breaking": {"use": ["FILE"]}}'
-        command = [buf, "breaking", "--against", release.root / "proto", "--config", rules]
-        done = subprocess.run(command, cwd=version.root / "proto", capture_output=True, text=True)
-        assert done.returncode == (100 if done.stdout else 0), done.stderr
-        return done.stdout
-
-    return compare
+    # The rules are named here, so that no change to buf.yaml can loosen them.
+    rules = '{"version": "v2", "breaking": {"use": ["FILE"]}}'
+    command = [buf, "breaking", "--against", release.root / "proto", "--config", rules]
+    done = subprocess.run(command, cwd=version.root / "proto", capture_output=True, text=True)
+    assert done.returncode == (100 if done.stdout else 0), done.stderr
+    return done.stdout
 
 
-def test_python_names_and_arguments_are_kept(broken_names):
-    assert broken_names(CURRENT) == set()
+def test_python_names_and_arguments_are_kept(release):
+    assert broken_names(release, CURRENT) == set()
 
 
-def test_commands_flags_and_their_variables_are_kept(broken_flags):
-    assert broken_flags(CURRENT) == set()
+def test_what_came_after_the_first_release_is_held_too(first_release, last_release):
+    added = {"rkrp.ray:matmul", "rkrp:Client.plan", "rkrp:StoredMatrix.__rmatmul__"}
+    assert added <= names_of(last_release).keys() - names_of(first_release).keys()
 
 
-def test_the_schema_is_kept(broken_schema):
-    assert broken_schema(CURRENT) == ""
+def test_commands_flags_and_their_variables_are_kept(release):
+    assert broken_flags(release, CURRENT) == set()
+
+
+def test_the_schema_is_kept(release):
+    assert broken_schema(release, CURRENT) == ""
 
 
 def edited_release(folder, edits):
-    version = unpack_release(folder)
+    version = unpack_release(folder, "0.1.0")
     for name, before, after in edits:
         text = (folder / name).read_text()
         assert before in text, (name, before)
@@ -122,14 +130,15 @@ ADDITIONS = [
 ]
 
 
-def test_breaks_are_noticed(broken_names, broken_flags, broken_schema, tmp_path):
+def test_breaks_are_noticed(first_release, tmp_path):
     edits = [*NAME_BREAKS.values(), *FLAG_BREAKS.values(), (SCHEMA, " recovered_blocks =", " recovered =")]
     version = edited_release(tmp_path, edits)
-    assert NAME_BREAKS.keys() - broken_names(version) == set()
-    assert FLAG_BREAKS.keys() - broken_flags(version) == set()
-    assert "recovered_blocks" in broken_schema(version)
+    assert NAME_BREAKS.keys() - broken_names(first_release, version) == set()
+    assert FLAG_BREAKS.keys() - broken_flags(first_release, version) == set()
+    assert "recovered_blocks" in broken_schema(first_release, version)
 
 
-def test_additions_and_private_changes_pass(broken_names, broken_flags, broken_schema, tmp_path):
+def test_additions_and_private_changes_pass(first_release, tmp_path):
     version = edited_release(tmp_path, ADDITIONS)
-    assert (broken_names(version), broken_flags(version), broken_schema(version)) == (set(), set(), "")
+    for broken in (broken_names, broken_flags, broken_schema):
+        assert not broken(first_release, version)

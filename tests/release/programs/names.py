@@ -1,4 +1,4 @@
-"""The public Python names. The release lists them, and either version says what it has under each.
+"""The public Python names. A release lists them, and any version says what it has under each.
 
 A name is MODULE:ATTRIBUTE[.MEMBER]. It is looked up as a user's code would, so what it stands for may move
 to any module, and an attribute may become a property.
@@ -6,7 +6,7 @@ to any module, and an attribute may become a property.
 
 import contextlib
 import dataclasses
-import importlib
+import importlib.util
 import inspect
 import pkgutil
 import typing
@@ -21,6 +21,7 @@ MODULES = [
     "rkrp.cluster",
     "rkrp.dask",
     "rkrp.files",
+    "rkrp.ray",
     "rkrp.report",
     "rkrp.status",
     "rkrp.stored",
@@ -28,19 +29,21 @@ MODULES = [
     "rkrp_codes.code",
     "rkrp_codes.errors",
 ]
-UNLISTED = ["rkrp:__version__", "rkrp:dask", "rkrp:timeline"]
+"""A release may lack those that came after it."""
+UNLISTED = ["rkrp:__version__", "rkrp:dask", "rkrp:files", "rkrp:ray", "rkrp:timeline"]
 PROCESS = "rkrp:LocalCluster.master"
 """Users meet its class only through a cluster."""
 PRIVATE = {f"{PROCESS}.wait_until_listening"}
-PROTOCOLS = {"__enter__", "__exit__", "__aenter__", "__aexit__", "__matmul__", "_repr_html_"}
+PROTOCOLS = {"__enter__", "__exit__", "__aenter__", "__aexit__", "__matmul__", "__rmatmul__", "_repr_html_"}
 ANY_DEFAULT = "..."
 
 
 def survey():
     """Describe every public name."""
     with _specimens() as specimens:
-        names = [*UNLISTED, *_generated_names()]
-        for module in map(importlib.import_module, MODULES):
+        names = [name for name in UNLISTED if hasattr(rkrp, name.partition(":")[2])]
+        names += _generated_names()
+        for module in map(importlib.import_module, filter(importlib.util.find_spec, MODULES)):
             names += [f"{module.__name__}:{name}" for name in _exports(module)]
         owners = [name for name in names if inspect.isclass(_find(name, specimens)) and "_pb2" not in name]
         for owner in [*owners, PROCESS]:
@@ -121,7 +124,7 @@ def _facts(value):
     if not inspect.isclass(value) or not value.__module__.startswith("rkrp") or "_pb2" in value.__module__:
         return {}
     if issubclass(value, Exception):
-        return {"has": [base.__name__ for base in value.__mro__], "is": value.status}
+        return {"has": [base.__name__ for base in value.__mro__], "is": getattr(value, "status", None)}
     facts = {} if value is rkrp.StoredMatrix else {"parameters": _parameters(value)}
     if dataclasses.is_dataclass(value):
         facts["order"] = [field.name for field in dataclasses.fields(value)]

@@ -1,4 +1,4 @@
-"""What users do, in the release's API alone. RKRP_MASTER names a pool of four workers."""
+"""What users do, in the API of 0.1.0 unless a scenario says otherwise. RKRP_MASTER names a pool of four."""
 
 import asyncio
 import os
@@ -6,11 +6,18 @@ import signal
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import rkrp
 
 WORKERS = 4
 rng = np.random.default_rng(0)
+
+
+def play(*scenarios):
+    """Run each of these names, or lists of a name and its arguments. One process does, to save starts."""
+    calls = [[scenario] if isinstance(scenario, str) else scenario for scenario in scenarios]
+    return {name: globals()[name](*arguments) for name, *arguments in calls}
 
 
 def assert_right(product, a, b):
@@ -90,6 +97,41 @@ def stored_matrices():
         with client.store(single := a.astype("f4")) as stored:
             assert_right(stored @ vector.astype("f4"), single, vector.astype("f4"))
             assert_right(stored @ vector, single, vector)
+
+
+def small_products():
+    """A little of everything, in little time."""
+    a, whole = rng.standard_normal((300, 200)), rng.integers(-(2**28), 2**28, (20, 20))
+    with rkrp.Client() as client:
+        multiply(client, a, a.T)
+        multiply(client, whole, whole)
+        multiply(client, a.T, a, code=rkrp.Code(m=2, n=2, parity=0, refill=False))
+        with client.store(a) as stored:
+            assert_right(stored @ a[0], a, a[0])
+
+
+def features_of_0_2():
+    a, b = rng.standard_normal((400, 300)), rng.standard_normal((300, 200))
+    thin, stack = a * (a > 1), rng.integers(-9, 9, (20, 4, 4))
+    sparse = scipy.sparse.csr_array(thin)
+    with rkrp.Client() as client:
+        assert client.plan(a, b).m >= 1
+        multiply(client, a, b, code=rkrp.Code("replicated", 3, 3))
+        assert_right(client.matmul(sparse, b), thin, b)
+        assert_right(client.matmul(sparse.T, sparse), thin.T, thin)
+        assert_right(client.matmul(stack, stack), stack, stack)
+        with client.store(sparse) as stored:
+            assert_right(stored @ b, thin, b)
+            assert_right(stored.T @ a[:, 0], thin.T, a[:, 0])
+        client.store(a, name="a")
+        kept = client.matmul(client.stored("a"), b, keep=True, name="kept")
+        assert_right(product := kept.fetch(), a, b)
+        assert_right(a[:, 0] @ kept, a[:, 0], product)
+        assert {"a", "kept"} <= {stored.name for stored in client.status().stored}
+        kept.delete()
+        client.delete("a")
+        with pytest.raises(rkrp.NotStoredError):
+            client.stored("kept")
 
 
 def refusals():
