@@ -68,7 +68,7 @@ lock: .venv/dev.installed
 	$(COMPILE) requirements/floors.in --resolution lowest-direct $(addprefix --extra ,plot hdf5 dask sheets parquet zarr safetensors zstd) -o requirements/floors.txt
 
 clean:
-	rm -rf .venv .venv-floors .venv-kubernetes .venv-protoc build dist
+	rm -rf .venv .venv-conda .venv-floors .venv-kubernetes .venv-protoc build dist
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rkrp needs Python 3.11+: set PYTHON")'

@@ -19,24 +19,28 @@ def parse_arguments():
     parser.add_argument("--seed", type=int, default=random.randrange(10**9), help="the first; default: any")
     parser.add_argument("--minutes", type=float, default=5, help="start no case after this long")
     parser.add_argument("--cases", type=int, help="stop after this many")
-    words = {"action": "append", "default": [], "metavar": "TEXT"}
-    parser.add_argument("--only", **words, help="run only cases whose description holds this")
-    parser.add_argument("--skip", **words, help="skip cases whose description holds this")
+    parser.add_argument(
+        "--pin", action="append", default=[], metavar="AXIS=VALUE", help="a choice for every case"
+    )
     parser.add_argument("--verbose", action="store_true", help="print every case, and tracebacks")
-    return parser.parse_args()
+    arguments = parser.parse_args()
+    try:
+        Case.of(arguments.seed, *arguments.pin)
+    except ValueError as error:
+        parser.error(str(error))
+    return arguments
 
 
 def chosen_cases(arguments):
     until = time.monotonic() + 60 * arguments.minutes
     for seed in itertools.takewhile(lambda _: time.monotonic() < until, itertools.count(arguments.seed)):
-        text = repr(case := Case.of(seed))
-        if all(word in text for word in arguments.only) and not any(word in text for word in arguments.skip):
-            yield case
+        yield Case.of(seed, *arguments.pin)
 
 
 def main():
     arguments, outcomes = parse_arguments(), Counter()
-    print(f"Starting at seed {arguments.seed}", flush=True)
+    sys.stdout.reconfigure(line_buffering=True)
+    print(f"Starting at seed {arguments.seed}")
     with closing(Pools()) as pools:
         for case in itertools.islice(chosen_cases(arguments), arguments.cases):
             started = time.monotonic()
@@ -44,13 +48,11 @@ def main():
                 outcome = trial.run(case, pools)
             except Exception as error:
                 outcome = "FAILED"
-                lines = (
-                    traceback.format_exception if arguments.verbose else traceback.format_exception_only
-                )(error)
-                print("\nFAILED", "".join(lines), sep="\n", flush=True)
+                print("\nFAILED")
+                traceback.print_exception(error, limit=None if arguments.verbose else 0, file=sys.stdout)
             outcomes[outcome] += 1
             if arguments.verbose:
-                print(f"{time.monotonic() - started:5.1f} s  {outcome}  {case}", flush=True)
+                print(f"{time.monotonic() - started:5.1f} s  {outcome}  {case}")
     print(
         f"{outcomes.total()} cases:", ", ".join(f"{count} {name}" for name, count in outcomes.most_common())
     )

@@ -18,29 +18,31 @@ class Axes:
     """The base of a dataclass whose fields are axes, or are such dataclasses themselves."""
 
     @classmethod
-    def draw(cls, seed):
+    def draw(cls, seed, pins=()):
+        """A pin such as "dtype=int64" fixes every axis of that name."""
         drawn = {}
         for field in dataclasses.fields(cls):
             stream = f"{seed} {field.name}"
             if weights := field.metadata.get("weights"):
-                (drawn[field.name],) = random.Random(stream).choices(list(weights), list(weights.values()))
+                values = [value for value in weights if f"{field.name}={value}" in pins] or list(weights)
+                (drawn[field.name],) = random.Random(stream).choices(values, [weights[v] for v in values])
             elif isinstance(field.default, Axes):
-                drawn[field.name] = field.default.draw(stream)
+                drawn[field.name] = field.default.draw(stream, pins)
         return cls(**drawn)
 
     @classmethod
     def every_choice(cls):
-        """Each axis with each value that it can take."""
+        """Each axis with each value that it can take, written as pins."""
         choices = set()
         for field in dataclasses.fields(cls):
-            choices |= {(field.name, value) for value in field.metadata.get("weights", ())}
+            choices |= {f"{field.name}={value}" for value in field.metadata.get("weights", ())}
             choices |= field.default.every_choice() if isinstance(field.default, Axes) else set()
         return choices
 
     def choices(self):
         """Each axis with the value that it has here."""
         parts = [value.choices() for value in vars(self).values() if isinstance(value, Axes)]
-        return set(vars(self).items()).union(*parts) & self.every_choice()
+        return {f"{name}={value}" for name, value in vars(self).items()}.union(*parts) & self.every_choice()
 
     def __repr__(self):
         """The call that makes it, without the defaults."""

@@ -24,7 +24,7 @@ class Operand(Axes):
     """How floating-point entries are distributed."""
     bits: int = axis({4: 3, 12: 2, 27: 2, 33: 1, 62: 0.5})
     """The size of integer entries, as far as the dtype allows."""
-    density: float = axis({1.0: 4, 0.3: 2, 0.01: 2})
+    nonzeros: str = axis({"all": 4, "a third": 2, "a hundredth": 2, "a band": 2})
     nonfinite: str | None = axis({None: 20} | dict.fromkeys(NONFINITE, 1))
     held: str | None = axis({None: 14, "stored": 2, "stored.T": 1, "stored.H": 1, "kept": 1})
     """How it comes to be on the cluster before the job, if it does."""
@@ -35,11 +35,14 @@ class Operand(Axes):
 class Case(Axes):
     seed: int = 0
     """Picks the exact shapes, the entries and the faulty worker."""
+    pins: tuple[str, ...] = ()
+    """The choices that were made in place of the seed's, such as "transport=grpc"."""
     size: str = axis({name: size.weight for name, size in SIZES.items()})
     form: str = axis({"matrix @ matrix": 12} | {form: 1 for form in FORMS if form != "matrix @ matrix"})
     a: Operand = Operand()
     b: Operand = Operand()
-    same_dtype: bool = axis({False: 1, True: 2})
+    alike: str | None = axis({None: 1, "in dtype": 1, "in all but entries": 1})
+    """How far b is like a. Many paths are taken only if both are sparse, say, or both integers."""
     aliasing: str | None = axis({None: 16, "x.T @ x": 3, "x @ x": 1, "out is a": 1})
     result: str = axis({"returned": 14, "kept": 2, "named": 2} | OUTS)
     tolerance: str = axis({"default": 5, "loose": 1, "tight": 1, "inf": 2})
@@ -55,12 +58,20 @@ class Case(Axes):
     moment: str = axis(MOMENTS)
 
     @classmethod
-    def of(cls, seed):
+    def of(cls, seed, *pins):
         """The case that a seed stands for."""
-        case = replace(cls.draw(seed), seed=seed)
+        if unknown := set(pins) - cls.every_choice():
+            raise ValueError(f"no axis has the choice {unknown.pop()!r}: see tests/differential/cases.py")
+        case = replace(cls.draw(seed, pins), seed=seed, pins=pins)
         for rule in RULES:
             case = rule(case)
         return case
+
+    @property
+    def replay(self):
+        """The command that runs it alone."""
+        pins = "".join(f" --pin '{pin}'" for pin in self.pins)
+        return f'make differential ARGS="--seed {self.seed} --cases 1 --verbose{pins}"'
 
     def with_operands(self, change):
         return replace(self, a=change(self.a), b=change(self.b))
@@ -71,7 +82,12 @@ class Case(Axes):
         return tuple(len(side) for side in FORMS[self.form])
 
 
-# Each rule turns a combination that the manual does not offer into the nearest one that it does.
+# Each rule turns a combination that the manual does not offer, or that would take too long, into a near one.
+
+
+def operands_are_as_alike_as_drawn(case):
+    b = {None: case.b, "in dtype": replace(case.b, dtype=case.a.dtype), "in all but entries": case.a}
+    return replace(case, b=b[case.alike])
 
 
 def dask_has_only_plain_jobs(case):
@@ -96,6 +112,12 @@ def large_jobs_test_the_memory_limit(case):
     return replace(case, memory="small", grid=None)
 
 
+def numpy_is_too_slow_for_many_large_integers(case):
+    if case.size != "many tiles":
+        return case
+    return case.with_operands(lambda x: replace(x, bits=min(x.bits, 12)))
+
+
 def hypersparse_operands_are_compressed_along_their_short_side(case):
     if case.size != "hypersparse":
         return case
@@ -115,14 +137,12 @@ def aliased_operands_are_alike(case):
         dtype = a.dtype if a.dtype[0] in "fc" else "int64"
         a = replace(a, kind=a.kind if kind.reopen else "memmap", dtype=dtype, held=None)
         fault = None if case.fault == "short deadline" else case.fault  # whose rehearsal would overwrite a
-        return replace(case, a=a, same_dtype=True, form="matrix @ matrix", result="returned", fault=fault)
+        return replace(
+            case, a=a, b=replace(case.b, dtype=dtype), form="matrix @ matrix", result="returned", fault=fault
+        )
     a = a if kind.transposes or a.held else replace(a, kind="array")
     form = "batch @ batch" if case.form == "batch @ batch" and not kind.sparse else "matrix @ matrix"
     return replace(case, a=a, b=a, form=form)
-
-
-def dtypes_often_agree(case):
-    return replace(case, b=replace(case.b, dtype=case.a.dtype)) if case.same_dtype else case
 
 
 def operands_fit_their_kinds(case):
@@ -157,11 +177,12 @@ def choices_with_no_effect_are_not_shown(case):
 
 
 RULES = [
+    operands_are_as_alike_as_drawn,
     dask_has_only_plain_jobs,
     large_jobs_test_the_memory_limit,
+    numpy_is_too_slow_for_many_large_integers,
     hypersparse_operands_are_compressed_along_their_short_side,
     aliased_operands_are_alike,
-    dtypes_often_agree,
     operands_fit_their_kinds,
     only_matrices_and_vectors_are_kept,
     choices_with_no_effect_are_not_shown,

@@ -53,7 +53,7 @@ class Saboteur:
         due = {
             "first task": running,
             "first result": any(task.fate == "won" for task in progress.tasks),
-            "download": progress.phase == "download",
+            "download": progress.downloaded_bytes > 0,
         }
         if self._armed and due[self._case.moment]:
             self._strike(running[0] if running else self._chosen)

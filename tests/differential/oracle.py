@@ -115,7 +115,9 @@ def _finite_part(product, a, b):
             with np.errstate(invalid="ignore"):
                 expected = a[some_rows].astype(float) @ b[:, some_columns].astype(float)
             np.testing.assert_array_equal(reached, expected)
-    return product[rows][:, columns], a[rows], b[:, columns]
+    product = product[rows][:, columns]
+    assert not np.isnan(product).any(), "an entry that no NaN or Inf reaches is NaN"
+    return product, a[rows], b[:, columns]
 
 
 def _before_rounding_to_half(product, a, b):

@@ -23,9 +23,7 @@ def run(case, pools):
     try:
         return _run(case, pools)
     except BaseException as error:
-        error.add_note(
-            f'{case}\nTo replay it: make differential ARGS="--seed {case.seed} --cases 1 --verbose"'
-        )
+        error.add_note(f"{case}\nTo replay it: {case.replay}")
         raise
 
 

@@ -28,6 +28,7 @@ SIZES = {
     "tall": Size(1, (5000, 30_000), (1, 40), (1, 9)),
     "wide": Size(1, (1, 9), (1, 40), (5000, 90_000)),
     "hypersparse": Size(1, (1, 60), (1, 60), (1, 60)),  # kinds.py spreads the k columns out
+    "many tiles": Size(0.4, (1500, 1800), (1500, 1800), (1500, 1800), may_be_square=True),
     "large operand": Size(0.4, (3000, 4000), (2500, 3000), (1, 4), large=True),
     "large product": Size(0.4, (3000, 3500), (2, 9), (3000, 3500), large=True),
 }
@@ -80,11 +81,18 @@ def entries(operand, shape, rng, *, inner_axis):
         limits = np.iinfo(dtype)
         least, most = max(-(2**operand.bits), limits.min), min(2**operand.bits, limits.max)
         values = rng.integers(least, most, shape, dtype, endpoint=True)
-    if operand.density < 1:
-        values[rng.random(shape, np.float32) >= operand.density] = 0
+    if operand.nonzeros == "a band":
+        values *= _band(*np.atleast_2d(values).shape[-2:]).reshape(shape[-2:])
+    elif operand.nonzeros != "all":
+        values *= rng.random(shape, np.float32) < {"a third": 1 / 3, "a hundredth": 0.01}[operand.nonzeros]
     if operand.nonfinite and values.size:
         NONFINITE[operand.nonfinite](values, rng)
     return values
+
+
+def _band(rows, columns):
+    """Diagonals that wrap around, so that every row and column has a few entries."""
+    return (np.arange(rows)[:, None] - np.arange(columns)) % max(min(rows, columns), 1) < 3
 
 
 def _floats(pattern, dtype, shape, rng, inner_axis):
