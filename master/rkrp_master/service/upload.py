@@ -10,7 +10,7 @@ from rkrp_codes.compressed import without_repeats
 from rkrp_codes.partition import Array
 from rkrp_master.engine.arrivals import Arrivals
 from rkrp_master.engine.buffers import Buffers
-from rkrp_master.engine.offload import in_thread
+from rkrp_master.engine.offload import in_thread, offload
 from rkrp_master.service.headers import Operand
 from rkrp_proto import sparse
 from rkrp_runtime.streams import Stream
@@ -30,8 +30,8 @@ class Upload:
         self._operands = operands
         self._streamed: list[tuple[Array, bool]] = []
 
-    async def place(self, buffers: Buffers, region: Array | None = None) -> None:
-        """Find the matrices, or room for them."""
+    async def place(self, buffers: Buffers, region: Array | None = None, *, lasting: bool = False) -> None:
+        """Find the matrices, or room for them. If they are `lasting`, even inline ones go into `buffers`."""
         for operand in self._operands:
             message = operand.message
             if region is not None and operand.shared_bytes:
@@ -43,6 +43,9 @@ class Upload:
                 data = await in_thread(np.array, message.values, np.float64)
             else:
                 data = np.frombuffer(message.data, np.uint8)
+            if lasting and not message.streamed:
+                inline, (data, _) = data, await buffers.allocate(operand.size_bytes)
+                await offload(len(data) // 8, np.copyto, data, inline.view(np.uint8))
             shape = (operand.layers, *operand.sent_shape)[operand.layers == 1 :]
             self.matrices.append(
                 data.view(operand.dtype).reshape(shape) if operand.nonzeros is None else data
