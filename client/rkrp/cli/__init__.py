@@ -76,7 +76,7 @@ def _clean_ending() -> Iterator[None]:
         message, code = "out of memory", FAILED_JOB
     except KeyboardInterrupt as interrupt:
         number = interrupt.number if isinstance(interrupt, Interrupted) else signal.SIGINT
-        message, code = "interrupted", _SIGNALLED + number
+        message, code = ". ".join(["interrupted", *getattr(interrupt, "__notes__", ())]), _SIGNALLED + number
     except BrokenPipeError:
         message, code = "", _SIGNALLED + _SIGPIPE
     if message:

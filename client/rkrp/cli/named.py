@@ -15,6 +15,7 @@ from rkrp.cli.options import ADDRESS, DEFAULT_MASTER, SECONDS, SECURITY, client_
 from rkrp.cli.reading import Operand, one_file_options
 from rkrp.cli.sections import Sectioned, section
 from rkrp_codes.code import SCHEMES, Code
+from rkrp_codes.errors import Error
 
 if TYPE_CHECKING:
     from rkrp.client import Client
@@ -59,10 +60,19 @@ def store(name: str, quiet: bool, **values: Any) -> None:
     with _connected(values) as client:
         matrix = operands.read_one(Operand.take("a", values))
         stored = client.store(matrix, code=code, deadline=values["deadline"], name=name)
-        durable = any(each.durable for each in client.status().stored if each.id == stored.id)
-    if not quiet:
-        lasting = "on the master's disk" if durable else "until the master stops, since it has no --data"
-        terminal.note(f"stored {name!r}, {words.shape(stored.shape)} {stored.dtype}, {lasting}")
+        if not quiet:
+            what = f"{name!r}, {words.shape(stored.shape)} {stored.dtype}"
+            terminal.note(f"stored {what}{_lasting(client, stored.id)}")
+
+
+def _lasting(client: Client, stored_id: str) -> str:
+    """Say how long a matrix will last. It has been stored already, so failing to find out is no error."""
+    with contextlib.suppress(Error):
+        for each in client.status().stored:
+            if each.id == stored_id:
+                on_disk = ", on the master's disk"
+                return on_disk if each.durable else ", until the master stops, since it has no --data"
+    return ""
 
 
 @click.command("list", cls=Sectioned, short_help="List a master's named matrices.")

@@ -2,6 +2,9 @@
 
 import asyncio
 import contextlib
+import os
+import signal
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -140,6 +143,18 @@ def test_a_disk_that_fails_after_the_rename_does_not_claim_that_nothing_changed(
     with cluster.fault("eio"), pytest.raises(rkrp.OutcomeUnknownError, match="Input/output error"):
         step(client, state)
     assert value(client) == 2
+
+
+def test_the_command_warns_if_it_is_stopped_too_late(cluster, state):
+    command = [sys.executable, "-m", "rkrp", "delete", state.name, "--master", cluster.address]
+    environment = os.environ | {"RKRP_TOKEN": cluster.token}
+    with (
+        cluster.fault("renamed") as reached,
+        subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process,
+    ):
+        reached()
+        process.send_signal(signal.SIGTERM)
+        assert "interrupted. The name 'state' may or may not have been deleted." in process.stderr.read()
 
 
 class ScriptedChannel:
