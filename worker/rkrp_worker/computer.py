@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from rkrp_worker.accumulator import Accumulator
 from rkrp_worker.blas import Array
 from rkrp_worker.sparse_products import SparseAccumulator
-from rkrp_worker.speed import SpeedMeter
+from rkrp_worker.speed import Clocks, SpeedMeter
 from rkrp_worker.threads import Threads
 
 _NEEDED_NICENESS = 6
@@ -165,17 +165,15 @@ class Computer:
 
     def _add(self, chore: Chore, *, timed: bool) -> bool:
         """Add runs for one turn, and return whether there are more."""
-        started, core_started, depth = time.monotonic(), time.thread_time(), 0
+        started, depth = Clocks.now(), 0
         for u, v in chore.runs:
             depth += chore.total.add(u, v)
-            if chore.stopped or time.monotonic() > started + _TURN_SECONDS:
+            if chore.stopped or time.monotonic() > started.seconds + _TURN_SECONDS:
                 break
         if timed:
             rows, columns = chore.total.result.shape
             work = int(depth * _WORK_FACTOR[chore.total.result.dtype.char] * chore.total.fraction_computed)
-            self.speed.record(
-                rows, work, columns, time.monotonic() - started, time.thread_time() - core_started
-            )
+            self.speed.record(rows, work, columns, started)
         chore.depth -= depth
         return chore.depth > 0
 

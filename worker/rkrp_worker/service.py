@@ -64,19 +64,20 @@ class WorkerService:
         stream, tasks = Stream(context, pb.HeartbeatRequest, self._stall_seconds), self._tasks
         request = await stream.header()
         tasks.use(self._allotments.hear(context.peer(), request.allotment))
-        speed, core_speed = tasks.computer.speed.flops_per_second()
+        speed = tasks.computer.speed.recent()
         await stream.write(
             pb.HeartbeatResponse(
                 id=self._id,
                 name=self.name,
                 task_memory_bytes=tasks.room_bytes,
-                flops_per_second=speed,
+                flops_per_second=speed.flops_per_second,
                 draining=tasks.draining,
                 tasks=tasks.admission.running + tasks.admission.queued,
                 share_bytes=tasks.blocks.share_bytes,
                 takes_blocks=True,
                 shared_cores=self._shared_cores,
-                core_flops_per_second=core_speed,
+                core_flops_per_second=speed.core_flops_per_second,
+                waiting_fraction=speed.waiting_fraction,
                 invitation=self.door.invite(context.peer()) if request.invite else None,
                 calls_peers=self._peers.can_call,
                 out_of_reach=self._peers.out_of_reach,

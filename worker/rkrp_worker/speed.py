@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from pathlib import Path
 from typing import NamedTuple
 
 _SMALLEST_SIDE = 32
@@ -11,11 +12,44 @@ _TURNS_KEPT = 64
 _ENOUGH_SECONDS = 0.2
 _STALE_SECONDS = 60.0
 """A worker that was passed over as slow has to be tried again some time."""
+_SCHEDULER_STATISTICS = Path("/proc/thread-self/schedstat")
+
+
+class Clocks(NamedTuple):
+    """The calling thread's time: in all, on a core, and waiting for one. Only Linux tells of the last."""
+
+    seconds: float
+    core_seconds: float
+    waiting_seconds: float
+
+    @classmethod
+    def now(cls) -> "Clocks":
+        """Read them."""
+        try:
+            waiting_seconds = int(_SCHEDULER_STATISTICS.read_bytes().split()[1]) / 1e9
+        except (OSError, IndexError, ValueError):
+            waiting_seconds = 0.0
+        return cls(time.monotonic(), time.thread_time(), waiting_seconds)
+
+
+class Speed(NamedTuple):
+    """All zeros if there has been too little work to tell.
+
+    Attributes:
+        flops_per_second: By the wall clock, so that a throttled or shared core shows.
+        core_flops_per_second: Over the time for which the worker had a core.
+        waiting_fraction: The part of the time in which it waited for one.
+    """
+
+    flops_per_second: float = 0.0
+    core_flops_per_second: float = 0.0
+    waiting_fraction: float = 0.0
 
 
 class _Turn(NamedTuple):
     seconds: float
     core_seconds: float
+    waiting_seconds: float
     flops: float
     ended: float
 
@@ -26,18 +60,20 @@ class SpeedMeter:
     def __init__(self) -> None:
         self._turns: deque[_Turn] = deque(maxlen=_TURNS_KEPT)
 
-    def record(self, rows: int, depth: int, columns: int, seconds: float, core_seconds: float) -> None:
-        """Count one double-precision product, or its equal."""
+    def record(self, rows: int, depth: int, columns: int, started: Clocks) -> None:
+        """Count one double-precision product, or its equal, which this thread has just finished."""
         flops = 2.0 * rows * depth * columns
         if min(rows, depth, columns) >= _SMALLEST_SIDE and flops >= _FEWEST_FLOPS:
-            self._turns.append(_Turn(seconds, core_seconds, flops, time.monotonic()))
+            now = Clocks.now()
+            seconds, core_seconds, waiting_seconds = (a - b for a, b in zip(now, started, strict=True))
+            self._turns.append(_Turn(seconds, core_seconds, waiting_seconds, flops, now.seconds))
 
-    def flops_per_second(self) -> tuple[float, float]:
-        """By the wall clock, so that a throttled or shared core shows, and by the core's. Zeros if unsure."""
+    def recent(self) -> Speed:
+        """Return the speed over the last few turns."""
         since = time.monotonic() - _STALE_SECONDS
         # The two longest are left out: a freeze, or loading a library, is not a speed.
         recent = sorted(turn for turn in self._turns.copy() if turn.ended > since)[:-2]
-        seconds, core_seconds, flops = (sum(turn[field] for turn in recent) for field in range(3))
-        return (
-            (flops / seconds, flops / core_seconds) if seconds >= _ENOUGH_SECONDS and core_seconds else (0, 0)
-        )
+        seconds, core_seconds, waiting, flops = (sum(turn[field] for turn in recent) for field in range(4))
+        if seconds < _ENOUGH_SECONDS or not core_seconds:
+            return Speed()
+        return Speed(flops / seconds, flops / core_seconds, waiting / seconds)

@@ -26,6 +26,7 @@ State = Literal["live", "silent", "draining", "dead"]
 REST_SECONDS = 60.0
 _WRONG_RESULTS_TO_REST = 2
 _BUSY_FRACTION = 0.65
+_WAITING_FRACTION = 0.5
 
 
 @dataclass(eq=False)
@@ -38,6 +39,7 @@ class Worker:
         flops_per_second: Zero if not known.
         shared_cores: How many it shares with the others. Zero if its cores are its own.
         core_flops_per_second: Its speed while it has a core. Zero if not known.
+        waiting_fraction: The part of its tasks' time in which it waited for a core. Zero if not known.
         road: The best by which blocks can reach it.
         out_of_reach: The ids of workers that it cannot fetch from.
         shunned_until: Before then nobody fetches from it, since a block from there came damaged.
@@ -54,6 +56,7 @@ class Worker:
     flops_per_second: float = 0.0
     shared_cores: int = 0
     core_flops_per_second: float = 0.0
+    waiting_fraction: float = 0.0
     road: Road = "carried"
     out_of_reach: frozenset[str] = frozenset()
     shunned_until: float = 0.0
@@ -177,14 +180,21 @@ class Roster:
         typical = self.typical_speed()
         cores = min((worker.shared_cores for worker in workers), default=0)
         core_speed = self.core_speed()
-        # Shared cores are what holds the workers back only if their speeds add up to those cores'.
-        measured = [worker.flops_per_second for worker in workers if worker.flops_per_second]
-        if measured and statistics.fmean(measured) * len(workers) < _BUSY_FRACTION * cores * core_speed:
-            cores = 0
+        link_speed = self.link.bytes_per_second
+        measured = [worker for worker in workers if worker.flops_per_second]
+        total = (
+            statistics.fmean(w.flops_per_second for w in measured) * len(workers) if measured else math.inf
+        )
+        if total < _BUSY_FRACTION * cores * core_speed:
+            if statistics.median(worker.waiting_fraction for worker in measured) > _WAITING_FRACTION:
+                # Other programs have the cores, and slow the link as much. The best plan is the usual one.
+                link_speed = max(link_speed, DEFAULT_LINK_BYTES_PER_SECOND)
+            else:  # something other than their shared cores holds the workers back
+                cores = 0
         return Resources(
             speeds=[self.speed(worker, typical) for worker in workers] or [typical],
             memory_bytes=min((worker.memory_bytes for worker in workers), default=math.inf),
-            link_bytes_per_second=self.link.bytes_per_second,
+            link_bytes_per_second=link_speed,
             road=_usual_road(workers),
             core_speeds=[core_speed] * min(cores, len(workers)),
             local=all(worker.local for worker in workers),

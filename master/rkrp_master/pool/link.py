@@ -126,6 +126,7 @@ class Link:
         worker.memory_bytes, worker.share_bytes = reply.task_memory_bytes, reply.share_bytes
         worker.flops_per_second = _speed(reply.flops_per_second)
         worker.core_flops_per_second = _speed(reply.core_flops_per_second)
+        worker.waiting_fraction = reply.waiting_fraction
         self._hosts.add(worker, reply, on_change=self._wake.set)
         if invited and (connection := doors.enter(reply.invitation, self._socket_folder)):
             self.neighbour = Neighbour(connection, self._on_hang_up)

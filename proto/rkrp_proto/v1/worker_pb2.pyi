@@ -208,7 +208,7 @@ class HostLimit(_message.Message):
     def __init__(self, id: _Optional[str] = ..., size: _Optional[float] = ...) -> None: ...
 
 class HeartbeatResponse(_message.Message):
-    __slots__ = ("id", "name", "task_memory_bytes", "flops_per_second", "draining", "tasks", "share_bytes", "takes_blocks", "shared_cores", "core_flops_per_second", "invitation", "calls_peers", "out_of_reach", "has_peers", "host")
+    __slots__ = ("id", "name", "task_memory_bytes", "flops_per_second", "draining", "tasks", "share_bytes", "takes_blocks", "shared_cores", "core_flops_per_second", "invitation", "calls_peers", "out_of_reach", "has_peers", "host", "waiting_fraction")
     ID_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     TASK_MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
@@ -224,6 +224,7 @@ class HeartbeatResponse(_message.Message):
     OUT_OF_REACH_FIELD_NUMBER: _ClassVar[int]
     HAS_PEERS_FIELD_NUMBER: _ClassVar[int]
     HOST_FIELD_NUMBER: _ClassVar[int]
+    WAITING_FRACTION_FIELD_NUMBER: _ClassVar[int]
     id: str
     name: str
     task_memory_bytes: int
@@ -239,4 +240,5 @@ class HeartbeatResponse(_message.Message):
     out_of_reach: _containers.RepeatedScalarFieldContainer[str]
     has_peers: bool
     host: Host
-    def __init__(self, id: _Optional[str] = ..., name: _Optional[str] = ..., task_memory_bytes: _Optional[int] = ..., flops_per_second: _Optional[float] = ..., draining: bool = ..., tasks: _Optional[int] = ..., share_bytes: _Optional[int] = ..., takes_blocks: bool = ..., shared_cores: _Optional[int] = ..., core_flops_per_second: _Optional[float] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ..., calls_peers: bool = ..., out_of_reach: _Optional[_Iterable[str]] = ..., has_peers: bool = ..., host: _Optional[_Union[Host, _Mapping]] = ...) -> None: ...
+    waiting_fraction: float
+    def __init__(self, id: _Optional[str] = ..., name: _Optional[str] = ..., task_memory_bytes: _Optional[int] = ..., flops_per_second: _Optional[float] = ..., draining: bool = ..., tasks: _Optional[int] = ..., share_bytes: _Optional[int] = ..., takes_blocks: bool = ..., shared_cores: _Optional[int] = ..., core_flops_per_second: _Optional[float] = ..., invitation: _Optional[_Union[_sharing_pb2.Invitation, _Mapping]] = ..., calls_peers: bool = ..., out_of_reach: _Optional[_Iterable[str]] = ..., has_peers: bool = ..., host: _Optional[_Union[Host, _Mapping]] = ..., waiting_fraction: _Optional[float] = ...) -> None: ...
