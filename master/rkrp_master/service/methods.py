@@ -106,6 +106,7 @@ class MasterService:
             if outcome == "OK":
                 await stream.write(report)
                 if kept:
+                    del job  # it may hold the operands, and this call lasts as long as the product
                     await hold_open(*kept[0], self._limits.stall_seconds)
                 return
         if record.phase == "race":

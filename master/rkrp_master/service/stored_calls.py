@@ -91,6 +91,7 @@ class StoredCalls:
                 log("store failed", level=logging.WARNING, status=error.status, cause=error)
                 raise Refusal(error.status, str(error)) from None
             await stream.write(pb.StoreResponse(stored=self._shelf.describe(stored)))
+            del header  # it may hold the entries, and this call lasts as long as the matrix
             await hold_open(draft, stored, self._stall_seconds)
 
     async def _receive(
@@ -113,7 +114,7 @@ class StoredCalls:
                     if not (workers := len(self._roster.available())):
                         raise WorkersLostError(f"no worker has been live for {NO_WORKERS_SECONDS:g} s")
                     plan_shares(a.shape, a.dtype, code, workers, density)
-                    await (upload := Upload([a])).place(draft.buffers)
+                    await (upload := Upload([a])).place(draft.buffers, lasting=True)
                     await upload.receive(stream)
                     (values,) = upload.matrices
                     stored = await self._shelf.prepare(draft, values.T if a.transposed else values, code)

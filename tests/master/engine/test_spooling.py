@@ -59,16 +59,17 @@ def test_a_column_of_inf_takes_no_memory_of_the_products_size(small_master, rng)
     assert growth < 128 * MIB
 
 
-def test_small_kept_products_share_one_allowance_and_a_few_files(small_master, rng):
+@pytest.mark.parametrize("how", ["kept", "stored"])
+def test_small_matrices_share_one_allowance_and_a_few_files_and_their_requests_go(small_master, rng, how):
     cluster, client = small_master
-    factors = [(rng.random((180, 2)), rng.random((2, 180))) for _ in range(80)]
+    matrices, identity = rng.random((60, 180, 180)), np.eye(180)
     before = cluster.count(cluster.master)
-    kept = [client.matmul(a, b, keep=True) for a, b in factors]
+    kept = [client.matmul(a, identity, keep=True) if how == "kept" else client.store(a) for a in matrices]
     after = cluster.count(cluster.master)
-    assert after["heap"] - before["heap"] < len(kept) * 180 * 180 * 8 / 2
+    assert after["heap"] - before["heap"] < matrices.nbytes
     assert after["fds"] - before["fds"] < len(kept) / 2
-    for stored, (a, b) in zip(kept, factors, strict=True):
-        assert_product(stored.fetch(), a, b)
+    for stored, a in zip(kept, matrices, strict=True):
+        assert_product(stored.fetch(), a, identity)
         stored.release()
     cluster.assert_holds_nothing([cluster.master])
 
