@@ -53,7 +53,10 @@ async def multiply_stored(
 
 def plan_for(operands: Operands, code: Code, roster: Roster, max_tasks: int) -> Plan:
     """The plan for the pool as it is now."""
-    return planner.plan(_problem(operands), code, roster.resources(), max_tasks)
+    measured = any(worker.flops_per_second for worker in roster.available())
+    worker_ids = [worker.id for worker in roster.workers.values() if worker.state != "dead"]
+    resources = roster.peaks.applied(roster.resources(), worker_ids, measured=measured)
+    return planner.plan(_problem(operands), code, resources, max_tasks)
 
 
 def plan_for_stored(operands: Operands, stored_plan: Plan, roster: Roster) -> Plan:
