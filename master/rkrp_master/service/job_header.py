@@ -1,6 +1,7 @@
 """A job as its first message describes it."""
 
 import asyncio
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,7 @@ from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Roster
 from rkrp_master.service.headers import Footprint, Operand, check_shapes
 from rkrp_master.service.limits import Limits
-from rkrp_master.store.products import Arrangement, Held
+from rkrp_master.store.products import Arrangement, Held, with_fewest_limbs
 from rkrp_master.store.shelf import Shelf
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_proto.v1.matrix_pb2 import Matrix
@@ -114,16 +115,12 @@ class JobHeader:
 
     def operands(self, a: Factor, b: Factor) -> Operands:
         """For integers this reads them, to size their limbs."""
-        operands = Operands(
-            a, b, self._tolerance, self.arrangement.face.precision if self.arrangement else None
-        )
-        if operands.limbs != (1, 1):
-            try:
-                self._footprint(operands.shape)
-            except LimitError as error:
-                limbs = "{} × {}".format(*operands.limbs)
-                raise LimitError(f"with its large integers cut into {limbs} limbs, {error}") from None
-        return operands
+        if not self.arrangement:
+            return self._within_limits(Operands(a, b, self._tolerance))
+        operands = self.arrangement.operands(a, b, self._tolerance)
+        with contextlib.suppress(LimitError):
+            return self._within_limits(operands)
+        return self._within_limits(with_fewest_limbs(operands))
 
     async def plan(self, roster: Roster, a_bits: int | None, b_bits: int | None) -> Plan | None:
         """What the job would get, if its integers had so many bits. None if it needs no workers."""
@@ -144,6 +141,16 @@ class JobHeader:
     @property
     def _swapped(self) -> bool:
         return bool(self.arrangement and self.arrangement.swapped)
+
+    def _within_limits(self, operands: Operands) -> Operands:
+        """Return the operands, unless their limbs take the job past a limit."""
+        if operands.limbs != (1, 1):
+            try:
+                self._footprint(operands.shape)
+            except LimitError as error:
+                limbs = "{} × {}".format(*operands.limbs)
+                raise LimitError(f"with its large integers cut into {limbs} limbs, {error}") from None
+        return operands
 
     def _footprint(self, shape: tuple[int, int, int]) -> Footprint:
         sent_bytes = sum(operand.size_bytes for operand in self.sent)

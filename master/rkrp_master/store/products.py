@@ -24,6 +24,9 @@ from rkrp_master.engine.roster import Roster
 from rkrp_master.engine.transport import Transport
 from rkrp_master.store.stored import Face, Stored
 
+_TERMS_FOR_EACH_ENTRY = 100
+"""Moving and checking an entry takes about as long as this many multiplications."""
+
 
 @dataclass(frozen=True)
 class Held:
@@ -90,10 +93,16 @@ class Arrangement:
         copy = await buffers.matrix((values.shape[0], values.shape[1]), values.dtype)
         return Factor(await offload(values.size, np.conjugate, values, copy))
 
+    def operands(self, a: Factor, b: Factor, tolerance: float | None) -> Operands:
+        """Return the job's operands. Stored integers stay uncut, as their shares are, if that is cheaper."""
+        uncut = Operands(a, b, tolerance, self.face.precision)
+        cut = with_fewest_limbs(uncut)
+        return uncut if _cost(uncut, sends_a=False) <= _cost(cut, sends_a=True) else cut
+
     def plan(self, operands: Operands, roster: Roster, max_tasks: int) -> Plan:
         """What the job would get."""
         return self._on_shares(operands, roster) or jobs.plan_for(
-            operands, self._open_code, roster, max_tasks
+            with_fewest_limbs(operands), self._open_code, roster, max_tasks
         )
 
     async def prepare(self, operands: Operands, roster: Roster, seconds: float) -> None:
@@ -118,6 +127,7 @@ class Arrangement:
                 # A refill carries a whole share, which may be too much for any worker. Tiles can be smaller.
                 if not any(entry.task.error.startswith("RESOURCE_EXHAUSTED") for entry in job.record.tasks):
                     raise
+        job = replace(job, operands=with_fewest_limbs(operands))
         return await jobs.multiply(transport, job, self._open_code, max_tasks)
 
     async def restored(self, product: Rows, buffers: Buffers) -> Rows:
@@ -140,3 +150,16 @@ class Arrangement:
         panels = 3 * min(depth, RUN_DEPTH) * columns * plan.problem.entry_bytes
         need = 2 * plan.task_bytes[1] + (2 * plan.factor_bytes[1] if plan.problem.sparse else panels)
         return plan if need <= min((w.memory_bytes for w in roster.available()), default=need) else None
+
+
+def with_fewest_limbs(operands: Operands) -> Operands:
+    """Return the same product, with its integers cut as they would be if neither operand were stored."""
+    return operands if operands.limbs == (1, 1) else Operands(operands.a, operands.b, None)
+
+
+def _cost(operands: Operands, *, sends_a: bool) -> float:
+    """Estimate a product's time, in entries moved."""
+    rows, inner, columns = operands.shape
+    left, right = (1.0 if side.density is None else side.density for side in (operands.a, operands.b))
+    moved = sends_a * left * rows * inner + right * inner * columns + rows * columns
+    return moved + left * right * rows * inner * columns / _TERMS_FOR_EACH_ENTRY
