@@ -1,6 +1,5 @@
 """A job as its first message describes it."""
 
-import asyncio
 import contextlib
 import math
 from dataclasses import replace
@@ -13,6 +12,7 @@ from rkrp_codes.errors import InvalidArgumentError, LimitError
 from rkrp_codes.operands import Factor, Operands, product_dtype, resolve_tolerance
 from rkrp_codes.partition import Array
 from rkrp_master.engine import jobs, planner
+from rkrp_master.engine.offload import in_thread
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Roster
 from rkrp_master.service.headers import Footprint, Operand, check_shapes
@@ -135,7 +135,7 @@ class JobHeader:
                     factor.density = min(side.nonzeros / math.prod(side.shape), 1)
         if not self.arrangement:
             return jobs.plan_for(self.operands(*factors), self.code, roster, self._limits.max_tasks)
-        operands = await asyncio.to_thread(self.operands, *factors)
+        operands = await in_thread(self.operands, *factors)
         return self.arrangement.plan(operands, roster, self._limits.max_tasks)
 
     @property
