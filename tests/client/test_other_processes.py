@@ -94,20 +94,28 @@ def test_a_deep_copy_does_not_release_what_it_copies(client):
 
 
 def test_children_forked_while_a_stored_matrix_holds_a_call_open_do_not_abort(run):
-    """A child would abort once gRPC polls on the stack that its parent polled on, so it tries many stacks."""
+    """A child would abort if it polled on the stack that its parent was polling on.
+
+    Idle threads take up the other stacks. With the polling thread not paused, about half the children abort.
+    """
     body = """
         import contextlib, threading
-        for _ in range(3):
+        def idle():
+            threading.Thread(target=threading.Event().wait, daemon=True).start()
+        for _ in range(12):
+            idle()
+        for _ in range(10):
+            assert stored @ [5, 6] == 17
             if not (pid := os.fork()):
                 with contextlib.suppress(rkrp.Error):
-                    for _ in range(40):
+                    for _ in range(16):
                         client.status()
-                        threading.Thread(target=threading.Event().wait, daemon=True).start()
-                use(client, stored)
+                        idle()
                 os._exit(0)
             assert os.waitpid(pid, 0)[1] == 0
+        child("fork", client, stored)
     """
-    assert run(body) == [AFTER_A_FORK] * 3 + ["right"]
+    assert run(body) == [AFTER_A_FORK, "right"]
 
 
 def test_threads_may_fork_at_once_with_several_clients_holding_calls_open(run):
