@@ -6,6 +6,7 @@ traced to the storage behind it, and the answer has three values. A needless "sa
 product, and "unknown" a checksum of the operands. Only a false "separate" does harm, so it needs proof.
 """
 
+import bisect
 import contextlib
 import gc
 import os
@@ -31,7 +32,8 @@ _MOST_OBJECTS_SEARCHED = 2000
 _SMALL_PRODUCT_BYTES = 4 << 20
 """Copying a product of this size takes less time than finding out whether that is needed."""
 
-_Mappings = list[tuple[int, int, int]]
+_Mappings = list[bytes]
+"""The lines of /proc/self/maps, in order of address: start-end, rights, offset, device, inode and name."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ def between(out: Array | Lazy, operands: Sequence[Any]) -> Aliasing:
     return "same" if "same" in answers else "unknown" if "unknown" in answers else "separate"
 
 
-def _compare(x: "_Storage | None", y: "_Storage | None") -> Aliasing:
+def _compare(x: _Storage | None, y: _Storage | None) -> Aliasing:
     """Compare two places. None stands for one that could be anywhere."""
     if x is None or y is None:
         return "unknown"
@@ -178,7 +180,11 @@ def _local_root(store: Any, stores: types.ModuleType) -> Any:
 def _mapped(array: Array, mappings: _Mappings | None) -> frozenset[int] | None:
     """Return the inodes of the files that an array maps, by the kernel's account and by their names."""
     low, high = byte_bounds(array)
-    inodes = {inode for start, stop, inode in mappings or () if start < high and low < stop}
+    lines = mappings or []
+    first = max(bisect.bisect_right(lines, low, key=_start) - 1, 0)
+    inodes = {int(line.split()[4]) for line in lines[first : bisect.bisect_left(lines, high, key=_start)]} - {
+        0
+    }
     for base in _bases(array):
         if isinstance(base, np.memmap) and base.filename:
             with contextlib.suppress(OSError):
@@ -186,11 +192,13 @@ def _mapped(array: Array, mappings: _Mappings | None) -> frozenset[int] | None:
     return frozenset(inodes) if inodes or mappings is not None else None
 
 
+def _start(line: bytes) -> int:
+    return int(line.partition(b"-")[0], 16)
+
+
 def _file_mappings() -> _Mappings | None:
-    """Return the start, end and inode of each mapping of a file, or None if the system does not list them."""
+    """Return this process's mappings, or None if the system does not list them."""
     try:
-        lines = [line.split(maxsplit=5) for line in Path("/proc/self/maps").read_bytes().split(b"\n") if line]
+        return Path("/proc/self/maps").read_bytes().split(b"\n")[:-1] or None
     except OSError:
         return None
-    spans = ((addresses.partition(b"-"), int(inode)) for addresses, _, _, _, inode, *_ in lines)
-    return [(int(start, 16), int(stop, 16), inode) for (start, _, stop), inode in spans if inode]
