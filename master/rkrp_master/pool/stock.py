@@ -2,6 +2,7 @@
 
 Filling a region again is ten times quicker than filling a new one. It is reused only by the client that it
 was made for, and for the same purpose, so that no process ever finds in it what it was not meant to see.
+Clients that call over gRPC map no regions, so they all count as one.
 """
 
 import asyncio
@@ -19,6 +20,8 @@ from rkrp_runtime.sharing.lines import Line
 from rkrp_runtime.sharing.regions import Region
 
 IDLE_SECONDS = 60.0
+_REMOTE_IDLE_FRACTION = 1 / 6
+"""The master is not told when a gRPC client has gone, so it waits less long for such a client's next job."""
 _BUDGET_FRACTION = 0.5
 _DESCRIPTORS_FOR_EACH = 5
 """A region takes two, and connections need the rest."""
@@ -27,7 +30,7 @@ _MOST_REGIONS = 4096
 
 @dataclass(eq=False)
 class Owner:
-    """A client, or for one that has no local socket, a job."""
+    """A client that has a local socket, or all those that have none."""
 
     gone: bool = False
 
@@ -54,10 +57,15 @@ class Lot:
 
 
 class Stock:
-    """Lends lots from what jobs leave of the memory budget, and from no more than half of it."""
+    """Lends lots from what jobs leave of the memory budget, and from no more than half of it.
+
+    Attributes:
+        remote_clients: Owns the regions in which the blocks and results of gRPC calls pass to workers.
+    """
 
     def __init__(self, admission: Admission, budget_bytes: int) -> None:
         self.held_bytes = 0
+        self.remote_clients = Owner()
         self._admission = admission
         self._most_bytes = budget_bytes * _BUDGET_FRACTION
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
@@ -99,7 +107,8 @@ class Stock:
         if lot.owner.gone or self._admission.free_bytes < 0:
             self.drop(lot)
         else:
-            self._idle[lot] = asyncio.get_running_loop().call_later(IDLE_SECONDS, self.drop, lot)
+            seconds = IDLE_SECONDS * (_REMOTE_IDLE_FRACTION if lot.owner is self.remote_clients else 1)
+            self._idle[lot] = asyncio.get_running_loop().call_later(seconds, self.drop, lot)
 
     def drop(self, lot: Lot, *, wipe: bool = True) -> None:
         """Never use it again. Do not `wipe` one whose contents a peer may yet trust."""

@@ -24,7 +24,7 @@ class Caller(NamedTuple):
 
     Attributes:
         name: The same for all of one client's jobs.
-        owner: Of the regions that are made for it. None for a gRPC call, whose regions go with it.
+        owner: Of the regions that are made for it. None for a gRPC call.
         loan: The region with its operands.
         hidden: Whether workers must not see that.
     """
