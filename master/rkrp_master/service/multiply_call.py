@@ -18,7 +18,7 @@ from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.courier import Courier
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.shared_road import SharedRoad
-from rkrp_master.pool.stock import Owner, Stock
+from rkrp_master.pool.stock import Stock
 from rkrp_master.service import replies
 from rkrp_master.service.download import Download, Form
 from rkrp_master.service.guests import Caller
@@ -118,14 +118,10 @@ class MultiplyCall:
     @contextlib.contextmanager
     def _courier(self, pool: Pool, stock: Stock) -> Iterator[Courier]:
         caller = self._caller
-        owner = caller.owner or Owner()
+        owner = caller.owner or stock.remote_clients
         road = SharedRoad(stock, owner, None if caller.hidden else caller.loan, caller.name)
-        try:
-            with contextlib.closing(Courier(pool, road, caller.name, self._record)) as courier:
-                yield courier
-        finally:
-            if not caller.owner:
-                stock.dismiss(owner)
+        with contextlib.closing(Courier(pool, road, caller.name, self._record)) as courier:
+            yield courier
 
     def _plan_early(self, courier: Courier, upload: Upload) -> Plan | None:
         """Plan from the header, where that is enough, so that blocks can go out as they come in."""

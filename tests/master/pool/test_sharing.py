@@ -30,7 +30,7 @@ def cluster(own_cluster):
     """Once a test's clients have gone, no server may hold a region."""
     yield own_cluster
     own_cluster.heal()
-    wait_until(lambda: not any(regions_of(p.pid) for p in (own_cluster.master, *own_cluster.workers)), 15)
+    wait_until(lambda: not any(regions_of(p.pid) for p in (own_cluster.master, *own_cluster.workers)), 40)
 
 
 @pytest.fixture
@@ -42,13 +42,21 @@ def roads(report):
     return bool(report.shared_bytes_with_client), bool(report.shared_bytes_with_workers)
 
 
-def test_the_client_heeds_the_variable_and_the_master_still_shares_with_its_workers(
-    client, operands, monkeypatch
-):
-    monkeypatch.setenv("RKRP_SHARED_MEMORY", "false")
-    product, report = client.multiply(*operands, code=TILES)
-    assert_product(product, *operands)
-    assert roads(report) == (False, True)
+def test_the_client_heeds_the_variable_and_the_master_still_shares_with_its_workers(operands, monkeypatch):
+    with rkrp.LocalCluster(2) as cluster:
+        monkeypatch.setenv("RKRP_SHARED_MEMORY", "false")
+        held = []
+
+        def reuses_regions():
+            a, b = operands * (1 + len(held))
+            with rkrp.Client(cluster.address) as client:
+                product, report = client.multiply(a, b, code=TILES)
+            assert_product(product, a, b)
+            assert roads(report) == (False, True)
+            held.append(set(regions_of(cluster.master.pid)))
+            return len(held) > 2 and set.intersection(*held[-3:])
+
+        wait_until(reuses_regions)
 
 
 def test_workers_may_refuse_it(operands):
@@ -93,7 +101,13 @@ def test_workers_only_read_the_operands_and_no_two_share_a_slot(cluster, client,
     before = regions_of(os.getpid())
     client.matmul(*operands, code=TILES)
     (lent,) = regions_of(os.getpid()).keys() - before
-    seen = [regions_of(worker.pid) for worker in cluster.workers]
+
+    def once_all_have_slots():  # a worker that is overtaken loses its slot
+        client.matmul(*operands, code=TILES)
+        seen = [regions_of(worker.pid) for worker in cluster.workers]
+        return all(lent in regions and "rw" in regions.values() for regions in seen) and seen
+
+    seen = wait_until(once_all_have_slots)
     assert {regions[lent] for regions in seen} == {"r-"}
     slots = [inode for regions in seen for inode, access in regions.items() if access == "rw"]
     assert len(slots) == len(set(slots)) >= 3
