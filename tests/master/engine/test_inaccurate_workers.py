@@ -75,6 +75,15 @@ def test_an_error_that_only_decoding_makes_too_large_is_traced_to_it(cluster, cl
     assert report.wrong_workers == culprits
 
 
+def test_without_refill_its_coded_result_is_left_out_of_the_decoding(cluster, client, rng):
+    a, b = rng.standard_normal((60, 256)) / 16, rng.standard_normal((256, 60)) / 16
+    code = rkrp.Code("nonsystematic", 2, 1, 1, refill=False)
+    progress, _ = first_worker_is_off(cluster, 1e-13)
+    product, report = client.multiply(a, b, code=code, tolerance=1e-13, progress=progress)
+    assert worst_error(product, a, b) <= report.error_estimate <= 1e-13
+    assert len(report.tasks) == 3
+
+
 @pytest.mark.parametrize("code", [None, rkrp.Code(m=2, n=2, parity=0)], ids=["tiles", "fixed code"])
 def test_nobody_is_named_if_no_worker_does_better(client, operands, code):
     with pytest.raises(rkrp.AccuracyError, match=r"workers computed one block and none met it") as caught:
