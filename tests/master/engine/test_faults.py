@@ -177,12 +177,12 @@ def test_a_worker_that_is_always_slow_gets_less_work(rng):
     a = rng.standard_normal((400, 4096))
     with FaultyCluster(4) as cluster, rkrp.Client(cluster.address) as client:
         slow = cluster.workers[0]
-        cluster.misbehave([slow], slowdown=6)
+        cluster.misbehave([slow], slowdown=20)
 
         def known_to_be_slow():
             client.matmul(a, a.T.copy(), code=rkrp.Code(m=1, n=4, parity=0, refill=False))
             own, *others = (row.flops_per_second for row in client.status().workers)
-            return 0 < own < min(others) / 2.5
+            return 0 < own < min(others) / 8  # far past the planner's line, so that noise cannot undo it
 
         wait_until(known_to_be_slow)
         for _ in range(3):
