@@ -1,6 +1,7 @@
 """A product that is cut into pieces for several threads."""
 
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -55,3 +56,38 @@ def test_an_error_in_another_thread_is_raised():
 
     with pytest.raises(MemoryError):
         Threads(2).run(compute, [0, 1])
+
+
+def refuse_to_start(_thread):
+    raise RuntimeError("can't start new thread")
+
+
+def test_with_no_thread_to_be_had_a_run_is_computed_and_let_go_of(monkeypatch):
+    monkeypatch.setattr(threading.Thread, "start", refuse_to_start)
+    threads, total = Threads(2), np.zeros(2)
+    threads.run(total.__iadd__, [1, 2])
+    assert list(total) == [3, 3]
+    held = weakref.ref(total)
+    del total
+    assert held() is None
+
+
+def test_a_piece_is_waited_for_though_the_thread_meant_for_it_could_not_start(monkeypatch):
+    threads, caller, finished = Threads(3), threading.current_thread(), []
+    free, taken, returned = threading.Event(), threading.Event(), threading.Event()
+    threads._pool.submit(free.wait, 60)  # a helper that has yet to get back from an earlier run
+    monkeypatch.setattr(threading.Thread, "start", refuse_to_start)
+
+    def compute(piece):
+        if threading.current_thread() is caller:
+            free.set()
+            taken.wait(60)
+        else:
+            taken.set()
+            returned.wait(0.5)  # only a run that returns too early ends this
+        finished.append(piece)
+
+    threads.run(compute, [0, 1])
+    on_return = sorted(finished)
+    returned.set()
+    assert on_return == [0, 1]

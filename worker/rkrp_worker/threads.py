@@ -5,11 +5,10 @@ time waiting. A worker therefore keeps BLAS to one thread, and cuts each result 
 threads compute independently. Those sleep while they wait, and their number can change from run to run.
 """
 
-import contextlib
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import pairwise, product
 from typing import TypeVar
 
@@ -24,7 +23,7 @@ class Threads:
 
     def __init__(self, count: int = 1) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(max(count - 1, 1), "piece")
+        self._pool = self._new_pool()
 
     def run(self, compute: Callable[[T], None], pieces: Sequence[T]) -> None:
         """Compute every piece. When this returns or raises, no thread is still at work on one."""
@@ -32,6 +31,7 @@ class Threads:
             compute(pieces[0])
             return
         left = deque(pieces)
+        errors: list[Exception] = []
 
         def work() -> None:
             while True:
@@ -39,19 +39,32 @@ class Threads:
                     piece = left.popleft()
                 except IndexError:
                     return
-                compute(piece)
+                try:
+                    compute(piece)
+                except Exception as error:
+                    errors.append(error)
+                    return
 
-        helpers = []
-        with contextlib.suppress(RuntimeError):  # the system allows no more threads, or the worker is exiting
+        helpers, refused = [], False
+        try:
             for _ in range(min(self.count, len(pieces)) - 1):
                 helpers.append(self._pool.submit(work))
+        except RuntimeError:  # the system allows no more threads, or the worker is exiting
+            refused = True
         try:
             work()
         finally:
             # A helper that has not yet been given a core is not waited for, since no piece is left for it.
-            errors = [helper.exception() for helper in helpers if not helper.cancel()]
-        if error := next(filter(None, errors), None):
-            raise error
+            wait([helper for helper in helpers if not helper.cancel()])
+            if refused:
+                # The pool has queued that work all the same, and gave no future to wait for or to cancel.
+                self._pool.shutdown(cancel_futures=True)
+                self._pool = self._new_pool()
+        if errors:
+            raise errors[0]
+
+    def _new_pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(max(self.count - 1, 1), "piece")
 
 
 def bands(size: int, count: int) -> list[slice]:
