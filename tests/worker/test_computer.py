@@ -34,3 +34,20 @@ def test_clients_take_turns_and_so_do_each_ones_jobs(monkeypatch):
 
     asyncio.run(main())
     assert "".join(order) == "acbcacbcabab"
+
+
+def test_a_worker_that_can_start_no_more_threads_keeps_its_priority_and_goes_on(monkeypatch):
+    def refuse_to_start(_thread):
+        raise RuntimeError("can't start new thread")
+
+    async def main():
+        own, run = computer.Computer(shared_cores=False), np.ones((64, RUN_DEPTH))
+        with monkeypatch.context() as patch:
+            patch.setattr(threading.Thread, "start", refuse_to_start)
+            own.use(1, shared_cores=True)
+        total = Accumulator(np.empty((64, 64)), RUN_DEPTH)
+        own.start(chore := computer.Chore(total, iter([(run, run)]), RUN_DEPTH, "client", "job"))
+        await asyncio.wait_for(own.finish(chore), 60)
+        assert (total.result == RUN_DEPTH).all()
+
+    asyncio.run(main())

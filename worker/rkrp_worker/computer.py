@@ -69,13 +69,20 @@ class Computer:
     def use(self, threads: int, *, shared_cores: bool) -> None:
         """Change the number of threads and their priority, from each chore's next turn."""
         with self._lock:
-            self._threads, self._yields = threads, shared_cores and sys.platform == "linux"
-            for niceness in (_NEEDED_NICENESS, _SPARE_NICENESS) if self._yields else (0,):
+            self._threads, yields = threads, shared_cores and sys.platform == "linux"
+            starting = not self._lanes
+            for niceness in (_NEEDED_NICENESS, _SPARE_NICENESS) if yields else (0,):
                 if niceness not in self._lanes:
-                    self._lanes[niceness] = threading.Condition(self._lock)
                     name = "spare" if niceness == _SPARE_NICENESS else "compute"
-                    threading.Thread(target=self._serve, args=(niceness,), name=name, daemon=True).start()
+                    try:
+                        threading.Thread(target=self._serve, args=(niceness,), name=name, daemon=True).start()
+                    except RuntimeError:
+                        if starting:
+                            raise
+                        return  # the system allows no more threads, so chores keep their priority
+                    self._lanes[niceness] = threading.Condition(self._lock)
                 self._lanes[niceness].notify()
+            self._yields = yields
 
     def start(self, chore: Chore) -> None:
         """Begin it, or queue it behind its job's other chores."""
