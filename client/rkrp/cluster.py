@@ -75,8 +75,9 @@ class LocalCluster(Handle):
             machine.threads(max(machine.cores() // workers, 1)),
             machine.memory_bytes() * 3 // 4 // workers,
         )
-        share = ["--threads", str(threads), "--memory", str(memory), *worker_options]
+        share = ["--threads", str(threads), "--memory", str(memory)]
         share += ["--shared-cores"] if workers > machine.cores() else []
+        share += worker_options  # last, so that they win
         try:
             names = [f"worker-{number + 1}" for number in range(workers)]
             self.workers = [start(name, "worker", "--name", name, *share) for name in names]

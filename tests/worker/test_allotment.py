@@ -99,6 +99,15 @@ def test_flags_win():
     assert Allotments(Limits(shared_cores=True, most_threads=4)).hear("master", roomy) == (4, 300, True)
 
 
+def test_flags_win_in_a_local_cluster_too(monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 1)
+    with (
+        rkrp.LocalCluster(2, worker_options=["--no-shared-cores"]) as cluster,
+        wire.Peer(cluster.workers[0].address, token=cluster.token) as peer,
+    ):
+        assert heartbeat(peer).shared_cores == 0
+
+
 def test_of_two_masters_the_one_that_allots_less_holds_until_it_has_gone(monkeypatch):
     allotments, roomy = Allotments(Limits(most_threads=4)), pb.Allotment(threads=2, memory_bytes=800)
     with monkeypatch.context() as patch:
