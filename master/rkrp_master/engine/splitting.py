@@ -10,17 +10,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from rkrp_codes.compressed import columns_of
 from rkrp_codes.encoding import Coded
 from rkrp_codes.errors import LimitError
-from rkrp_codes.partition import Array, block_height, length, spans
+from rkrp_codes.partition import Array, block_height, even_spans, length, spans
+from rkrp_codes.rounding import RUN_DEPTH
 from rkrp_codes.scaling import Unread
 from rkrp_codes.sparse import SparseScaled, coded
+from rkrp_codes.sparse_tiles import row_view
 from rkrp_master.engine import planner
 from rkrp_master.engine.offload import in_thread
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Worker
 from rkrp_master.engine.transport import TaskError, Transport, Work, nonzeros
 from rkrp_runtime import defaults
+
+_FRACTION_FOR_RESULT = 8
+"""Halving the inner dimension leaves the result as large, so it comes first only if that is a small part."""
 
 
 async def compute(transport: Transport, worker: Worker, work: Work) -> Array:
@@ -31,9 +37,22 @@ async def compute(transport: Transport, worker: Worker, work: Work) -> Array:
             return await transport.compute(worker, work)
         except TaskError as error:
             # Sparse parity, or a dense stretch of rows, can need more than the plan's estimate.
-            if error.status != "RESOURCE_EXHAUSTED" or not (cut := _cut_to_fit(work, worker)):
+            if error.status != "RESOURCE_EXHAUSTED":
                 raise
-    return await _compute_in_pieces(transport, worker, work, cut)
+            if not (cut := _cut_to_fit(work, worker)) and not _may_halve(work):
+                raise
+    if not cut or (_may_halve(work) and work.result_bytes <= worker.memory_bytes / _FRACTION_FOR_RESULT):
+        result = await _compute_in_halves(transport, worker, work)
+    else:
+        result = await _compute_in_pieces(transport, worker, work, cut)
+    work.copies, work.excuse = (), None
+    work.expect(0)
+    return result
+
+
+def _may_halve(work: Work) -> bool:
+    """Whether a shorter inner dimension would take less memory. Dense factors come in panels already."""
+    return (work.u.sparse or work.v.sparse) and work.inner > RUN_DEPTH
 
 
 def _alone(work: Work) -> Plan:
@@ -76,44 +95,65 @@ async def _compute_in_pieces(transport: Transport, worker: Worker, work: Work, c
             slice(layers.start * size + own.start, (layers.stop - 1) * size + own.stop)
             for size, own in ((height, rows), (width, columns))
         )
-        u, v = await in_thread(_some_rows, work.u, u_rows), await in_thread(_some_rows, work.v, v_rows)
-        piece = Work(work.job_id, work.plan, u, v, work.buffers, worker.memory_bytes, layers=length(layers))
-        piece.plan, piece.spare, piece.again = _alone(piece), work.spare, work.again
-        work.on_needed = piece.hurry
-        try:
-            values = await compute(transport, worker, piece)
-        finally:
-            work.on_needed = None
-            work.sent_bytes += piece.sent_bytes
-            work.received_bytes += piece.received_bytes
-            work.shared_bytes += piece.shared_bytes
+        values = await _compute_piece(transport, worker, work, u_rows, v_rows, slice(0, work.inner))
         await in_thread(np.copyto, result[u_rows, columns], values)
-    work.copies, work.excuse = (), None
-    work.expect(0)
     return result
 
 
-def _some_rows(factor: Coded, rows: slice) -> Coded:
-    """Return some rows of a task's factor, as a plain block that is scaled no further."""
+async def _compute_in_halves(transport: Transport, worker: Worker, work: Work) -> Array:
+    """Add the products of two halves of the inner dimension. Each may be halved again, so sums stay short."""
+    rows = slice(0, work.u.rows), slice(0, work.v.rows)
+    halves = [
+        await _compute_piece(transport, worker, work, *rows, half) for half in even_spans(work.inner, 2)
+    ]
+    result = await work.buffers.matrix(work.shape, work.dtype)
+    await in_thread(np.errstate(all="ignore")(np.add), *halves, result)  # they have not been checked yet
+    return result
+
+
+async def _compute_piece(
+    transport: Transport, worker: Worker, work: Work, u_rows: slice, v_rows: slice, inner: slice
+) -> Array:
+    u, v = await in_thread(_part, work.u, u_rows, inner), await in_thread(_part, work.v, v_rows, inner)
+    layers = block_height(u.rows, work.u.rows // work.layers)
+    piece = Work(work.job_id, work.plan, u, v, work.buffers, worker.memory_bytes, layers=layers)
+    piece.plan, piece.spare, piece.again = _alone(piece), work.spare, work.again
+    work.on_needed = piece.hurry
+    try:
+        return await compute(transport, worker, piece)
+    finally:
+        work.on_needed = None
+        work.sent_bytes += piece.sent_bytes
+        work.received_bytes += piece.received_bytes
+        work.shared_bytes += piece.shared_bytes
+
+
+def _part(factor: Coded, rows: slice, inner: slice) -> Coded:
+    """Return part of a task's factor, as a plain block that is scaled no further."""
     if factor.sparse:
-        return coded(_UnscaledSparse(factor.whole()[rows], factor.dtype), np.ones(1), as_is=True)
-    view = factor.view
-    source = view[rows] if view is not None and rows.stop <= len(view) else _EncodedRows(factor, rows)
-    return Coded.block(Unread(source, factor.dtype), 1, 0)
+        matrix = row_view(factor.whole(), rows, length(rows))
+        matrix = matrix if length(inner) == factor.factor.inner else columns_of(matrix, inner)
+        return coded(_UnscaledSparse(matrix, factor.dtype), np.ones(1), as_is=True)
+    if (view := factor.view) is not None and rows.stop <= len(view):
+        return Coded.block(Unread(view[rows, inner], factor.dtype), 1, 0)
+    return Coded.block(Unread(_EncodedPart(factor, rows, inner), factor.dtype), 1, 0)
 
 
 class _UnscaledSparse(Unread, SparseScaled):
     """A sparse factor that is taken to need no scaling."""
 
 
-class _EncodedRows:
-    """Some rows of a dense coded factor, which are encoded as they are read."""
+class _EncodedPart:
+    """Part of a dense coded factor, which is encoded as it is read."""
 
-    def __init__(self, factor: Coded, rows: slice) -> None:
-        self._factor, self._top = factor, rows.start
-        self.shape = (length(rows), factor.factor.inner)
+    def __init__(self, factor: Coded, rows: slice, inner: slice) -> None:
+        self._factor, self._top, self._left = factor, rows.start, inner.start
+        self.shape = (length(rows), length(inner))
         self.strides = (1, self.shape[0]) if factor.column_major else (self.shape[1], 1)
 
     def __getitem__(self, key: tuple[slice, slice]) -> Array:
         rows, inner = key
-        return self._factor.part(slice(self._top + rows.start, self._top + rows.stop), inner)
+        return self._factor.part(
+            slice(self._top + rows.start, self._top + rows.stop),
+            slice(self._left + inner.start, self._left + inner.stop),
+        )

@@ -14,6 +14,7 @@ def jobs_of_every_kind(rng):
     a, b = rng.standard_normal((701, 300)), rng.standard_normal((300, 603))
     integers = rng.integers(-(2**25), 2**25, (401, 20))
     scattered = sparse.csr_array(a * (rng.random(a.shape) < 0.05))
+    tall = sparse.random_array((200_000, 3), density=0.1, format="csr", rng=rng)
     return {
         "tiles": (a, b, None),
         "gram": (a, a.T, None),
@@ -22,6 +23,8 @@ def jobs_of_every_kind(rng):
         "limbs": (integers, integers[::-1].T, None),
         "sparse by dense": (scattered, b, None),
         "coded sparse": (scattered, scattered[1:].T, rkrp.Code("nonsystematic")),
+        "long sparse rows": (tall.T, tall, None),
+        "long sparse by dense": (tall.T, rng.standard_normal((200_000, 2)), rkrp.Code("nonsystematic")),
         "batch": (rng.standard_normal((40, 61, 70)), rng.standard_normal((40, 70, 63)), None),
     }
 
