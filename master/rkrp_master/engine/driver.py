@@ -247,7 +247,9 @@ class Driver:
             while True:
                 values = await splitting.compute(self._transport, worker, work)
                 checked = await self._groups.check(task, work.u, work.v, values)
-                if checked or not (work.excuse and await work.excuse()):
+                # Slight damage on the way passes the check, and a repeat elsewhere would name this worker.
+                accurate = checked and checked.noise <= self._tolerance
+                if accurate or not (work.excuse and await work.excuse()):
                     return checked
         finally:
             work.excuse = None
