@@ -158,12 +158,16 @@ class Folder:
         staging, home, moved = self._staging(stored_id), self._path / key_of(name), []
         try:
             if first := not home.exists():
-                staging.rename(home)
+                with _moving(staging):
+                    staging.rename(home)
             else:
                 for path in sorted(staging.glob("*.npy")):
-                    moved.append(path.rename(home / path.name))
+                    with _moving(path):
+                        path.rename(home / path.name)
+                    moved.append(home / path.name)
                 _sync(home)
-                (staging / _MANIFEST).replace(home / _MANIFEST)
+                with _moving(staging / _MANIFEST):
+                    (staging / _MANIFEST).replace(home / _MANIFEST)
         except OSError as error:
             _unlink(moved)
             raise _cannot_write(error) from None
@@ -227,6 +231,20 @@ def _files(folder: Path, stored_id: str, parts: Iterable[str]) -> dict[str, Path
 
 def _cannot_write(error: OSError) -> LimitError:
     return LimitError(f"the master cannot write to its data folder: {error.strerror} (--data)")
+
+
+@contextlib.contextmanager
+def _moving(source: Path) -> Iterator[None]:
+    """Surround a rename, and let its error through only if it has not happened.
+
+    NFS may report an error for a rename that it has made, as when its server restarts before answering.
+    """
+    source.stat()  # so that its absence afterwards can only mean that it was moved
+    try:
+        yield
+    except OSError:
+        if source.exists():
+            raise
 
 
 def _tidy(home: Path, stored_id: str) -> None:

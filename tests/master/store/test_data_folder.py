@@ -1,6 +1,7 @@
 """Data folders that are slow to read, are on NFS, or have more names than fit in one message."""
 
 import json
+import os
 import sys
 
 import grpc
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 import rkrp
-from rkrp_master.store.folder import key_of
+from rkrp_master.store.folder import Folder, key_of
+from rkrp_master.store.stored import Entry
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_proto.v1.master_pb2_grpc import MasterServiceStub
 from tests.rig.clusters import wait_until
@@ -59,6 +61,25 @@ def test_names_are_stored_replaced_and_deleted_on_nfs(cluster, client):
         # A later change removes what is no longer mapped.
         wait_until(lambda: client.store([[1]], name="n") and not cluster.leftovers())
     assert not client.status().damaged
+
+
+@pytest.mark.parametrize("before", [0, 1], ids=["a new name", "a replaced one"])
+def test_a_rename_that_nfs_makes_and_then_reports_as_failed_counts(tmp_path, monkeypatch, before):
+    """A server that restarts before it has answered gets the request again, and finds no such file."""
+    folder = Folder(tmp_path)
+
+    def store(number):
+        entry = folder.stage(Entry(f"00000000-{number:016}", "m", rkrp.Code(), np.array([[number]])))
+        folder.commit(entry.id, entry.name)
+
+    for number in range(before):
+        store(number)
+    move = os.replace
+    for name in "rename", "replace":
+        monkeypatch.setattr(os, name, lambda *paths: (move(*paths), move(*paths)))
+    store(7)
+    folder.check(saved := folder.describe(key_of("m")))
+    assert folder.open(saved).values.item() == 7
 
 
 def test_a_status_too_long_for_one_message_breaks_no_client_and_is_listed_whole(cluster, client):
