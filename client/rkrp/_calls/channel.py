@@ -119,9 +119,9 @@ class Channel:
         self._reached = True
         return responses[0]
 
-    def status(self, seconds: float, *, invite: bool = False, matrices: bool = False) -> GetStatusResponse:
-        """Ask for the status, once. The stored matrices may be many, so they are listed only on request."""
-        request = GetStatusRequest(invite=invite, omit_matrices=not matrices).SerializeToString()
+    def status(self, seconds: float, *, invite: bool = False) -> GetStatusResponse:
+        """Ask for the status, once. The stored matrices may be many, so it asks to leave them out."""
+        request = GetStatusRequest(invite=invite, omit_matrices=True).SerializeToString()
         status = GetStatusResponse.FromString(self.unary("GetStatus", request, seconds))
         self._revision = status.revision
         return status

@@ -21,6 +21,7 @@ from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime.code_messages import code_to_proto
 
 _NAMES = (2, "named matrices")
+_STREAMED_STATUS_REVISION = 4
 
 
 def checked_name(name: object) -> str:
@@ -69,9 +70,9 @@ def delete(channel: Channel, name: str, stored_id: str, seconds: float, *, retry
 
 
 def status(channel: Channel, seconds: float, listing_seconds: float) -> pb.GetStatusResponse:
-    """Return the whole status. One that takes several messages has `listing_seconds` more."""
-    if not (whole := channel.status(seconds, matrices=True)).truncated:
-        return whole
+    """Return the whole status. Listing the matrices, which may be slow, has `listing_seconds` more."""
+    if (whole := channel.status(seconds)).revision < _STREAMED_STATUS_REVISION:
+        return whole  # such a master always lists them
     whole.Clear()
     with (
         forks.calling(),

@@ -46,20 +46,17 @@ class StatusCalls:
 
     async def _get_status(self, context: Context) -> None:
         stream = Stream(context, pb.GetStatusRequest, self._stall_seconds)
-        request, catalog = await stream.header(), self._shelf.catalog
+        request = await stream.header()
         status, matrices = pb.GetStatusResponse(), None
         if not request.omit_matrices:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout_at(self._patient_until):
-                    await catalog.checked.wait()
+            await self._until_listable()
             matrices = self._shelf.listing()[::-1]  # so that it is the oldest that do not fit
-            status.truncated = not catalog.scanned.is_set()
         status.MergeFrom(self._summary())
         async with contextlib.aclosing(_pages(self._lists(matrices))) as pages:
             page, last = await anext(pages)
         status.MergeFrom(page)
         status.stored.reverse()
-        status.truncated |= not last
+        status.truncated = not last
         if status.truncated and not request.omit_matrices:
             status.damaged.append(_TRUNCATED)
         if request.invite and (invitation := self._door.invite(context.peer())):
@@ -69,12 +66,19 @@ class StatusCalls:
     async def _stream_status(self, context: Context) -> None:
         stream = Stream(context, pb.StreamStatusRequest, self._stall_seconds)
         await stream.header()
-        await self._shelf.catalog.scanned.wait()
+        await self._until_listable()
         summary = self._summary()
         async for page, _last in _pages(self._lists(self._shelf.listing())):
             page.MergeFrom(summary)
             summary.Clear()
             await stream.write(pb.StreamStatusResponse(part=page))
+
+    async def _until_listable(self) -> None:
+        """Wait until the data folder's names are known. A caller would take one that is missing for gone."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout_at(self._patient_until):
+                await self._shelf.catalog.checked.wait()
+        await self._shelf.catalog.scanned.wait()
 
     def _summary(self) -> pb.GetStatusResponse:
         return pb.GetStatusResponse(

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from functools import partial
 
 import grpc
 import numpy as np
@@ -80,6 +81,25 @@ def test_a_rename_that_nfs_makes_and_then_reports_as_failed_counts(tmp_path, mon
     store(7)
     folder.check(saved := folder.describe(key_of("m")))
     assert folder.open(saved).values.item() == 7
+
+
+def test_a_listing_waits_until_the_names_in_the_folder_are_known(cluster, client):
+    """A client of 0.2.0 would take an empty list to mean that its matrix is gone."""
+    client.store([[1]], name="state")
+    cluster.master.kill()
+    manifest = cluster.data / key_of("state") / "manifest.json"
+    text = manifest.read_text()
+    manifest.unlink()
+    os.mkfifo(manifest)  # which the master cannot read until it is written to
+    cluster.master.restart()
+    with grpc.insecure_channel(cluster.address, [("grpc.enable_http_proxy", 0)]) as channel:
+        token = [("authorization", f"Bearer {cluster.token}")]
+        ask = partial(MasterServiceStub(channel).GetStatus, metadata=token)
+        assert ask(pb.GetStatusRequest(omit_matrices=True)).unchecked == 1
+        with pytest.raises(grpc.RpcError, match="DEADLINE_EXCEEDED"):
+            ask(pb.GetStatusRequest(), timeout=2.5)
+        manifest.write_text(text)
+        assert [each.name for each in ask(pb.GetStatusRequest()).stored] == ["state"]
 
 
 def test_a_status_too_long_for_one_message_breaks_no_client_and_is_listed_whole(cluster, client):
