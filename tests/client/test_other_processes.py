@@ -135,3 +135,17 @@ def test_threads_may_fork_at_once_with_several_clients_holding_calls_open(run):
             print(*set(threads.map(fork, range(4))))
     """
     assert run(body) == [AFTER_A_FORK, "right"]
+
+
+@pytest.mark.skipif(not FORKS_WORK, reason="gRPC is kept running only where a child may use it")
+def test_grpc_keeps_running_when_the_last_client_has_gone():
+    """A fork that meets gRPC's shutdown can make a later fork hang in the parent."""
+    script = """
+        import gc, os
+        from rkrp import Client
+        threads = set(os.listdir("/proc/self/task"))
+        Client("127.0.0.1:0").close()
+        gc.collect()
+        assert set(os.listdir("/proc/self/task")) - threads
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, timeout=120)

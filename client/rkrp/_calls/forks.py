@@ -8,6 +8,9 @@ While a channel has a call open, as it does for as long as a stored matrix has n
 polls for that call's events. gRPC does not stop this thread for a fork. The child inherits a pointer into its
 stack, and aborts if a new thread happens to get the same stack. The thread also runs the calls' callbacks, so
 we pause it for the length of the fork by giving it a callback that waits.
+
+gRPC shuts its core down when its last channel has gone, perhaps in a thread of its own. A fork at that moment
+can leave one of its threads behind, which a later fork then waits for forever. So we keep an idle channel.
 """
 
 import contextlib
@@ -40,6 +43,7 @@ class _Process:
         started: Whether it or an ancestor has made a channel.
         obstacle: Why gRPC cannot be used here, in words that follow "forked".
         owned: Its channels and calls.
+        anchor: A channel that never connects and is never closed, so that gRPC never shuts down.
         calls: A token for each use of gRPC that a thread is in the middle of.
         polled: The channel of each call that has not ended, by a token for the call.
         forking: Held by the thread that is forking, so that no other is pausing a channel meanwhile.
@@ -50,6 +54,7 @@ class _Process:
         self.started = False
         self.obstacle: str | None = None
         self.owned: weakref.WeakSet[object] = weakref.WeakSet()
+        self.anchor: grpc.Channel | None = None
         self.calls: set[object] = set()
         self.polled: dict[object, grpc.Channel] = {}
         self.forking = threading.RLock()
@@ -63,6 +68,9 @@ def own(thing: T) -> T:
     """Note a channel or call as this process's, so that no child finalises it."""
     _this.started = True
     _this.owned.add(thing)
+    if not _this.anchor and not _lasting_obstacle():
+        _this.anchor = grpc.insecure_channel("127.0.0.1:0")
+        _this.owned.add(_this.anchor)
     return thing
 
 
