@@ -23,7 +23,8 @@ from rkrp_codes.rows import Rows
 from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.record import JobRecord
-from rkrp_master.engine.transport import TaskError, Transport, Work
+from rkrp_master.engine.transport import Answer, TaskError, Transport
+from rkrp_master.engine.work import Traffic, Work
 
 POLL_SECONDS = 0.25
 INLINE_BYTES = 1 << 16
@@ -77,12 +78,12 @@ def multiply(
     return Result(shapes.finish(matrix), Report.from_proto(record.report()))
 
 
-def checked_result(result: object, work: Work) -> Array:
-    """What a task returned, if it has the form of a result."""
+def checked_result(result: object, work: Work, traffic: Traffic) -> Answer:
+    """Return what a task gave as an answer, or raise `TaskError` if it has the wrong shape or type."""
     if not (isinstance(result, np.ndarray) and (result.shape, result.dtype) == (work.shape, work.dtype)):
         raise TaskError("the result is malformed")
-    work.received_bytes += result.nbytes
-    return np.ascontiguousarray(result)
+    traffic.received_bytes += result.nbytes
+    return Answer(np.ascontiguousarray(result))
 
 
 def nothing() -> None:

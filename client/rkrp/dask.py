@@ -16,9 +16,10 @@ from rkrp.report import Result
 from rkrp_codes.code import Code
 from rkrp_codes.encoding import Coded
 from rkrp_codes.errors import InvalidArgumentError, UnavailableError
-from rkrp_codes.partition import Array
+from rkrp_master.engine.formats import size_bytes
 from rkrp_master.engine.roster import Roster, Worker
-from rkrp_master.engine.transport import TaskError, Work, size_bytes
+from rkrp_master.engine.transport import Answer, TaskError
+from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_runtime import addresses, machine
 from rkrp_worker import accumulator
 
@@ -140,20 +141,22 @@ class _DaskTransport:
         while getattr(self._client.cluster, "plan", None) and not self.roster.workers:
             await self.roster.wait_for_any(POLL_SECONDS)
 
-    async def compute(self, worker: Worker, work: Work) -> Array:
-        await self._wait_for_a_core(worker, work)
+    async def compute(self, worker: Worker, work: Work, traffic: Traffic, priority: Priority) -> Answer:
+        await self._wait_for_a_core(worker, priority)
         self._busy += 1
         try:
             # A task that stands in for another must not wait on the same holder.
-            for alone in (True,) if work.again or not work.plan.keeps_blocks else (False, True):
-                factors = await asyncio.gather(*(self._place(f, worker, work, alone) for f in work.to_send))
-                work.expect(0)
+            for alone in (True,) if work.redundant or not work.plan.keeps_blocks else (False, True):
+                factors = await asyncio.gather(
+                    *(self._place(f, worker, work, traffic, alone) for f in work.to_send)
+                )
+                traffic.expect(0)
                 future = self._client.submit(
                     accumulator.multiply, *factors, layers=work.layers, workers=[worker.id], pure=False
                 )
                 try:
                     if await self._ends(future, [] if alone else factors, worker):
-                        return _embedded.checked_result(await self._fetch(future, worker), work)
+                        return _embedded.checked_result(await self._fetch(future, worker), work, traffic)
                 finally:
                     future.release()
         except TaskError:
@@ -164,17 +167,17 @@ class _DaskTransport:
             self._busy -= 1
         raise TaskError("its blocks were lost")
 
-    async def _wait_for_a_core(self, worker: Worker, work: Work) -> None:
-        """Insurance must not take one from a needed task, and Dask could neither demote it nor stop it."""
-        work.on_needed = (needed := asyncio.Event()).set
-        while work.spare and 0 < worker.shared_cores <= self._busy:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(needed.wait(), POLL_SECONDS)
+    async def _wait_for_a_core(self, worker: Worker, priority: Priority) -> None:
+        """Hold a speculative task back while the cores are busy, since Dask could not demote or stop it."""
+        with priority.watch((needed := asyncio.Event()).set):
+            while priority.speculative and 0 < worker.shared_cores <= self._busy:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(needed.wait(), POLL_SECONDS)
 
-    async def _place(self, block: Coded, worker: Worker, work: Work, alone: bool) -> object:
+    async def _place(self, block: Coded, worker: Worker, work: Work, traffic: Traffic, alone: bool) -> object:
         """What a task should be given for this factor."""
         if size_bytes(block) <= _embedded.INLINE_BYTES:
-            work.count_sent(size_bytes(block))
+            traffic.count_sent(size_bytes(block))
             return block.whole()
         copies = self._blocks.setdefault(block.key, []) if work.plan.keeps_blocks and block.plain else []
         while True:
@@ -182,7 +185,7 @@ class _DaskTransport:
             if not (copy := next(usable, None)):
                 copies.append(copy := _Scattered(worker, asyncio.create_task(self._scatter(block, worker))))
                 copy.future.add_done_callback(lambda done: done.cancelled() or done.exception())
-                work.count_sent(size_bytes(block))
+                traffic.count_sent(size_bytes(block))
             await asyncio.wait([copy.future], timeout=POLL_SECONDS)
             if copy.future.done() and (copy.holder is worker or not copy.future.exception()):
                 return copy.future.result()

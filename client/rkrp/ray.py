@@ -15,9 +15,11 @@ from rkrp_codes.code import Code
 from rkrp_codes.encoding import Coded
 from rkrp_codes.errors import UnavailableError
 from rkrp_codes.partition import Array
+from rkrp_master.engine.formats import size_bytes
 from rkrp_master.engine.offload import abandon, outcome
 from rkrp_master.engine.roster import Roster, Worker
-from rkrp_master.engine.transport import TaskError, Work, size_bytes
+from rkrp_master.engine.transport import Answer, TaskError
+from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_runtime import addresses, machine
 from rkrp_worker import accumulator
 
@@ -128,16 +130,18 @@ class _RayTransport:
         """The autoscaler adds a node only for a task."""
         self._summons = _NOTHING.remote()
 
-    async def compute(self, worker: Worker, work: Work) -> Array:
+    async def compute(self, worker: Worker, work: Work, traffic: Traffic, priority: Priority) -> Answer:
         try:
-            factors = await asyncio.gather(*(self._name(factor, worker, work) for factor in work.to_send))
+            factors = await asyncio.gather(
+                *(self._name(factor, worker, work, traffic) for factor in work.to_send)
+            )
             spans, objects = zip(*factors, strict=True)
-            work.expect(0)
+            traffic.expect(0)
             async with self._cpus[worker.id]:  # or the next task would take another worker's CPU
                 node = NodeAffinitySchedulingStrategy(worker.address, soft=False)
                 result = _PRODUCT.options(scheduling_strategy=node).remote(work.layers, spans, *objects)
                 try:
-                    return _embedded.checked_result(await result, work)
+                    return _embedded.checked_result(await result, work, traffic)
                 except asyncio.CancelledError:
                     _cancel(result)
                     raise
@@ -145,22 +149,22 @@ class _RayTransport:
             cause = getattr(error, "cause", error)
             raise TaskError(f"{type(cause).__name__}: {str(cause).strip()[:300]}") from None
 
-    async def _name(self, block: Coded, worker: Worker, work: Work) -> tuple[slice, object]:
+    async def _name(self, block: Coded, worker: Worker, work: Work, traffic: Traffic) -> tuple[slice, object]:
         """What a task should be given for this factor. Plain entries go into the object store once."""
         rows, source = slice(0, block.rows), block.factor.source
         if size_bytes(block) <= _embedded.INLINE_BYTES:
-            work.count_sent(size_bytes(block))
+            traffic.count_sent(size_bytes(block))
             return rows, block.whole()
         if worker.road == "shared" and block.view is not None and isinstance(source, np.ndarray):
             # On one node a task reads its rows where they lie, which saves copying them together.
             rows = slice(block.first_row, block.first_row + block.rows)
-            return rows, await self._put(block.factor, lambda: source, source.nbytes, work)
+            return rows, await self._put(block.factor, lambda: source, source.nbytes, traffic)
         key = block.key if block.plain and work.plan.m * work.plan.n > 1 else None
-        return rows, await self._put(key, block.whole, size_bytes(block), work)
+        return rows, await self._put(key, block.whole, size_bytes(block), traffic)
 
-    async def _put(self, key: Hashable, entries: Callable[[], Array], size: int, work: Work) -> object:
+    async def _put(self, key: Hashable, entries: Callable[[], Array], size: int, traffic: Traffic) -> object:
         if not (putting := self._blocks.get(key)):
-            work.count_sent(size)
+            traffic.count_sent(size)
             putting = asyncio.ensure_future(asyncio.to_thread(lambda: ray.put(entries())))
             if key is None:
                 return await putting

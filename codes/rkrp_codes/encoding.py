@@ -70,11 +70,6 @@ class Coded:
             return self.factor, self._weights.tobytes(), self.multipliers is None
         return view.ctypes.data, view.shape, view.strides, self.rows
 
-    @property
-    def dense_bytes(self) -> int:
-        """Of all its entries, zeros included."""
-        return self.rows * self.factor.inner * self.dtype.itemsize
-
     def terms(self) -> Iterator[tuple["Coded", Array]]:
         """The plain blocks that it is the sum of, each with a weight for every row that is not padding."""
         for j in np.flatnonzero(self._weights).tolist():

@@ -19,7 +19,8 @@ from rkrp_master.engine.groups import Groups
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.record import JobRecord, TaskRecord
 from rkrp_master.engine.roster import Worker
-from rkrp_master.engine.transport import TaskError, Transport, Work
+from rkrp_master.engine.transport import TaskError, Transport
+from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_runtime.logs import log
 
 _QUEUEING_SECONDS = 1e-3
@@ -82,7 +83,7 @@ class Driver:
         self._workers: dict[str, Worker] = {}
         self._running: dict[r.Task, asyncio.Task[None]] = {}
         self._waiting: dict[r.Task, TaskRecord] = {}
-        self._spares: dict[r.Task, Work] = {}
+        self._spares: dict[r.Task, Priority] = {}
         self._spawned: set[asyncio.Task[None]] = set()
         self._results: dict[r.Task, Checked] = {}
         self._doubted: set[r.Task] = set()
@@ -152,7 +153,7 @@ class Driver:
         for order in orders:
             self._obey(order)
         for task in [task for task in self._spares if not self._race.rules.is_spare(task)]:
-            self._spares.pop(task).hurry()
+            self._spares.pop(task).promote()
         record = self._job.record
         record.tasks += map(self._waiting.pop, self._race.tasks[len(record.tasks) - self._earlier_tasks :])
         record.changed.set()
@@ -167,7 +168,8 @@ class Driver:
                 worker.running += 1
                 worker.last_used = time.monotonic()
                 entry = self._waiting[task] = TaskRecord(task, worker.name)
-                self._running[task] = self._spawn(self._compute(entry, worker))
+                self._job.record.traffic.append(entry.traffic)
+                self._running[task] = self._spawn(self._compute(task, worker, entry.traffic))
             case r.Cancel(task):
                 self._running[task].cancel()
                 self._settle(task)
@@ -201,23 +203,13 @@ class Driver:
         if self._shares and task.home:
             self._shares.discard(task.index, task.worker)
 
-    async def _compute(self, entry: TaskRecord, worker: Worker) -> None:
-        task = entry.task
-        share_id = self._shares.share_id(task.index) if self._shares and task.home else ""
-        u, v = await self._groups.factors(task)
-        spare = self._race.rules.is_spare(task)
-        job = self._job
-        work = entry.work = Work(
-            job.record.job_id, self._plan, u, v, job.buffers, worker.memory_bytes, share_id
-        )
-        work.spare, work.again = spare, task.refill or task.insurance
-        if job.operands.products > 1:
-            work.layers = self._groups.parts[task.group].layers
-        job.record.works.append(work)
-        if spare:
-            self._spares[task] = work
+    async def _compute(self, task: r.Task, worker: Worker, traffic: Traffic) -> None:
+        work = await self._describe(task, worker)
+        priority = Priority(speculative=self._race.rules.is_spare(task))
+        if priority.speculative:
+            self._spares[task] = priority
         try:
-            checked = await self._checked(task, worker, work)
+            checked = await self._checked(task, worker, work, traffic, priority)
         except TaskError as error:
             failure, bad_share = r.TaskFailed(task, str(error)), error.status == "NOT_FOUND"
         else:
@@ -228,6 +220,12 @@ class Driver:
         if bad_share:
             self._discard_share(task)
         self._tell(failure)
+
+    async def _describe(self, task: r.Task, worker: Worker) -> Work:
+        job, share_id = self._job, self._shares.share_id(task.index) if self._shares and task.home else ""
+        u, v = await self._groups.factors(task)
+        details = share_id, self._groups.layers(task), task.refill or task.insurance
+        return Work(job.record.job_id, self._plan, u, v, job.buffers, worker.memory_bytes, *details)
 
     def _take(self, task: r.Task, checked: Checked) -> None:
         """Keep a result that passed the check, unless it is a plain block that would break the tolerance."""
@@ -241,18 +239,17 @@ class Driver:
             self._note_refusal(1, checked.noise)
         self._tell(r.TaskFinished(task, checked.noise, usable))
 
-    async def _checked(self, task: r.Task, worker: Worker, work: Work) -> Checked | None:
-        """None if the result is wrong, and the worker is to blame."""
-        try:
-            while True:
-                values = await splitting.compute(self._transport, worker, work)
-                checked = await self._groups.check(task, work.u, work.v, values)
-                # Slight damage on the way passes the check, and a repeat elsewhere would name this worker.
-                accurate = checked and checked.noise <= self._tolerance
-                if accurate or not (work.excuse and await work.excuse()):
-                    return checked
-        finally:
-            work.excuse = None
+    async def _checked(
+        self, task: r.Task, worker: Worker, work: Work, traffic: Traffic, priority: Priority
+    ) -> Checked | None:
+        """Run a task and check its result. Return None if that is wrong and the worker is to blame."""
+        while True:
+            values, diagnose = await splitting.compute(self._transport, worker, work, traffic, priority)
+            checked = await self._groups.check(task, work.u, work.v, values)
+            # Slight damage on the way passes the check, and a repeat elsewhere would name this worker.
+            accurate = checked and checked.noise <= self._tolerance
+            if accurate or not (diagnose and await diagnose()):
+                return checked
 
     async def _recover(self, number: int, group: int, tasks: Sequence[r.Task]) -> None:
         estimate = await self._groups.recover(group, [self._results[t] for t in tasks], self._tolerance)

@@ -7,9 +7,9 @@ from rkrp_codes.encoding import Coded
 from rkrp_codes.operands import Operands
 from rkrp_codes.partition import even_spans
 from rkrp_codes.scaling import Unread
+from rkrp_master.engine.formats import size_bytes
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Roster
-from rkrp_master.engine.transport import size_bytes
 from rkrp_master.race import Grid
 from rkrp_master.race.patches import Patches
 

@@ -74,6 +74,10 @@ class Groups:
                 await in_thread(side.whole)  # its size is needed on the event loop
         return u, v
 
+    def layers(self, task: Task) -> int:
+        """Return how many products are stacked in a task whose factors have been made."""
+        return self.parts.get(task.group, self._operands).layers
+
     async def check(self, task: Task, u: Coded, v: Coded, values: Array) -> Checked | None:
         """Take over the result of U Vᵀ. None if it is wrong."""
         group = await outcome(self._checking[task.group])

@@ -3,11 +3,11 @@
 import asyncio
 import secrets
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from rkrp_master.engine.plan import Plan
-from rkrp_master.engine.transport import Work
+from rkrp_master.engine.work import Traffic
 from rkrp_master.race import Task
 from rkrp_proto.v1 import report_pb2 as pb
 from rkrp_runtime.code_messages import code_to_proto
@@ -21,7 +21,7 @@ class TaskRecord:
 
     task: Task
     worker_name: str
-    work: Work | None = None
+    traffic: Traffic = field(default_factory=Traffic)
 
 
 class JobRecord:
@@ -29,7 +29,7 @@ class JobRecord:
 
     Attributes:
         tasks: Those that have begun, in order.
-        works: Those of every task that was sent, begun or not.
+        traffic: The bytes of every task that was sent, begun or not.
         changed: Set whenever there is something new to tell.
     """
 
@@ -39,7 +39,7 @@ class JobRecord:
         self.phase: Phase = "queue"
         self.plan: Plan | None = None
         self.tasks: list[TaskRecord] = []
-        self.works: list[Work] = []
+        self.traffic: list[Traffic] = []
         self.totals = pb.Report(job_id=self.job_id, condition_number=1.0)
         self.changed = asyncio.Event()
         self._phase_started = self.started
@@ -76,17 +76,17 @@ class JobRecord:
         report = pb.Report(
             plan=describe(self.plan),
             tasks=self._tasks(self.tasks),
-            bytes_from_workers=sum(work.received_bytes for work in self.works),
-            shared_bytes_with_workers=sum(work.shared_bytes for work in self.works),
+            bytes_from_workers=sum(task.received_bytes for task in self.traffic),
+            shared_bytes_with_workers=sum(task.shared_bytes for task in self.traffic),
         )
         report.MergeFrom(self.totals)
-        report.bytes_to_workers += sum(work.sent_bytes for work in self.works)
+        report.bytes_to_workers += sum(task.sent_bytes for task in self.traffic)
         return report
 
     def forget_tasks(self) -> None:
-        """They hold the operands."""
+        """Drop the records of the tasks, which keep the operands alive through the blocks that they name."""
         self.tasks.clear()
-        self.works.clear()
+        self.traffic.clear()
 
     def _clock_phase(self) -> None:
         name, now = f"{self.phase}_seconds", time.monotonic()
@@ -107,7 +107,7 @@ class JobRecord:
                 fate=f"FATE_{entry.task.fate.upper()}",
                 late=entry.task.late,
                 error=entry.task.error,
-                sent_fraction=entry.work.sent_fraction if entry.work else 0.0,
+                sent_fraction=entry.traffic.sent_fraction,
             )
             for entry in entries
         ]

@@ -6,6 +6,7 @@ race, the check and the tiles that the client already has are untouched, since t
 """
 
 import itertools
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,35 +20,46 @@ from rkrp_codes.scaling import Unread
 from rkrp_codes.sparse import SparseScaled, coded
 from rkrp_codes.sparse_tiles import row_view
 from rkrp_master.engine import planner
+from rkrp_master.engine.formats import nonzeros
 from rkrp_master.engine.offload import in_thread
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Worker
-from rkrp_master.engine.transport import TaskError, Transport, Work, nonzeros
+from rkrp_master.engine.transport import Answer, TaskError, Transport
+from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_runtime import defaults
 
 _FRACTION_FOR_RESULT = 8
 """Halving the inner dimension leaves the result as large, so it comes first only if that is a small part."""
 
+_ComputePart = Callable[[slice, slice, slice], Awaitable[Array]]
+"""Multiplies some rows of a task's U by some rows of its V, over part of the inner dimension."""
 
-async def compute(transport: Transport, worker: Worker, work: Work) -> Array:
+
+async def compute(
+    transport: Transport, worker: Worker, work: Work, traffic: Traffic, priority: Priority
+) -> Answer:
     """Run a task whole if it fits, and otherwise in pieces. Raises `TaskError`, as a transport does."""
     oversized = work.plan.task_memory_bytes > worker.memory_bytes and not work.share_id
     if not (cut := _cut_to_fit(work, worker) if oversized else None):
         try:
-            return await transport.compute(worker, work)
+            return await transport.compute(worker, work, traffic, priority)
         except TaskError as error:
             # Sparse parity, or a dense stretch of rows, can need more than the plan's estimate.
             if error.status != "RESOURCE_EXHAUSTED":
                 raise
             if not (cut := _cut_to_fit(work, worker)) and not _may_halve(work):
                 raise
+
+    async def compute_part(u_rows: slice, v_rows: slice, inner: slice) -> Array:
+        u, v = await in_thread(_part, work.u, u_rows, inner), await in_thread(_part, work.v, v_rows, inner)
+        piece = replace(work, u=u, v=v, share_id="", layers=block_height(u.rows, work.u.rows // work.layers))
+        return (
+            await compute(transport, worker, replace(piece, plan=_alone(piece)), traffic, priority)
+        ).values
+
     if not cut or (_may_halve(work) and work.result_bytes <= worker.memory_bytes / _FRACTION_FOR_RESULT):
-        result = await _compute_in_halves(transport, worker, work)
-    else:
-        result = await _compute_in_pieces(transport, worker, work, cut)
-    work.copies, work.excuse = (), None
-    work.expect(0)
-    return result
+        return Answer(await _compute_in_halves(compute_part, work))
+    return Answer(await _compute_in_pieces(compute_part, work, cut))
 
 
 def _may_halve(work: Work) -> bool:
@@ -82,7 +94,7 @@ def _cut_to_fit(work: Work, worker: Worker) -> Plan | None:
     return cut if cut.tasks > 1 and cut.task_memory_bytes <= worker.memory_bytes else None
 
 
-async def _compute_in_pieces(transport: Transport, worker: Worker, work: Work, cut: Plan) -> Array:
+async def _compute_in_pieces(compute_part: _ComputePart, work: Work, cut: Plan) -> Array:
     result = await work.buffers.matrix(work.shape, work.dtype)
     height, width = cut.problem.rows, cut.problem.columns
     for layers, rows, columns in itertools.product(
@@ -95,37 +107,18 @@ async def _compute_in_pieces(transport: Transport, worker: Worker, work: Work, c
             slice(layers.start * size + own.start, (layers.stop - 1) * size + own.stop)
             for size, own in ((height, rows), (width, columns))
         )
-        values = await _compute_piece(transport, worker, work, u_rows, v_rows, slice(0, work.inner))
+        values = await compute_part(u_rows, v_rows, slice(0, work.inner))
         await in_thread(np.copyto, result[u_rows, columns], values)
     return result
 
 
-async def _compute_in_halves(transport: Transport, worker: Worker, work: Work) -> Array:
+async def _compute_in_halves(compute_part: _ComputePart, work: Work) -> Array:
     """Add the products of two halves of the inner dimension. Each may be halved again, so sums stay short."""
     rows = slice(0, work.u.rows), slice(0, work.v.rows)
-    halves = [
-        await _compute_piece(transport, worker, work, *rows, half) for half in even_spans(work.inner, 2)
-    ]
+    halves = [await compute_part(*rows, half) for half in even_spans(work.inner, 2)]
     result = await work.buffers.matrix(work.shape, work.dtype)
     await in_thread(np.errstate(all="ignore")(np.add), *halves, result)  # they have not been checked yet
     return result
-
-
-async def _compute_piece(
-    transport: Transport, worker: Worker, work: Work, u_rows: slice, v_rows: slice, inner: slice
-) -> Array:
-    u, v = await in_thread(_part, work.u, u_rows, inner), await in_thread(_part, work.v, v_rows, inner)
-    layers = block_height(u.rows, work.u.rows // work.layers)
-    piece = Work(work.job_id, work.plan, u, v, work.buffers, worker.memory_bytes, layers=layers)
-    piece.plan, piece.spare, piece.again = _alone(piece), work.spare, work.again
-    work.on_needed = piece.hurry
-    try:
-        return await compute(transport, worker, piece)
-    finally:
-        work.on_needed = None
-        work.sent_bytes += piece.sent_bytes
-        work.received_bytes += piece.received_bytes
-        work.shared_bytes += piece.shared_bytes
 
 
 def _part(factor: Coded, rows: slice, inner: slice) -> Coded:

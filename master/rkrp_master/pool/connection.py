@@ -11,8 +11,10 @@ from google.protobuf.message import Message
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
+from rkrp_master.engine.formats import pieces, size_bytes
 from rkrp_master.engine.roster import LinkMeter, Worker
-from rkrp_master.engine.transport import TaskError, Work, pieces, size_bytes
+from rkrp_master.engine.transport import TaskError
+from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_master.pool import naming
 from rkrp_proto.framing import CHUNK_BYTES, frame, parse
 from rkrp_proto.refusal import Refusal
@@ -56,33 +58,39 @@ class Connection:
         self._channel.get_state(try_to_connect=True)
 
     async def compute(
-        self, worker_id: str, client: str, work: Work, names: naming.Names, link: LinkMeter
+        self,
+        task: pb.Task,
+        carried: list[Coded],
+        work: Work,
+        traffic: Traffic,
+        priority: Priority,
+        link: LinkMeter,
     ) -> Array:
-        """Stream the panels of the factors that have no names, and return its result."""
-        hurrying: list[asyncio.Task[None]] = []
-        work.on_needed = lambda: hurrying.append(asyncio.create_task(self._hurry(work.job_id)))
+        """Send a task's header and the panels of its carried factors, and return its result."""
+        task.spare, promotions = priority.speculative, list[asyncio.Task[None]]()
+        traffic.expect(size_bytes(*carried))
         try:
-            return await self._compute(*naming.task_header(worker_id, client, work, names), work, link)
+            with priority.watch(lambda: promotions.append(asyncio.create_task(self._promote(work.job_id)))):
+                async with await self._begin(task, carried, traffic) as call:
+                    return await _receive(call, work, traffic, link)
         finally:
-            work.on_needed = None
-            while hurrying:
-                hurrying.pop().cancel()
+            while promotions:
+                promotions.pop().cancel()
 
-    async def _hurry(self, job_id: str) -> None:
+    async def _promote(self, job_id: str) -> None:
         with contextlib.suppress(TaskError):  # the task's own call will report a fault
             await self._ask("Hurry", pb.HurryRequest(job_id=job_id))
 
-    async def _compute(self, task: pb.Task, carried: list[Coded], work: Work, link: LinkMeter) -> Array:
-        task.spare = work.spare
-        if size_bytes(*carried) <= _ONE_MESSAGE_BYTES:
-            await naming.fill_in(task, work, carried)
-            method: Any = self._channel.unary_stream(f"{_SERVICE}/Compute")
-            call = method(pb.ComputeRequest(task=task).SerializeToString(), metadata=self._metadata)
-            async with self._in_use(call):
-                return await _receive(call, work, link)
-        encoded = pieces(carried, task.panel_depth, CHUNK_BYTES)
-        async with self._upload("Compute", pb.ComputeRequest(task=task), encoded, work.count_sent) as call:
-            return await _receive(call, work, link)
+    async def _begin(
+        self, task: pb.Task, carried: list[Coded], traffic: Traffic
+    ) -> contextlib.AbstractAsyncContextManager[Any]:
+        """Start the Compute call. Small factors go inside the header, which saves a round of messages."""
+        if size_bytes(*carried) > _ONE_MESSAGE_BYTES:
+            encoded = pieces(carried, task.panel_depth, CHUNK_BYTES)
+            return self._upload("Compute", pb.ComputeRequest(task=task), encoded, traffic.count_sent)
+        await naming.fill_in(task, carried, traffic)
+        method: Any = self._channel.unary_stream(f"{_SERVICE}/Compute")
+        return self._in_use(method(pb.ComputeRequest(task=task).SerializeToString(), metadata=self._metadata))
 
     async def keep(self, worker: Worker, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
         """Send a share and keep it there until cancelled. Raises `TaskError` when the worker drops it."""
@@ -188,7 +196,7 @@ def _next_chunk(encoded: Iterator[Array]) -> tuple[bytes, int] | None:
     return None if piece is None else (frame(piece.data), len(piece))
 
 
-async def _receive(call: Any, work: Work, link: LinkMeter) -> Array:
+async def _receive(call: Any, work: Work, traffic: Traffic, link: LinkMeter) -> Array:
     size, filled = work.result_bytes, 0
     wire = await call.read()
     result, spooled = await work.buffers.allocate(size)
@@ -197,7 +205,7 @@ async def _receive(call: Any, work: Work, link: LinkMeter) -> Array:
         if not isinstance(chunk, memoryview) or not 0 < len(chunk) <= size - filled:
             raise TaskError("the result is malformed or too long")
         await copy_chunk(result, filled, chunk, may_block=spooled or len(chunk) > _FAULTING_BYTES)
-        work.received_bytes += len(chunk)
+        traffic.received_bytes += len(chunk)
         if (filled := filled + len(chunk)) == size:
             # The check vouches for the result, so there is no need to wait for the status.
             return result.view(work.dtype).reshape(work.shape)

@@ -12,13 +12,14 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from rkrp_codes.encoding import Coded
-from rkrp_codes.partition import Array, length, spans
+from rkrp_codes.partition import Array, spans
 from rkrp_master.engine.arrivals import Arrivals
+from rkrp_master.engine.formats import panel_bytes, panel_depth, panel_pieces, pieces, size_bytes
 from rkrp_master.engine.offload import in_thread
 from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.relays import Copy, Relays
 from rkrp_master.engine.roster import REST_SECONDS, Worker
-from rkrp_master.engine.transport import TaskError, panel_depth, panel_pieces, pieces, size_bytes
+from rkrp_master.engine.transport import TaskError
 from rkrp_master.pool import naming
 from rkrp_master.pool.membership import Pool
 from rkrp_proto.framing import CHUNK_BYTES, chunk_bytes, frame
@@ -146,7 +147,7 @@ class Copies:
         """The rest of a block."""
         block, skipped = copy.block, copy.received_bytes
         for panel in spans(block.factor.inner, panel_depth([block])):
-            if not block.sparse and skipped >= (size := block.rows * length(panel) * block.dtype.itemsize):
+            if skipped >= (size := panel_bytes(block, panel)):
                 skipped -= size
                 continue
             if block.view is not None:

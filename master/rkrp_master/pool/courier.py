@@ -10,7 +10,9 @@ from rkrp_master.engine.arrivals import Arrivals
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.roster import Worker
-from rkrp_master.engine.transport import TaskError, Work
+from rkrp_master.engine.transport import Answer, TaskError
+from rkrp_master.engine.work import Priority, Traffic, Work
+from rkrp_master.pool import naming
 from rkrp_master.pool.kept_road import KeptRoad
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.neighbour import HUNG_UP
@@ -33,25 +35,28 @@ class Courier:
         if worthwhile and plan.requested.has_plain_tasks:
             self._kept.send_ahead(forecast.blocks(operands, plan, self.roster), arrivals)
 
-    async def compute(self, worker: Worker, work: Work) -> Array:
+    async def compute(self, worker: Worker, work: Work, traffic: Traffic, priority: Priority) -> Answer:
         """Run one task."""
         with self._pool.link_to(worker) as link:
+
+            async def over_grpc(work: Work, names: naming.Names) -> Array:
+                header, carried = naming.task_header(worker.id, self._client, work, names)
+                return await link.connection.compute(
+                    header, carried, work, traffic, priority, self.roster.link
+                )
+
             if link.neighbour and link.neighbour.usable:
                 with _or_else_the_next_road():
-                    return await self._shared.compute(worker, link.neighbour, work)
+                    return Answer(await self._shared.compute(worker, link.neighbour, work, traffic, priority))
             # A block that has just been dropped is worth a second try.
             for _ in range(2 if worker.road != "carried" and self._kept.suits(work) else 0):
                 with _or_else_the_next_road():
-                    names = await self._kept.name(worker, work)
-                    return await link.connection.compute(
-                        worker.id, self._client, work, names, self.roster.link
-                    )
-            work.copies, work.excuse = (), None
-            if worker.road == "carried":
-                if work.layers > 1:
-                    raise TaskError(f"{worker.name} is too old for a batch: upgrade it")
-                work.densify()
-            return await link.connection.compute(worker.id, self._client, work, {}, self.roster.link)
+                    names, diagnose = await self._kept.name(worker, work, traffic)
+                    return Answer(await over_grpc(work, names), diagnose)
+            traffic.copies = ()
+            if worker.road == "carried" and work.layers > 1:
+                raise TaskError(f"{worker.name} is too old for a batch: upgrade it")
+            return Answer(await over_grpc(work.as_dense() if worker.road == "carried" else work, {}))
 
     def close(self) -> None:
         """Free the job's blocks, here and on the workers."""

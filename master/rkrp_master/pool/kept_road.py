@@ -3,13 +3,16 @@
 import asyncio
 import time
 from collections import defaultdict
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from rkrp_codes.encoding import Coded
 from rkrp_master.engine.arrivals import Arrivals
+from rkrp_master.engine.formats import panel_depth, size_bytes
 from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.roster import Worker
-from rkrp_master.engine.transport import TaskError, Work, panel_depth, size_bytes
+from rkrp_master.engine.transport import TaskError
+from rkrp_master.engine.work import Traffic, Work
 from rkrp_master.pool import naming
 from rkrp_master.pool.copies import Cached, Copies
 from rkrp_master.pool.membership import Pool
@@ -36,8 +39,10 @@ class KeptRoad:
         self._copies.arrivals = arrivals
         self._ahead = asyncio.create_task(self._send_ahead(wanted, arrivals))
 
-    async def name(self, worker: Worker, work: Work) -> naming.Names:
-        """See that the task's plain blocks are on their way to the worker."""
+    async def name(
+        self, worker: Worker, work: Work, traffic: Traffic
+    ) -> tuple[naming.Names, Callable[[], Awaitable[bool]]]:
+        """Start the task's plain blocks towards the worker. Return their names, and an `Answer.diagnose`."""
         names, copies = defaultdict(list), list[Cached]()
         for factor in work.to_send:
             if self._ahead and factor.plain and factor.view is None:
@@ -49,13 +54,13 @@ class KeptRoad:
                     copies.append(copy := self._copies.get(worker, block))
                     names[factor].append(term := naming.term(block.rows, weights))
                     term.block_id = copy.place.block_id
-        work.copies, work.excuse = copies, partial(self._copies.find_damage, copies)
-        work.expect(0)
+        traffic.copies = copies
+        traffic.expect(0)
         for copy in copies:
             await copy.listed.wait()
             if copy.refusal:
                 raise TaskError(*copy.refusal)
-        return names
+        return names, partial(self._copies.find_damage, copies)
 
     def close(self) -> None:
         """Have the workers drop the job's blocks."""

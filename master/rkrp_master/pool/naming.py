@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
+from rkrp_master.engine.formats import nonzeros, panel_depth, pieces, size_bytes
 from rkrp_master.engine.offload import offload
-from rkrp_master.engine.transport import Work, nonzeros, panel_depth, pieces, size_bytes
+from rkrp_master.engine.work import Traffic, Work
 from rkrp_proto import dtypes
 from rkrp_proto.framing import CHUNK_BYTES
 from rkrp_proto.v1 import worker_pb2 as pb
@@ -62,7 +63,6 @@ def block_header(worker_id: str, block_id: str, block: Coded) -> pb.Share:
 def task_header(worker_id: str, client: str, work: Work, names: Names) -> tuple[pb.Task, list[Coded]]:
     """The header, and the factors that are left to carry."""
     carried = [factor for factor in work.to_send if factor not in names]
-    work.expect(size_bytes(*carried))
     header = pb.Task(
         job_id=work.job_id,
         client=client,
@@ -77,10 +77,10 @@ def task_header(worker_id: str, client: str, work: Work, names: Names) -> tuple[
     return header, carried
 
 
-async def fill_in(header: pb.Task, work: Work, carried: list[Coded]) -> None:
+async def fill_in(header: pb.Task, carried: list[Coded], traffic: Traffic) -> None:
     """Put the carried factors, which must be small, in the header itself."""
     if carried:
-        entries = sum(factor.rows * factor.mixed for factor in carried) * work.inner
+        entries = sum(factor.rows * factor.mixed for factor in carried) * header.inner
         encoded = pieces(carried, header.panel_depth, CHUNK_BYTES)
         header.data = await offload(entries, b"".join, (piece.data for piece in encoded))
-        work.count_sent(size_bytes(*carried))
+        traffic.count_sent(size_bytes(*carried))

@@ -5,7 +5,8 @@ import itertools
 import socket
 from collections.abc import Callable
 
-from rkrp_master.engine.transport import TaskError, Work
+from rkrp_master.engine.transport import TaskError
+from rkrp_master.engine.work import Priority
 from rkrp_proto.v1 import notes_pb2 as pb
 from rkrp_proto.v1.sharing_pb2 import Place
 from rkrp_proto.v1.worker_pb2 import Task
@@ -31,18 +32,17 @@ class Neighbour:
         """Notes must not pile up for a worker that is frozen."""
         return self.line.open and self.line.backlog_bytes < _LONGEST_BACKLOG_BYTES
 
-    async def run(self, task: Task, work: Work, slot: Place | None) -> bytes:
+    async def run(self, task: Task, priority: Priority, slot: Place | None) -> bytes:
         """Return a result that has no slot. After an error or a cancellation, a slot may yet be written."""
         if not self.line.open:
             raise TaskError("the local socket closed", HUNG_UP)
-        number, task.spare = next(self._numbers), work.spare
+        number, task.spare = next(self._numbers), priority.speculative
         awaited = self._awaited[number] = asyncio.get_running_loop().create_future()
         self.line.send(pb.Note(task=pb.LocalTask(number=number, task=task, slot=slot)))
-        work.on_needed = lambda: self.line.send(pb.Note(hurry=work.job_id))
         try:
-            outcome = await awaited
+            with priority.watch(lambda: self.line.send(pb.Note(hurry=task.job_id))):
+                outcome = await awaited
         finally:
-            work.on_needed = None
             if self._awaited.pop(number, None):
                 self.line.send(pb.Note(cancel=number))
         if status := printable(outcome.status, 40):

@@ -13,9 +13,12 @@ import numpy as np
 
 from rkrp_codes.encoding import Coded
 from rkrp_codes.partition import Array
+from rkrp_master.engine import formats
+from rkrp_master.engine.formats import size_bytes
 from rkrp_master.engine.offload import abandon, offload
 from rkrp_master.engine.roster import Worker
-from rkrp_master.engine.transport import TaskError, Work, panel_pieces, size_bytes
+from rkrp_master.engine.transport import TaskError
+from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_master.pool import naming
 from rkrp_master.pool.neighbour import Neighbour
 from rkrp_master.pool.stock import Lot, Owner, Stock
@@ -35,22 +38,25 @@ class SharedRoad:
         self._written: dict[Hashable, asyncio.Future[_Placed | None]] = {}
         self._seen: set[tuple[str, Hashable]] = set()
 
-    async def compute(self, worker: Worker, neighbour: Neighbour, work: Work) -> Array:
+    async def compute(
+        self, worker: Worker, neighbour: Neighbour, work: Work, traffic: Traffic, priority: Priority
+    ) -> Array:
         """Raises `TaskError` with RESOURCE_EXHAUSTED if there is no room."""
         own: list[Lot] = []
         release: Callable[[Lot], None] = self._stock.drop
         try:
             small = size_bytes(*work.to_send) <= INLINE_BYTES
             names = {
-                factor: await self._name(factor, worker, neighbour, work, own)
+                factor: await self._name(factor, worker, neighbour, work, traffic, own)
                 for factor in work.to_send
                 if not small or self._in_place(factor)
             }
             header, carried = naming.task_header(worker.id, self._client, work, names)
-            await naming.fill_in(header, work, carried)
-            work.shared_bytes += size_bytes(*carried)
+            traffic.expect(size_bytes(*carried))
+            await naming.fill_in(header, carried, traffic)
+            traffic.shared_bytes += size_bytes(*carried)
             if work.result_bytes <= INLINE_BYTES:
-                source = np.frombuffer(await neighbour.run(header, work, None), np.uint8)
+                source = np.frombuffer(await neighbour.run(header, priority, None), np.uint8)
             else:
                 own.append(
                     slot := _found(
@@ -58,10 +64,10 @@ class SharedRoad:
                     )
                 )
                 slot.show(neighbour.line, writable=True)
-                await neighbour.run(header, work, Place(region=slot.region.id))
+                await neighbour.run(header, priority, Place(region=slot.region.id))
                 source = slot.region.bytes[: work.result_bytes]
             release = self._stock.take_back
-            return await _copy(source, work)
+            return await _copy(source, work, traffic)
         finally:
             for lot in own:
                 release(lot)
@@ -79,7 +85,13 @@ class SharedRoad:
         return (lot, view) if lot and view is not None and 0 <= _offset(lot, view) < lot.size_bytes else None
 
     async def _name(
-        self, factor: Coded, worker: Worker, neighbour: Neighbour, work: Work, own: list[Lot]
+        self,
+        factor: Coded,
+        worker: Worker,
+        neighbour: Neighbour,
+        work: Work,
+        traffic: Traffic,
+        own: list[Lot],
     ) -> list[Term]:
         terms = []
         for block, weights in naming.blocks_of(
@@ -101,40 +113,30 @@ class SharedRoad:
                 term.place.row_stride, term.place.column_stride = entries.strides
             if (worker.id, block.key) not in self._seen:
                 self._seen.add((worker.id, block.key))
-                work.count_sent(entries.nbytes)
-                work.shared_bytes += entries.nbytes
+                traffic.count_sent(entries.nbytes)
+                traffic.shared_bytes += entries.nbytes
         return terms
 
     async def _write(self, block: Coded, purpose: Hashable) -> _Placed | None:
         if not (lot := await self._stock.lend(self._owner, purpose, size_bytes(block))):
             return None
         try:
-            entries = await offload(size_bytes(block) // 8 * block.mixed, _encode, block, lot.region.bytes)
+            entries = await offload(
+                size_bytes(block) // 8 * block.mixed, formats.write, block, lot.region.bytes
+            )
         except BaseException:
             self._stock.drop(lot)  # a thread may go on writing to it
             raise
         return lot, entries
 
 
-def _encode(block: Coded, region: Array) -> Array:
-    rows, inner, flat = block.rows, block.factor.inner, region[: size_bytes(block)]
-    if block.sparse:
-        end = 0
-        for piece in panel_pieces(block, slice(0, inner), len(flat)):
-            flat[end : (end := end + len(piece))] = piece
-        return flat
-    entries = flat.view(block.dtype).reshape((rows, inner), order="F" if block.column_major else "C")
-    block.write(entries, slice(0, rows), slice(0, inner))
-    return entries
-
-
-async def _copy(source: Array, work: Work) -> Array:
+async def _copy(source: Array, work: Work, traffic: Traffic) -> Array:
     if len(source) != work.result_bytes:
         raise TaskError("the result is malformed")
     result, _ = await work.buffers.allocate(len(source))
     await offload(len(source) // 8, np.copyto, result, source)
-    work.received_bytes += len(result)
-    work.shared_bytes += len(result)
+    traffic.received_bytes += len(result)
+    traffic.shared_bytes += len(result)
     return result.view(work.dtype).reshape(work.shape)
 
 

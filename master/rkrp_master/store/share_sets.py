@@ -10,9 +10,9 @@ from rkrp_codes.errors import LimitError
 from rkrp_codes.operands import DType, Factor
 from rkrp_codes.sketch import Sketch, most_segments
 from rkrp_codes.sparse import coded
+from rkrp_master.engine.formats import size_bytes
 from rkrp_master.engine.offload import in_thread, own_threads
 from rkrp_master.engine.plan import Plan
-from rkrp_master.engine.transport import size_bytes
 from rkrp_master.pool.membership import Pool
 from rkrp_master.store.shares import ShareKeeper
 

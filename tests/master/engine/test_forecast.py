@@ -18,7 +18,7 @@ class Unanswering:
     def __init__(self, roster):
         self.roster, self.first_blocks = roster, {}
 
-    async def compute(self, worker, work):
+    async def compute(self, worker, work, traffic, priority):
         self.first_blocks.setdefault(worker.id, [work.u.key, work.v.key])
         await asyncio.Event().wait()
 
