@@ -179,7 +179,7 @@ class _DaskTransport:
         if size_bytes(block) <= _embedded.INLINE_BYTES:
             traffic.count_sent(size_bytes(block))
             return block.whole()
-        copies = self._blocks.setdefault(block.key, []) if work.plan.keeps_blocks and block.plain else []
+        copies = self._blocks.setdefault(block.name, []) if work.plan.keeps_blocks and block.plain else []
         while True:
             usable = (c for c in reversed(copies) if c.holder is worker or (not alone and self._is_sound(c)))
             if not (copy := next(usable, None)):

@@ -159,7 +159,7 @@ class _RayTransport:
             # On one node a task reads its rows where they lie, which saves copying them together.
             rows = slice(block.first_row, block.first_row + block.rows)
             return rows, await self._put(block.factor, lambda: source, source.nbytes, traffic)
-        key = block.key if block.plain and work.plan.m * work.plan.n > 1 else None
+        key = block.name if block.plain and work.plan.m * work.plan.n > 1 else None
         return rows, await self._put(key, block.whole, size_bytes(block), traffic)
 
     async def _put(self, key: Hashable, entries: Callable[[], Array], size: int, traffic: Traffic) -> object:

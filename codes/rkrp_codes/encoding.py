@@ -6,7 +6,7 @@ each entry by itself, so any part of a coded operand can be made when it is need
 
 from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,22 @@ from rkrp_codes.scaling import Scaled
 
 _SMALLEST_BUFFER = 16
 """NumPy would otherwise copy a strided tile, and its broadcast multipliers, before it multiplies them."""
+
+
+class BlockName(NamedTuple):
+    """Identifies a block within its job, wherever it is in memory and whether or not it has been computed.
+
+    Attributes:
+        factor: The name of the scaled factor, which says which operand it is and which slice of that.
+        blocks: How many blocks that factor is cut into.
+        terms: The index and the weight of each of those that this block is the sum of.
+        as_is: Whether it holds the operand's own entries, and not scaled ones.
+    """
+
+    factor: Hashable
+    blocks: int
+    terms: tuple[tuple[int, float], ...]
+    as_is: bool
 
 
 class Coded:
@@ -64,11 +80,10 @@ class Coded:
         return cls(factor, np.eye(1, blocks, index)[0], as_is=True)
 
     @cached_property
-    def key(self) -> Hashable:
-        """Equal for two that have the same entries."""
-        if (view := self.view) is None:
-            return self.factor, self._weights.tobytes(), self.multipliers is None
-        return view.ctypes.data, view.shape, view.strides, self.rows
+    def name(self) -> BlockName:
+        """What it is known by in caches. Two blocks of one job with the same name have the same entries."""
+        terms = tuple((j, self._weights[j].item()) for j in np.flatnonzero(self._weights).tolist())
+        return BlockName(self.factor.name, len(self._weights), terms, self.multipliers is not None)
 
     def terms(self) -> Iterator[tuple["Coded", Array]]:
         """The plain blocks that it is the sum of, each with a weight for every row that is not padding."""

@@ -14,7 +14,7 @@ from rkrp_codes.hypersparse import is_hypersparse, without_empty_columns
 from rkrp_codes.integers import Limbs, limb_count, limb_widths
 from rkrp_codes.partition import Array, is_sparse, length, tiles
 from rkrp_codes.rounding import default_tolerance, unit_roundoff
-from rkrp_codes.scaling import Scaled
+from rkrp_codes.scaling import Scaled, Unread
 from rkrp_codes.sparse import SparseScaled, even_order
 
 DType = np.dtype[Any]
@@ -52,13 +52,15 @@ class Factor:
 
     Args:
         values: An array, a `csr_array` or `csc_array` in canonical format, or for a batch, a 3-D array.
+        name: Which operand of its job it is. Two factors of one job that are given the same name must hold
+            the same values. With none, it is taken to differ from every other.
 
     Attributes:
         density: The part of its entries that it holds. None if it is dense.
     """
 
-    def __init__(self, values: Any) -> None:
-        self.values = values
+    def __init__(self, values: Any, name: str = "") -> None:
+        self.values, self._name = values, name or object()
         self.sparse = is_sparse(values)
         self.density = values.nnz / max(math.prod(values.shape), 1) if self.sparse else None
         self._scaled: dict[DType, Scaled] = {}
@@ -113,16 +115,25 @@ class Factor:
             slices[span] = self._scale(precision, inner, limb_width, limbs)
         return slices[span]
 
+    def unread(self, precision: DType, inner: slice) -> Scaled:
+        """Return some columns of a dense factor without reading them, on the guess that they need no scaling.
+
+        If the guess is right, their plain blocks have the same names as those of `scaled`.
+        """
+        return self._named(Unread(self.values[:, inner], self.working_dtype(precision)), inner, 0)
+
     def _scale(self, precision: DType, inner: slice, limb_width: int, limbs: int) -> Scaled:
         source, dtype = self.arranged[0], self.working_dtype(precision)
-        if not self.sparse:
-            source = source if length(inner) == source.shape[1] else source[:, inner]
-            return Scaled(Limbs(source, limb_width, limbs) if limbs > 1 else source, dtype)
         if length(inner) < source.shape[1]:
-            source = columns_of(source, inner)
+            source = columns_of(source, inner) if self.sparse else source[:, inner]
         if limbs > 1:
-            source = limbs_of(source, limb_width, limbs)
-        return SparseScaled(source, dtype)
+            source = (limbs_of if self.sparse else Limbs)(source, limb_width, limbs)
+        scaled = (SparseScaled if self.sparse else Scaled)(source, dtype)
+        return self._named(scaled, inner, limb_width if limbs > 1 else 0)
+
+    def _named(self, scaled: Scaled, inner: slice, limb_width: int) -> Scaled:
+        scaled.name = self._name, inner.start, inner.stop, scaled.dtype.char, limb_width
+        return scaled
 
 
 def _stacked(layers: Array) -> Array:

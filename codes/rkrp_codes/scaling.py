@@ -11,6 +11,8 @@ its result is scaled instead.
 NaN and ±Inf would leak through parity into other rows, so they are read as zero here.
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -32,12 +34,14 @@ class Scaled:
     """A factor whose rows read as having norm near one.
 
     Attributes:
+        name: Equal for two scaled factors of one job only if they hold the same entries.
         exponents: The power of two that each row is divided by.
         norms: Each row's norm after scaling. Zero marks a zero row.
         tainted: Which rows hold NaN or ±Inf.
     """
 
     def __init__(self, source: Source, dtype: DTypeLike) -> None:
+        self.name: Hashable = object()
         self.source = source
         self.dtype = np.dtype(dtype)
         self.rows, self.inner = source.shape

@@ -6,18 +6,18 @@ from functools import cache
 from rkrp_codes.encoding import Coded
 from rkrp_codes.operands import Operands
 from rkrp_codes.partition import even_spans
-from rkrp_codes.scaling import Unread
+from rkrp_codes.scaling import Scaled
 from rkrp_master.engine.formats import size_bytes
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Roster
 from rkrp_master.race import Grid
 from rkrp_master.race.patches import Patches
 
-BlockName = tuple[int, int, int]
+BlockPosition = tuple[int, int, int]
 """A group, 0 for A or 1 for B, and the block's index."""
 
 
-def names(plan: Plan, workers: Sequence[str]) -> dict[str, list[BlockName]]:
+def names(plan: Plan, workers: Sequence[str]) -> dict[str, list[BlockPosition]]:
     """In the order of need, for workers in the order that the race will take them."""
     patches = Patches(plan.grid or Grid(plan.m, plan.n, 0, plan.slices))
     if plan.grid:
@@ -41,9 +41,8 @@ def blocks(operands: Operands, plan: Plan, roster: Roster) -> dict[str, list[Cod
     slices, factors = even_spans(operands.shape[1], plan.slices), (operands.a, operands.b)
 
     @cache
-    def side(group: int, which: int) -> Unread:
-        factor = factors[which]
-        return Unread(factor.values[:, slices[group]], factor.working_dtype(operands.precision))
+    def side(group: int, which: int) -> Scaled:
+        return factors[which].unread(operands.precision, slices[group])
 
     @cache
     def block(group: int, which: int, index: int) -> Coded:
@@ -54,7 +53,7 @@ def blocks(operands: Operands, plan: Plan, roster: Roster) -> dict[str, list[Cod
     wanted: dict[str, list[Coded]] = {}
     for worker, own in names(plan, [worker.id for worker in workers if worker.available]).items():
         room, wanted[worker] = roster.workers[worker].memory_bytes / 2 - plan.task_bytes[0], []
-        for each in {each.key: each for each in (block(*name) for name in own)}.values():
+        for each in {each.name: each for each in (block(*name) for name in own)}.values():
             if each.view is not None and (room := room - size_bytes(each)) >= 0:
                 wanted[worker].append(each)
     return wanted

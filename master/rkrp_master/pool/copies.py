@@ -68,13 +68,13 @@ class Copies:
 
     def has(self, worker: Worker, block: Coded) -> bool:
         """Whether the block is there, or on its way."""
-        return (worker.id, block.key) in self._held
+        return (worker.id, block.name) in self._held
 
     def get(self, worker: Worker, block: Coded) -> Cached:
         """The worker's copy, which is begun if it has none."""
-        if not (copy := self._held.get((worker.id, block.key))):
-            copy = Cached(block.key, worker.id, size_bytes(block), block=block, holder=worker)
-            self._held[worker.id, block.key] = copy
+        if not (copy := self._held.get((worker.id, block.name))):
+            copy = Cached(block.name, worker.id, size_bytes(block), block=block, holder=worker)
+            self._held[worker.id, block.name] = copy
             self._calls[copy] = asyncio.create_task(self._hold(copy))
             self._all.append(copy)
             self.arriving[worker.id] += 1

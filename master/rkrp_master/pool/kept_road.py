@@ -32,7 +32,7 @@ class KeptRoad:
 
     def suits(self, work: Work) -> bool:
         """Whether the task's blocks are worth keeping, or have been sent ahead."""
-        return work.plan.keeps_blocks or any(self._copies.relays.has(f.key) for f in work.to_send if f.plain)
+        return work.plan.keeps_blocks or any(self._copies.relays.has(f.name) for f in work.to_send if f.plain)
 
     def send_ahead(self, wanted: dict[str, list[Coded]], arrivals: Arrivals) -> None:
         """Begin to send each worker these blocks, in order, as they are uploaded."""
@@ -73,7 +73,7 @@ class KeptRoad:
         """Whether a block of this factor would cost the master nothing to send."""
         room = factor.mixed * size_bytes(block) <= work.room_bytes / 4
         return self._copies.has(worker, block) or (
-            room and worker.road == "relayed" and self._copies.relays.has(block.key)
+            room and worker.road == "relayed" and self._copies.relays.has(block.name)
         )
 
     async def _send_ahead(self, wanted: dict[str, list[Coded]], arrivals: Arrivals) -> None:

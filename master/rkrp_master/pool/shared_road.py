@@ -95,14 +95,14 @@ class SharedRoad:
     ) -> list[Term]:
         terms = []
         for block, weights in naming.blocks_of(
-            factor, work, lambda b: b.key in self._written or bool(self._in_place(b))
+            factor, work, lambda b: b.name in self._written or bool(self._in_place(b))
         ):
             if placed := self._in_place(block):
                 lot, entries = placed
             elif block.plain and work.plan.requested.has_plain_tasks and work.plan.m * work.plan.n > 1:
-                if block.key not in self._written:
-                    self._written[block.key] = asyncio.ensure_future(self._write(block, "blocks"))
-                lot, entries = _found(await asyncio.shield(self._written[block.key]))
+                if block.name not in self._written:
+                    self._written[block.name] = asyncio.ensure_future(self._write(block, "blocks"))
+                lot, entries = _found(await asyncio.shield(self._written[block.name]))
             else:
                 lot, entries = _found(await self._write(block, ("block", worker.id)))
                 own.append(lot)
@@ -111,8 +111,8 @@ class SharedRoad:
             term.place.region, term.place.offset = lot.region.id, _offset(lot, entries)
             if not block.sparse:
                 term.place.row_stride, term.place.column_stride = entries.strides
-            if (worker.id, block.key) not in self._seen:
-                self._seen.add((worker.id, block.key))
+            if (worker.id, block.name) not in self._seen:
+                self._seen.add((worker.id, block.name))
                 traffic.count_sent(entries.nbytes)
                 traffic.shared_bytes += entries.nbytes
         return terms

@@ -105,7 +105,7 @@ class JobHeader:
             if isinstance(side, Held):
                 return side.face(on_right=on_right).factor
             sent = arrays[-1 if on_right else 0]
-            return Factor(_turned(sent) if side.transposed != on_right else sent)
+            return Factor(_turned(sent) if side.transposed != on_right else sent, "B" if on_right else "A")
 
         b = factor(self._b, on_right=True)
         if self.job.b.same_as_a and self._a.transposed != self._b.transposed:

@@ -19,7 +19,7 @@ class Unanswering:
         self.roster, self.first_blocks = roster, {}
 
     async def compute(self, worker, work, traffic, priority):
-        self.first_blocks.setdefault(worker.id, [work.u.key, work.v.key])
+        self.first_blocks.setdefault(worker.id, [work.u.name, work.v.name])
         await asyncio.Event().wait()
 
 
@@ -44,4 +44,4 @@ def test_each_workers_first_task_needs_the_blocks_forecast_for_it(rng, shared_co
         racing.cancel()
 
     asyncio.run(race_until_all_have_begun())
-    assert transport.first_blocks == {name: [block.key for block in own] for name, own in expected.items()}
+    assert transport.first_blocks == {name: [block.name for block in own] for name, own in expected.items()}
