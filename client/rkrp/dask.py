@@ -130,7 +130,8 @@ class _DaskTransport:
         for address, info in listed.items():
             worker = self.roster.workers.get(address) or Worker(address, str(info["name"]), address)
             worker.memory_bytes = (info["memory_limit"] or math.inf) / _MEMORY_FRACTION
-            worker.road, worker.shared_cores = "relayed", cores if cores < len(listed) else 0
+            worker.reaches_peers = True  # Dask fetches the inputs of a task from whichever worker has them
+            worker.shared_cores = cores if cores < len(listed) else 0
             answers = info["last_seen"] >= overdue and info.get("status", "running") == "running"
             self.roster.set_state(worker, "live" if answers else "silent")
 

@@ -122,7 +122,8 @@ class _RayTransport:
             worker.memory_bytes = (
                 node["Resources"].get("memory", worker.memory_bytes) / node["Resources"]["CPU"]
             )
-            worker.road = "shared" if len(nodes) == 1 else "relayed"
+            # Ray's object store is shared memory within a node, and copies objects from node to node.
+            worker.shares_memory, worker.reaches_peers = len(nodes) == 1, True
             worker.shared_cores = machine.cores() if here and machine.cores() < len(cpus) else 0
             self.roster.set_state(worker, "live")
 
@@ -155,7 +156,7 @@ class _RayTransport:
         if size_bytes(block) <= _embedded.INLINE_BYTES:
             traffic.count_sent(size_bytes(block))
             return rows, block.whole()
-        if worker.road == "shared" and block.view is not None and isinstance(source, np.ndarray):
+        if worker.shares_memory and block.view is not None and isinstance(source, np.ndarray):
             # On one node a task reads its rows where they lie, which saves copying them together.
             rows = slice(block.first_row, block.first_row + block.rows)
             return rows, await self._put(block.factor, lambda: source, source.nbytes, traffic)

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from rkrp_master.engine.peak_speeds import PeakSpeeds
 from rkrp_master.engine.plan import (
@@ -29,6 +29,14 @@ _BUSY_FRACTION = 0.65
 _WAITING_FRACTION = 0.5
 
 
+class Capabilities(NamedTuple):
+    """What a worker's version can do, beyond multiplying the dense factors that come with a task."""
+
+    caches_blocks: bool = True
+    reads_sparse: bool = True
+    reads_stacks: bool = True
+
+
 @dataclass(eq=False)
 class Worker:
     """One run of a worker process. A restart makes a new one, and an address is no part of its identity.
@@ -40,7 +48,9 @@ class Worker:
         shared_cores: How many it shares with the others. Zero if its cores are its own.
         core_flops_per_second: Its speed while it has a core. Zero if not known.
         waiting_fraction: The part of its tasks' time in which it waited for a core. Zero if not known.
-        road: The best by which blocks can reach it.
+        capabilities: What its version can do.
+        shares_memory: Whether it can read blocks where the master has put them.
+        reaches_peers: Whether it can fetch blocks from other workers, as far as is known.
         out_of_reach: The ids of workers that it cannot fetch from.
         shunned_until: Before then nobody fetches from it, since a block from there came damaged.
         fates: How many of its tasks ended in each way.
@@ -57,7 +67,9 @@ class Worker:
     shared_cores: int = 0
     core_flops_per_second: float = 0.0
     waiting_fraction: float = 0.0
-    road: Road = "carried"
+    capabilities: Capabilities = field(default_factory=Capabilities)
+    shares_memory: bool = False
+    reaches_peers: bool = False
     out_of_reach: frozenset[str] = frozenset()
     shunned_until: float = 0.0
     running: int = 0
@@ -70,6 +82,20 @@ class Worker:
     def available(self) -> bool:
         """Whether it should get tasks."""
         return self.state == "live" and not self.resting
+
+    @property
+    def road(self) -> Road:
+        """The cheapest way for blocks to get to it, given what it can do and whom it can reach."""
+        if self.shares_memory:
+            return "shared"
+        if not self.capabilities.caches_blocks:
+            return "carried"
+        return "relayed" if self.reaches_peers else "kept"
+
+    @property
+    def caches_sent_blocks(self) -> bool:
+        """Whether blocks are sent to it over the network, and it can keep them for later tasks."""
+        return self.capabilities.caches_blocks and not self.shares_memory
 
 
 class LinkMeter:

@@ -49,14 +49,14 @@ class Courier:
                 with _or_else_the_next_road():
                     return Answer(await self._shared.compute(worker, link.neighbour, work, traffic, priority))
             # A block that has just been dropped is worth a second try.
-            for _ in range(2 if worker.road != "carried" and self._kept.suits(work) else 0):
+            for _ in range(2 if worker.capabilities.caches_blocks and self._kept.suits(work) else 0):
                 with _or_else_the_next_road():
                     names, diagnose = await self._kept.name(worker, work, traffic)
                     return Answer(await over_grpc(work, names), diagnose)
             traffic.copies = ()
-            if worker.road == "carried" and work.layers > 1:
+            if work.layers > 1 and not worker.capabilities.reads_stacks:
                 raise TaskError(f"{worker.name} is too old for a batch: upgrade it")
-            return Answer(await over_grpc(work.as_dense() if worker.road == "carried" else work, {}))
+            return Answer(await over_grpc(work if worker.capabilities.reads_sparse else work.as_dense(), {}))
 
     def close(self) -> None:
         """Free the job's blocks, here and on the workers."""

@@ -84,7 +84,7 @@ class KeptRoad:
                 copies.relays.usual_seconds = max(copies.relays.usual_seconds, time.monotonic() - started)
             for worker_id, blocks in list(wanted.items()):
                 worker = self._roster.workers.get(worker_id)
-                if not (blocks and worker and worker.available and worker.road in ("relayed", "kept")):
+                if not (blocks and worker and worker.available and worker.caches_sent_blocks):
                     del wanted[worker_id]
                     continue
                 # Where the upload is what holds blocks up, the link has room for more.

@@ -8,8 +8,7 @@ import math
 import time
 from pathlib import Path
 
-from rkrp_master.engine.plan import Road
-from rkrp_master.engine.roster import Roster, Worker
+from rkrp_master.engine.roster import Capabilities, Roster, Worker
 from rkrp_master.engine.transport import TaskError
 from rkrp_master.pool.connection import Connection
 from rkrp_master.pool.hosts import Hosts
@@ -30,6 +29,7 @@ _FAILURES_TO_CUT_OFF = 2
 """A worker that reaches no other, and has tried this many live ones, is taken to be behind a firewall."""
 _HEARTBEATS_PER_SECOND = 200
 """Over the whole pool. A large one is asked less often."""
+_FIRST_RELEASE = Capabilities(caches_blocks=False, reads_sparse=False, reads_stacks=False)
 
 
 class Link:
@@ -135,19 +135,14 @@ class Link:
         elif self._far_worker_id != reply.id:
             self._far_worker_id = None
         worker.out_of_reach = frozenset(reply.out_of_reach)
-        worker.road = self._road(reply)
+        worker.capabilities = Capabilities() if reply.takes_blocks else _FIRST_RELEASE
+        worker.shares_memory, worker.reaches_peers = bool(self.neighbour), self._reaches_peers(reply)
         self._roster.set_state(worker, "draining" if reply.draining else "live")
 
-    def _road(self, reply: HeartbeatResponse) -> Road:
-        if self.neighbour:
-            return "shared"
-        if not reply.takes_blocks:
-            return "carried"
+    def _reaches_peers(self, reply: HeartbeatResponse) -> bool:
         others = filter(None, map(self._roster.workers.get, reply.out_of_reach))
-        cut_off = (
-            sum(other.state == "live" for other in others) >= _FAILURES_TO_CUT_OFF and not reply.has_peers
-        )
-        return "relayed" if reply.calls_peers and not cut_off else "kept"
+        failures = sum(other.state == "live" for other in others)
+        return reply.calls_peers and (reply.has_peers or failures < _FAILURES_TO_CUT_OFF)
 
     def _hang_up(self) -> None:
         if self.neighbour:

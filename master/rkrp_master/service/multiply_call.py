@@ -131,7 +131,7 @@ class MultiplyCall:
             return None
         if any(operand.nonzeros is not None or operand.layers > 1 for operand in header.sent):
             return None
-        if not any(worker.road in ("relayed", "kept") for worker in roster.available()):
+        if not any(worker.caches_sent_blocks for worker in roster.available()):
             return None
         operands = header.operands(*header.factors(upload.matrices))
         plan = jobs.plan_for(operands, header.code, roster, self._limits.max_tasks)

@@ -27,7 +27,7 @@ class Unanswering:
 def test_each_workers_first_task_needs_the_blocks_forecast_for_it(rng, shared_cores):
     roster = Roster()
     for name in "abcdef":
-        worker = Worker(name, name, road="relayed", shared_cores=shared_cores, last_used=rng.random())
+        worker = Worker(name, name, reaches_peers=True, shared_cores=shared_cores, last_used=rng.random())
         worker.flops_per_second = 1e9 if name == "c" else rng.uniform(12e9, 13e9)
         worker.core_flops_per_second = rng.uniform(28e9, 32e9)
         roster.set_state(worker, "live")

@@ -14,7 +14,7 @@ SQUARE = Operands(*(Factor(np.broadcast_to(0.0, (2048, 2048))) for _ in "ab"), N
 def pool(**traits):
     roster = Roster()
     for name in "abcdefgh":
-        roster.set_state(Worker(name, name, road="relayed", **traits), "live")
+        roster.set_state(Worker(name, name, reaches_peers=True, **traits), "live")
     return roster
 
 
