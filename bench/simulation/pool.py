@@ -9,15 +9,15 @@ receives also takes its CPU.
 import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 from bench.simulation.links import Clock, Flow, Link
-from rkrp_master.engine import forecast
+from rkrp_master.engine import prefetch
 from rkrp_master.engine.plan import DEFAULT_FLOPS_PER_SECOND, Plan
 from rkrp_master.engine.relays import Copy, Relays
-from rkrp_master.pool.kept_road import AHEAD_AT_ONCE
+from rkrp_master.pool.copies import AHEAD_AT_ONCE
 from rkrp_master.race import Task
 from rkrp_proto.framing import chunk_bytes
 
@@ -73,7 +73,9 @@ class Pool:
         self._arriving = Counter[str]()
         self._flows: dict[Task, list[Flow]] = {}
         self._finished: list[Task] = []
-        self._ahead = forecast.names(plan, list(self._hosts)) if plan.keeps_blocks else {}
+        self._ahead = (
+            prefetch.positions(replace(plan, first_workers=tuple(self._hosts))) if plan.keeps_blocks else {}
+        )
         for worker in self._ahead:
             self._send_ahead(worker)
 
@@ -132,7 +134,7 @@ class Pool:
         del self._flows[task]
         self._finished.append(task)
 
-    def _block(self, worker: str, name: forecast.BlockName) -> Flow:
+    def _block(self, worker: str, name: prefetch.BlockPosition) -> Flow:
         if (worker, name) not in self._blocks:
             copy, host = Copy(name, worker, self._block_bytes(name[1])), self._hosts[worker]
             size, call_seconds = copy.size_bytes, self._cluster.master.task_seconds

@@ -11,6 +11,8 @@ MASTER_MAX_QUEUE = 128
 MASTER_MAX_STORED_BYTES = 64 << 30
 MASTER_STALL_SECONDS = 60.0
 
+WORKER_CACHE_FRACTION = 0.5
+"""The part of a worker's memory that cached blocks may take. The master's planner counts on it."""
 WORKER_MAX_TASKS = 64
 WORKER_MAX_QUEUE = 256
 WORKER_STALL_SECONDS = 120.0

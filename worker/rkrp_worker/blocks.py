@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from rkrp_proto.refusal import Refusal
+from rkrp_runtime import defaults
 from rkrp_runtime.admission import Admission
 from rkrp_worker.blas import Array
 from rkrp_worker.panels import Panels
 
 _SHARES_FRACTION = 0.75
 """Of the memory budget. The rest is always there for tasks."""
-_CACHE_FRACTION = 0.5
 _MOST_BLOCKS = 4096
 """Of each kind."""
 _NOTHING: Array = np.empty(0, np.uint8)
@@ -178,7 +178,7 @@ class Blocks:
 
     @property
     def _most_cached(self) -> int:
-        return int(self._memory_bytes * _CACHE_FRACTION)
+        return int(self._memory_bytes * defaults.WORKER_CACHE_FRACTION)
 
     def _make_room(self) -> None:
         free = self.room_bytes - self._admission.used_bytes

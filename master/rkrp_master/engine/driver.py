@@ -136,7 +136,7 @@ class Driver:
         plan, workers = self._plan, len(self._roster.workers)
         at_once = min(plan.tasks, workers)
         speed = self._roster.speed(worker, typical_speed)
-        if worker.shared_cores:  # by one factor for all, so that they stay in the order of the forecast
+        if worker.shared_cores:
             speed *= min(self._core_speed * worker.shared_cores / at_once / typical_speed, 1)
         size = plan.task_bytes[1] if self._shares else sum(plan.task_bytes)
         transfer = min(at_once * size, plan.expected_bytes or math.inf) / self._roster.link.bytes_per_second

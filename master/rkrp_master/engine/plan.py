@@ -12,6 +12,7 @@ from rkrp_codes.partition import block_height
 from rkrp_codes.rounding import RUN_DEPTH
 from rkrp_master.race import Grid, Shape
 from rkrp_master.race.pace import GRACE_SECONDS
+from rkrp_runtime import defaults
 
 DEFAULT_FLOPS_PER_SECOND = 30e9
 DEFAULT_LINK_BYTES_PER_SECOND = 1e9
@@ -160,6 +161,8 @@ class Plan:
         waiting_seconds: How long a tile may wait for its blocks on a calm pool.
         expected_seconds: For the race, on a calm pool.
         expected_bytes: To and from the workers.
+        first_workers: The ids of the workers that the race starts with, in the order in which they are given
+            the tiles. It is set when blocks are sent ahead. If it is empty, the race takes whoever is idle.
     """
 
     problem: Problem
@@ -175,6 +178,7 @@ class Plan:
     waiting_seconds: float = 0.0
     expected_seconds: float = 0.0
     expected_bytes: float = 0.0
+    first_workers: tuple[str, ...] = ()
 
     @property
     def code(self) -> Code:
@@ -200,8 +204,10 @@ class Plan:
     @property
     def shape(self) -> Shape | Grid:
         """The plan as the race sees it."""
+        if self.grid:
+            return replace(self.grid, first_workers=self.first_workers)
         scheme = self.requested.scheme
-        return self.grid or Shape(
+        return Shape(
             self.m,
             self.n,
             self.parity,
@@ -212,6 +218,7 @@ class Plan:
             refill=self.requested.refill,
             parity_delay_seconds=self.hedge_seconds,
             cores=self.cores,
+            first_workers=self.first_workers,
         )
 
     @property
@@ -261,6 +268,11 @@ class Plan:
         rows, depth, columns = self.block
         panels = 3 * self.layers * (rows + columns) * min(depth, RUN_DEPTH) * self.problem.entry_bytes
         return 2 * self.task_bytes[1] + (2 * sum(self.factor_bytes) if self.problem.sparse else panels)
+
+
+def cache_bytes(memory_bytes: float) -> float:
+    """Return how much a worker with this memory budget may keep in its cache of blocks."""
+    return memory_bytes * defaults.WORKER_CACHE_FRACTION
 
 
 def is_slow(speed: float, typical: float) -> bool:

@@ -57,10 +57,6 @@ class Relays:
         self._quiet: set[str] = set()
         self._slow: set[str] = set()
 
-    def has(self, key: Hashable) -> bool:
-        """Whether any worker has this block, or is getting it."""
-        return bool(self._copies.get(key))
-
     def route(self, copy: Copy, now: float, *, failed: bool = False) -> Copy | None:
         """Where a copy should get its next bytes, when its worker asks. None means from the master."""
         self._quiet.discard(copy.worker)

@@ -26,6 +26,8 @@ from rkrp_proto.framing import CHUNK_BYTES, chunk_bytes, frame
 from rkrp_proto.v1 import worker_pb2 as pb
 from rkrp_runtime.logs import log, printable
 
+AHEAD_AT_ONCE = 2
+"""How many blocks a worker is sent ahead at once. More would take its link from those it needs first."""
 _DAMAGED_TO_DISTRUST = 2
 
 
@@ -53,13 +55,14 @@ class Copies:
 
     Attributes:
         arrivals: A block's panel is sent once the client has uploaded it.
-        arriving: How many each worker is getting.
     """
 
     def __init__(self, pool: Pool, record: JobRecord) -> None:
-        self.relays = Relays(self._reaches)
         self.arrivals = Arrivals()
-        self.arriving = Counter[str]()
+        self._relays = Relays(self._reaches)
+        self._arriving = Counter[str]()  # by worker
+        self._holders = Counter[Hashable]()  # by block
+        self._waiting_for_room: dict[str, asyncio.Event] = {}
         self._pool, self._record = pool, record
         self._held: dict[tuple[str, Hashable], Cached] = {}
         self._calls: dict[Cached, asyncio.Task[None]] = {}
@@ -70,6 +73,18 @@ class Copies:
         """Whether the block is there, or on its way."""
         return (worker.id, block.name) in self._held
 
+    def has_anywhere(self, block: Coded) -> bool:
+        """Return whether any worker has the block, or is getting it."""
+        return self._holders[block.name] > 0
+
+    async def wait_for_room(self, worker: Worker) -> None:
+        """Return when the worker's link can take one more block.
+
+        That is so when it is getting few, and also when the upload holds a copy up, since links then idle.
+        """
+        if self._arriving[worker.id] >= AHEAD_AT_ONCE:
+            await self._waiting_for_room.setdefault(worker.id, asyncio.Event()).wait()
+
     def get(self, worker: Worker, block: Coded) -> Cached:
         """The worker's copy, which is begun if it has none."""
         if not (copy := self._held.get((worker.id, block.name))):
@@ -77,7 +92,8 @@ class Copies:
             self._held[worker.id, block.name] = copy
             self._calls[copy] = asyncio.create_task(self._hold(copy))
             self._all.append(copy)
-            self.arriving[worker.id] += 1
+            self._arriving[worker.id] += 1
+            self._holders[block.name] += 1
         return copy
 
     def drop(self, copy: Cached, cause: str = "the block was dropped", status: str = "NOT_FOUND") -> None:
@@ -85,8 +101,10 @@ class Copies:
         if call := self._calls.pop(copy, None):
             call.cancel()
             del self._held[copy.worker, copy.key]
-            self.relays.drop(copy)
-            self.arriving[copy.worker] -= not copy.whole
+            self._relays.drop(copy)
+            self._holders[copy.key] -= 1
+            if not copy.whole:
+                self._end_arrival(copy)
             copy.refusal = cause, status
             copy.listed.set()
 
@@ -96,7 +114,7 @@ class Copies:
         while self._all:
             self.drop(copy := self._all.pop())
             copy.source, copy.feeders = None, []
-        self.relays = Relays(lambda *_: False)
+        self._relays = Relays(lambda *_: False)
 
     async def find_damage(self, copies: list[Cached]) -> bool:
         """After a wrong result: whether one of its blocks came damaged from another worker. It is dropped.
@@ -107,6 +125,11 @@ class Copies:
             if copy.feeders and not copy.damaged and not await self._is_intact(copy):
                 self._condemn(copy)
         return any(copy.damaged for copy in copies)
+
+    def _end_arrival(self, copy: Cached) -> None:
+        self._arriving[copy.worker] -= 1
+        if self._arriving[copy.worker] < AHEAD_AT_ONCE and copy.worker in self._waiting_for_room:
+            self._waiting_for_room.pop(copy.worker).set()
 
     def _reaches(self, fetcher_id: str, holder_id: str) -> bool:
         return self._damaged[fetcher_id] < _DAMAGED_TO_DISTRUST and self._pool.reaches(fetcher_id, holder_id)
@@ -132,12 +155,14 @@ class Copies:
         copy.received_bytes = report.received_bytes
         copy.listed.set()
         if copy.whole:
-            self.arriving[copy.worker] -= 1
-            self.relays.finish(copy, time.monotonic())
+            self._end_arrival(copy)
+            self._relays.finish(copy, time.monotonic())
             return None
         if report.trouble:
             self._note("relay failed", copy, cause=printable(report.trouble, 300))
-        source = self.relays.route(copy, time.monotonic(), failed=bool(report.trouble))
+        # A relay is not slow for the time that the client has taken over the upload.
+        self._relays.usual_seconds = max(self._relays.usual_seconds, self.arrivals.seconds)
+        source = self._relays.route(copy, time.monotonic(), failed=bool(report.trouble))
         if not isinstance(source, Cached):
             return pb.Source()
         copy.feeders += [] if source in copy.feeders else [source]
@@ -150,7 +175,9 @@ class Copies:
             if skipped >= (size := panel_bytes(block, panel)):
                 skipped -= size
                 continue
-            if block.view is not None:
+            if block.view is not None and not self.arrivals.has(block.view[:, panel]):
+                while self._waiting_for_room:
+                    self._waiting_for_room.popitem()[1].set()
                 await self.arrivals.wait_for(block.view[:, panel])
             encoded = _framed(panel_pieces(block, panel, chunk_bytes(copy.size_bytes)), skipped)
             while chunk := await asyncio.to_thread(next, encoded, None):

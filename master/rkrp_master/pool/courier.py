@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array
-from rkrp_master.engine import forecast
+from rkrp_master.engine import prefetch
 from rkrp_master.engine.arrivals import Arrivals
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.record import JobRecord
@@ -29,11 +29,13 @@ class Courier:
         self._pool, self._shared, self._client = pool, shared, client
         self._kept = KeptRoad(pool, record)
 
-    def send_ahead(self, operands: Operands, plan: Plan, arrivals: Arrivals) -> None:
-        """Send the blocks that workers are likely to want, without waiting for the upload or the race."""
+    def send_ahead(self, operands: Operands, plan: Plan, arrivals: Arrivals) -> Plan:
+        """Start sending workers their first blocks if that pays, and return the plan to race with."""
         worthwhile = plan.keeps_blocks or not (arrivals.done or self.roster.resources().one_machine)
         if worthwhile and plan.requested.has_plain_tasks:
-            self._kept.send_ahead(forecast.blocks(operands, plan, self.roster), arrivals)
+            plan = prefetch.assigned(plan, self.roster)
+            self._kept.send_ahead(prefetch.blocks(operands, plan, self.roster), arrivals)
+        return plan
 
     async def compute(self, worker: Worker, work: Work, traffic: Traffic, priority: Priority) -> Answer:
         """Run one task."""

@@ -118,12 +118,20 @@ class FixedCode:
             else:
                 self._homebound.remove(task)
                 self._start(task, task.home, idle)
+        for worker, task in () if crew.tasks else self._first_assignment():
+            if worker in idle:
+                del self._queue[task]
+                self._start(task, worker, idle)
         while idle and (queued := self._next_queued()):
             del self._queue[queued]
             self._start(queued, next(iter(idle)), idle)
         for tally in self._undecoded.values() if idle and self._shape.refill else ():
             for _ in range(0 if tally.judging or tally.hopeless else min(tally.shortfall, len(idle))):
                 self._start(tally.add_refill(), next(iter(idle)), idle)
+
+    def _first_assignment(self) -> list[tuple[str, Task]]:
+        needed = (task for task in self._queue if not task.insurance)
+        return list(zip(self._shape.first_workers, needed, strict=False))
 
     def _next_queued(self) -> Task | None:
         task = next((task for task in self._queue if not self._undecoded[task.group].judging), None)

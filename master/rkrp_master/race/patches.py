@@ -6,9 +6,10 @@ the same block at the same time. One that runs out takes the far half of the lon
 the slowest worker's.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 
-from rkrp_master.race.tasks import Grid
+from rkrp_master.race.tasks import Grid, Shape
 
 Tile = tuple[int, int]
 """A group, and the tile's index in it."""
@@ -27,6 +28,7 @@ class Patches:
         self.left = len(indices) * grid.groups
         self._indices = indices
         self._stretches: dict[str, range] = {}
+        self.deal(grid.first_workers)
 
     def deal(self, workers: Sequence[str]) -> None:
         """Share the tiles out, unless that has been done. The first workers get any that are over."""
@@ -45,6 +47,10 @@ class Patches:
         self.left -= 1
         return self._tile(own[0])
 
+    def owners_first(self, workers: Sequence[str]) -> list[str]:
+        """Put the workers that have tiles of their own first, so that the others do not take those tiles."""
+        return sorted(workers, key=lambda worker: not self._stretches.get(worker))
+
     def stretch(self, worker: str) -> list[Tile]:
         """The tiles that are left of a worker's own."""
         return [self._tile(position) for position in self._stretches.get(worker, ())]
@@ -52,6 +58,15 @@ class Patches:
     def _tile(self, position: int) -> Tile:
         group, place = divmod(position, self.each_group)
         return group, self._indices[place]
+
+
+def first_tiles(shape: Grid | Shape) -> dict[str, list[Tile]]:
+    """Return the tiles that each of a plan's first workers starts with. In a fixed code each has one."""
+    if isinstance(shape, Grid):
+        patches = Patches(shape)
+        return {worker: patches.stretch(worker) for worker in shape.first_workers}
+    blocks = itertools.product(range(shape.groups), range(shape.m * shape.n))
+    return {worker: [block] for worker, block in zip(shape.first_workers, blocks, strict=False)}
 
 
 def _in_bands(grid: Grid) -> Iterator[int]:

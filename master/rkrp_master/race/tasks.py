@@ -18,6 +18,7 @@ class Shape:
         rateless: Whether fresh rows can be made. If not, a refill sends one of the planned rows again.
         parity_delay_seconds: How long the planned parity is held back, while the needed tasks go well.
         cores: It is not held back once fewer tasks than this run, since it then takes nothing from them.
+        first_workers: If given, the first of these starts on the first task, and so on.
     """
 
     m: int
@@ -30,6 +31,7 @@ class Shape:
     refill: bool = True
     parity_delay_seconds: float = 0.0
     cores: int = 1
+    first_workers: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Grid:
         band: The block rows in a worker's patch.
         most_mixed: The most tiles that one parity task covers. One makes it a plain copy.
         parity_delay_seconds: How long after the first task any parity may start.
+        first_workers: If given, the tiles are shared out among these, and not among whoever is idle first.
     """
 
     m: int
@@ -52,6 +55,7 @@ class Grid:
     band: int = 1
     most_mixed: int = 8
     parity_delay_seconds: float = 0.0
+    first_workers: tuple[str, ...] = ()
 
 
 @dataclass(eq=False)

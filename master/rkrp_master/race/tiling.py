@@ -114,8 +114,8 @@ class Tiling:
 
     def assign(self) -> None:
         crew, patches = self._crew, self._patches
-        idle = crew.takers()
-        patches.deal(idle)
+        patches.deal(idle := crew.takers())
+        idle = idle if crew.tasks else patches.owners_first(idle)
         while idle and patches.left:
             self._start(patches.take(idle[0]), idle.pop(0))
         # The last tiles go to whoever is free first, so they are not promised to anyone.

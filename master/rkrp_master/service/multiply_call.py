@@ -135,8 +135,7 @@ class MultiplyCall:
             return None
         operands = header.operands(*header.factors(upload.matrices))
         plan = jobs.plan_for(operands, header.code, roster, self._limits.max_tasks)
-        courier.send_ahead(operands, plan, upload.arrivals)
-        return plan
+        return courier.send_ahead(operands, plan, upload.arrivals)
 
     async def _operands(self, arrays: list[Any], buffers: Buffers, pool: Pool) -> Operands:
         header, arrangement = self._header, self._header.arrangement
