@@ -7,7 +7,7 @@ import rkrp
 from rkrp_master.engine.relays import Copy, Relays
 from tests.rig.census import WatchedCluster
 from tests.rig.certificates import Authority
-from tests.rig.clusters import FaultyCluster, wait_until
+from tests.rig.clusters import FaultyCluster
 from tests.rig.promise import assert_product
 
 STREAMS = ["--no-shared-memory"]
@@ -39,14 +39,11 @@ def test_a_plain_block_leaves_the_master_once(client, operands, dtype, order):
 def test_parity_is_mixed_from_relayed_blocks_but_a_nonsystematic_job_relays_none(cluster, client, operands):
     a, b = operands
     cluster.misbehave(cluster.workers[:1], fail=True)
+    product, report = client.multiply(a, b, code=rkrp.Code(m=2, n=2, parity=2, refill=False))
+    assert_product(product, a, b)
+    assert sum(not task.raw for task in report.tasks) == 2
+    assert report.bytes_to_workers == a.nbytes + b.nbytes
 
-    def sent_bytes():
-        product, report = client.multiply(a, b, code=rkrp.Code(m=2, n=2, parity=2, refill=False))
-        assert_product(product, a, b)
-        return report.bytes_to_workers
-
-    # Parity that happens to start before its blocks have set out is mixed by the master.
-    wait_until(lambda: sent_bytes() == a.nbytes + b.nbytes)
     product, report = client.multiply(a, b, code=rkrp.Code("nonsystematic", 2, 2, 2))
     assert_product(product, a, b)
     assert not report.bytes_between_workers
