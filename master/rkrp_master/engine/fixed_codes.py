@@ -1,24 +1,23 @@
 """Filling in a fixed code: m, n, parity and the slices of the inner dimension, for one task on each worker.
 
-Finer blocks shorten each task and add traffic. Every candidate is priced as compute + traffic + a fixed cost
-for each task, and the cheapest that fits the workers' memory is taken.
+Finer blocks shorten each task and add traffic. Every candidate is priced by `costs.py`, and the cheapest
+that fits the workers' memory is taken.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from rkrp_codes.code import Code
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.rounding import RUN_DEPTH
+from rkrp_master.engine import costs
 from rkrp_master.engine.plan import (
     HEDGE_SECONDS,
     LONGEST_HEDGE_SECONDS,
-    SMALLEST_RELAYED_BYTES,
     Plan,
     Problem,
     Resources,
-    is_slow,
 )
 
 TALL = 16
@@ -32,34 +31,33 @@ def default_parity(workers: int) -> int:
 
 
 def choose(problem: Problem, code: Code, resources: Resources, max_tasks: int) -> Plan:
-    """The cheapest code."""
-    speed, workers = resources.typical_speed, _workers(resources)
+    """Return the cheapest code that has the fields which the caller has set."""
+    workers = costs.useful_workers(resources)
+    seconds = partial(costs.code_seconds, resources=resources, workers=workers, speed=resources.typical_speed)
     others = _candidates(problem, code, workers, max_tasks)
     coarsest = next(others)
-    if _seconds(coarsest, resources, speed, workers) < 1.5 * resources.task_seconds * coarsest.tasks:
+    if seconds(coarsest) < 1.5 * resources.task_seconds * coarsest.tasks:
         hedged = code.parity is None and code.refill and coarsest.m == coarsest.n == 1
         return replace(coarsest, hedge_seconds=HEDGE_SECONDS if hedged else 0.0)
     return min(
         [coarsest, *(candidate for candidate in others if candidate.tasks <= max_tasks)],
-        key=lambda c: (c.task_memory_bytes > resources.memory_bytes, _seconds(c, resources, speed, workers)),
+        key=lambda candidate: (candidate.task_memory_bytes > resources.memory_bytes, seconds(candidate)),
     )
 
 
 def priced(plan: Plan, resources: Resources, *, stored: bool = False) -> Plan:
-    """With its expected seconds and bytes. If A is `stored`, it does not travel."""
-    each = sum(plan.task_bytes) - (plan.factor_bytes[0] if stored else 0)
-    seconds = _seconds(plan, resources, resources.typical_speed, _workers(resources), each)
+    """Return the plan with its expected seconds and bytes filled in. If A is `stored`, it does not travel."""
+    unsent_bytes = plan.factor_bytes[0] if stored else 0
+    workers, speed = costs.useful_workers(resources), resources.typical_speed
+    seconds = costs.code_seconds(plan, resources, workers, speed, unsent_bytes)
     sent = plan.slices * plan.m * plan.n if plan.hedge_seconds else plan.tasks
-    plan = replace(plan, expected_seconds=seconds, expected_bytes=each * sent)
-    if not stored and _is_relayed(plan, resources):
+    plan = replace(
+        plan, expected_seconds=seconds, expected_bytes=(sum(plan.task_bytes) - unsent_bytes) * sent
+    )
+    if not stored and costs.code_is_relayed(plan, resources):
         moved = plan.problem.operand_bytes + plan.task_bytes[1] * sent
         return replace(plan, keeps_blocks=True, expected_bytes=moved)
-    relayed = resources.road == "relayed" and plan.requested.has_plain_tasks
-    if (
-        stored
-        and relayed
-        and SMALLEST_RELAYED_BYTES <= each - plan.task_bytes[1] <= resources.memory_bytes / 2
-    ):
+    if stored and costs.relaying_pays(plan, resources, plan.task_bytes[0] - unsent_bytes):
         plan = replace(plan, keeps_blocks=True)
     cores = len(resources.core_speeds)
     if stored and cores and plan.requested.parity is None:
@@ -67,30 +65,6 @@ def priced(plan: Plan, resources: Resources, *, stored: bool = False) -> Plan:
         crowded = seconds * plan.m / cores
         return replace(plan, hedge_seconds=min(HEDGE_SECONDS + crowded, LONGEST_HEDGE_SECONDS), cores=cores)
     return plan
-
-
-def _is_relayed(plan: Plan, resources: Resources) -> bool:
-    shared = plan.requested.has_plain_tasks and plan.m * plan.n + plan.parity > 1
-    fitting = SMALLEST_RELAYED_BYTES <= plan.task_bytes[0] <= resources.memory_bytes / 2
-    return resources.road == "relayed" and shared and fitting
-
-
-def _workers(resources: Resources) -> int:
-    typical = resources.typical_speed
-    workers = sum(not is_slow(own, typical) for own in resources.speeds)
-    return max(workers, 3) if len(resources.speeds) >= 3 else workers
-
-
-def _seconds(plan: Plan, resources: Resources, speed: float, workers: int, task_bytes: int = 0) -> float:
-    waves, sent = 1, plan.tasks
-    if plan.tasks > workers:
-        # Parity waits behind the needed tasks, and only fills the last wave. A straggler adds a wave.
-        needed = plan.slices * plan.m * plan.n
-        waves, sent = math.ceil(needed / workers) + 1, min(plan.tasks, needed + workers // 2)
-    if task_bytes in (0, sum(plan.task_bytes)) and _is_relayed(plan, resources) and not resources.one_machine:
-        task_bytes = plan.problem.operand_bytes // sent + plan.task_bytes[1]
-    transfer = (task_bytes or sum(plan.task_bytes)) / resources.bytes_per_second
-    return waves * plan.task_flops / speed + sent * (transfer + resources.task_seconds)
 
 
 def for_shares(problem: Problem, code: Code, workers: int) -> Plan:

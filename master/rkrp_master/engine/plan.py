@@ -20,9 +20,6 @@ HEDGE_SECONDS = 0.025
 """Parity waits this long where sending it would cost a small job more than computing does."""
 LONGEST_HEDGE_SECONDS = 0.1
 
-SMALLEST_RELAYED_BYTES = 1 << 20
-"""A task with less is sent sooner than its blocks can be arranged for."""
-
 Road = Literal["shared", "relayed", "kept", "carried"]
 """How blocks reach workers: in shared memory, once for all of them, once for each, or with every task."""
 
@@ -80,11 +77,6 @@ class Resources:
         return self.road == "shared" or bool(self.core_speeds)
 
     @property
-    def relays_pay(self) -> bool:
-        """They do not where a relay would take the very cores that it spares the master."""
-        return self.road == "relayed" and not (self.local and self.one_machine)
-
-    @property
     def task_seconds(self) -> float:
         """What a task costs the master, however small it is."""
         return _TASK_SECONDS[self.road]
@@ -120,6 +112,11 @@ class Problem:
         """Of A and B."""
         right = 0 if self.gram else self.block_bytes(1, self.columns, self.inner)
         return (self.block_bytes(0, self.rows, self.inner) + right) * self.products
+
+    @property
+    def aspect(self) -> float:
+        """The size of A over the size of B."""
+        return self.block_bytes(0, self.rows, self.inner) / self.block_bytes(1, self.columns, self.inner)
 
     @property
     def sparse(self) -> bool:

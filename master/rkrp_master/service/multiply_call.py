@@ -11,8 +11,9 @@ from rkrp_codes.operands import Operands
 from rkrp_codes.rows import Rows
 from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
+from rkrp_master.engine.costs import SMALLEST_RELAYED_BYTES
 from rkrp_master.engine.offload import offload
-from rkrp_master.engine.plan import SMALLEST_RELAYED_BYTES, Plan
+from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.courier import Courier
