@@ -41,9 +41,9 @@ def _address_list(text: str) -> list[str]:
 def _size(text: str) -> int:
     match = re.fullmatch(r"(\d+(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())
     power = " kmgt".index(match[2] or " ") if match else 0
-    if not match or not (size := int(float(match[1]) * (1024 if match[3] else 1000) ** power)):
+    if not match or not 1 <= (size := float(match[1]) * (1024 if match[3] else 1000) ** power) < 2**63:
         raise ValueError(f"{text!r} is not a size such as 500MB or 2GiB")
-    return size
+    return int(size)
 
 
 def _seconds(text: str) -> float:

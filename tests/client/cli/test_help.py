@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 
+import click
 import pytest
 
 import rkrp
@@ -42,3 +43,9 @@ def test_every_field_of_a_code_has_a_flag():
 def test_every_option_of_the_loader_has_a_flag_for_each_side():
     names = set(inspect.signature(rkrp.load).parameters) - {"path", "notify", "mmap", "sparse", "flags"}
     assert {f"--{name.replace('_', '-')}{side}" for name in names for side in ("", "-a", "-b")} <= FLAGS
+
+
+@pytest.mark.parametrize("size", ["0", "0.1", "99999999999999TiB", "9" * 400], ids=lambda size: size[:17])
+def test_a_size_that_no_machine_has_is_refused(size):
+    with pytest.raises(click.BadParameter, match="is not a size"):
+        main.commands["worker"].make_context("worker", ["--memory", size])
