@@ -1,15 +1,18 @@
 """gRPC's channel options, with the reason for each."""
 
+import math
+
 Options = list[tuple[str, int | str]]
+
+_WINDOW_BYTES = 16 << 20
+"""What a call may have in flight. At 80 ms a round trip, this carries over a gigabit a second."""
+_SMALLEST_WINDOW_BYTES = 1 << 20
 
 _BULK: Options = [
     # A chunk crosses in one frame and is read in few system calls.
     ("grpc.http2.max_frame_size", 2**24 - 1),
     ("grpc.experimental.tcp_read_chunk_size", 1 << 20),
     ("grpc.experimental.tcp_max_read_chunk_size", 4 << 20),
-    # The window: at 80 ms a round trip, 16 MiB carries over a gigabit a second. A caller reads as fast as it
-    # can, so gRPC's probe may fit the window to the link.
-    ("grpc.http2.lookahead_bytes", 16 << 20),
 ]
 
 _KEEPALIVE: Options = [
@@ -34,16 +37,30 @@ _CHANNEL: Options = [
 ]
 
 
-def channel(server_name: str | None, proxy: str | None) -> Options:
-    """For a channel to a peer that must prove this name, through the proxy at this URL."""
+def channel(server_name: str | None, proxy: str | None, buffer_bytes: float = math.inf) -> Options:
+    """Return the options for a channel to a peer that must prove this name, through the proxy at this URL.
+
+    A caller reads as fast as it can, so gRPC's probe is left to fit the window to the link. That can buffer
+    a hundred megabytes, so a caller that can spare only `buffer_bytes` for a call gets a fixed window.
+    """
+    window: Options = [("grpc.http2.lookahead_bytes", _WINDOW_BYTES)]
+    if buffer_bytes < _WINDOW_BYTES:
+        window_bytes = max(int(buffer_bytes), _SMALLEST_WINDOW_BYTES)
+        window = [("grpc.http2.lookahead_bytes", window_bytes), ("grpc.http2.bdp_probe", 0)]
     # http_proxy would otherwise be honoured even for loopback.
     route: Options = [("grpc.http_proxy", proxy)] if proxy else [("grpc.enable_http_proxy", 0)]
-    return [*_CHANNEL, *route, *([("grpc.ssl_target_name_override", server_name)] if server_name else [])]
+    return [
+        *_CHANNEL,
+        *window,
+        *route,
+        *([("grpc.ssl_target_name_override", server_name)] if server_name else []),
+    ]
 
 
 SERVER: Options = [
     *_BULK,
     *_KEEPALIVE,
+    ("grpc.http2.lookahead_bytes", _WINDOW_BYTES),
     # A server leaves calls waiting, and the probe would let each of them buffer hundreds of megabytes.
     ("grpc.http2.bdp_probe", 0),
     ("grpc.http2.min_ping_interval_without_data_ms", 1000),

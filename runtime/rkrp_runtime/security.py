@@ -86,12 +86,14 @@ class Security:
             )
         return grpc.insecure_channel(address, options.channel(None, proxy))
 
-    def aio_channel(self, address: str, server_name: str | None = None) -> grpc.aio.Channel:
-        """Like `channel`, for the running event loop."""
+    def aio_channel(
+        self, address: str, server_name: str | None = None, buffer_bytes: float = math.inf
+    ) -> grpc.aio.Channel:
+        """Like `channel`, for the running event loop. `options.channel` explains `buffer_bytes`."""
+        chosen = options.channel(server_name if self.ca else None, None, buffer_bytes)
         if self.ca:
-            credentials = self._channel_credentials()
-            return grpc.aio.secure_channel(address, credentials, options.channel(server_name, None))
-        return grpc.aio.insecure_channel(address, options.channel(None, None))
+            return grpc.aio.secure_channel(address, self._channel_credentials(), chosen)
+        return grpc.aio.insecure_channel(address, chosen)
 
     def _channel_credentials(self) -> grpc.ChannelCredentials:
         return grpc.ssl_channel_credentials(_read(self.ca), _read(self.key), _read(self.cert))

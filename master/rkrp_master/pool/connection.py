@@ -34,8 +34,8 @@ _FAULTING_BYTES = 1 << 20
 class Connection:
     """A channel that closes once it has been retired and its last call has ended."""
 
-    def __init__(self, address: str, server_name: str, security: Security) -> None:
-        self._channel = security.aio_channel(address, server_name)
+    def __init__(self, address: str, server_name: str, security: Security, buffer_bytes: float) -> None:
+        self._channel = security.aio_channel(address, server_name, buffer_bytes)
         self._metadata = security.metadata
         self._calls = 0
         self._retired = False

@@ -6,6 +6,7 @@ import functools
 import logging
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from rkrp_master.engine.roster import Capabilities, Roster, Worker
@@ -16,7 +17,6 @@ from rkrp_master.pool.neighbour import Neighbour
 from rkrp_proto.v1.worker_pb2 import HeartbeatRequest, HeartbeatResponse
 from rkrp_runtime import addresses
 from rkrp_runtime.logs import log, printable
-from rkrp_runtime.security import Security
 from rkrp_runtime.sharing import doors
 
 HEARTBEAT_SECONDS = 0.5
@@ -46,7 +46,7 @@ class Link:
         self,
         address: str,
         server_name: str,
-        security: Security,
+        connect: Callable[[str, str], Connection],
         roster: Roster,
         hosts: Hosts,
         *,
@@ -58,7 +58,7 @@ class Link:
         self.neighbour: Neighbour | None = None
         self.problem = "no answer yet"
         self.tried = asyncio.Event()
-        self._connect = functools.partial(Connection, address, server_name, security)
+        self._connect = functools.partial(connect, address, server_name)
         self.server_name = server_name
         # Heartbeats have a connection of their own, or on a slow link they would queue behind blocks.
         self.connection, self._pulse = self._connect(), self._connect()

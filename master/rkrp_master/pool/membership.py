@@ -3,21 +3,26 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import math
 import socket
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from rkrp_codes.encoding import Coded
 from rkrp_master.engine.roster import Roster, Worker
 from rkrp_master.engine.transport import TaskError
+from rkrp_master.pool.connection import Connection
 from rkrp_master.pool.hosts import Hosts
 from rkrp_master.pool.link import SILENT_SECONDS, Link
 from rkrp_runtime import addresses
 from rkrp_runtime.security import Security
 
 LOOKUP_SECONDS = 1.0
+_BUFFER_FRACTION = 1 / 32
+"""The part of the master's memory that gRPC may fill with one result. It binds only under 512 MiB."""
 
 
 class Pool:
@@ -30,10 +35,12 @@ class Pool:
         *,
         shared_memory: bool,
         socket_folder: Path | None = None,
+        memory_bytes: float = math.inf,
     ) -> None:
         self.roster = Roster()
         self._hosts = Hosts()
-        self._security, self._shared_memory, self._socket_folder = security, shared_memory, socket_folder
+        self._connect = partial(Connection, security=security, buffer_bytes=memory_bytes * _BUFFER_FRACTION)
+        self._shared_memory, self._socket_folder = shared_memory, socket_folder
         self._links: dict[str, Link] = {}
         self._found: dict[str, set[str]] = {target: set() for target in targets}
         self._lookup_errors: dict[str, str] = {}
@@ -110,7 +117,7 @@ class Pool:
                 self._links[address] = Link(
                     address,
                     host,
-                    self._security,
+                    self._connect,
                     self.roster,
                     self._hosts,
                     shared_memory=self._shared_memory,

@@ -24,7 +24,11 @@ async def serve(
 ) -> None:
     """Serve until SIGTERM. `metrics` and `dashboard` are each a HOST:PORT, for Prometheus and browsers."""
     pool = Pool(
-        workers, endpoint.security, shared_memory=endpoint.shared_memory, socket_folder=endpoint.socket_folder
+        workers,
+        endpoint.security,
+        shared_memory=endpoint.shared_memory,
+        socket_folder=endpoint.socket_folder,
+        memory_bytes=limits.memory_bytes,
     )
     history = History(pool.roster) if dashboard else None
     service = MasterService(pool, limits, history)

@@ -56,7 +56,7 @@ def test_a_column_of_inf_takes_no_memory_of_the_products_size(small_master, rng)
     a[:, 3] = np.inf
     product, growth = heap_growth(cluster, lambda: client.matmul(a, b))
     assert (product == np.copysign(np.inf, b[3])).all()
-    assert growth < 128 * MIB
+    assert growth < product.nbytes
 
 
 @pytest.mark.parametrize("how", ["kept", "stored"])
