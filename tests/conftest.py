@@ -8,7 +8,7 @@ import rkrp
 from tests.rig.clusters import FaultyCluster
 from tests.rig.operands import LeftOperand
 
-OVER_BOTH_ROADS = (
+OVER_BOTH_PATHS = (
     "tests/master/",
     "tests/runtime/",
     "tests/client/test_client.py",
@@ -32,19 +32,19 @@ def data_dir():
 
 
 def pytest_generate_tests(metafunc):
-    if "road" in metafunc.fixturenames and metafunc.definition.nodeid.startswith(OVER_BOTH_ROADS):
-        metafunc.parametrize("road", ["shared", "streams"], indirect=True, scope="session")
+    if "data_path" in metafunc.fixturenames and metafunc.definition.nodeid.startswith(OVER_BOTH_PATHS):
+        metafunc.parametrize("data_path", ["shared", "streams"], indirect=True, scope="session")
 
 
 @pytest.fixture(scope="session")
-def road(request):
+def data_path(request):
     """The master's flag for it."""
     return "--no-shared-memory" if getattr(request, "param", None) == "streams" else "--shared-memory"
 
 
 @pytest.fixture(scope="session")
-def shared_cluster(road):
-    with FaultyCluster(workers=8, master_options=[road]) as cluster:
+def shared_cluster(data_path):
+    with FaultyCluster(workers=8, master_options=[data_path]) as cluster:
         yield cluster
 
 

@@ -13,7 +13,7 @@ from rkrp_master.engine.plan import Plan, Problem, Resources
 def plan(problem: Problem, code: Code, cluster: Cluster) -> Plan:
     """The planner knows the link and a sound worker's speed, but not who will straggle."""
     speeds = [cluster.flops_per_second] * len(cluster.slowdowns)
-    resources = Resources(speeds, link_bytes_per_second=cluster.link_bytes_per_second, road="relayed")
+    resources = Resources(speeds, link_bytes_per_second=cluster.link_bytes_per_second, data_path="relayed")
     if math.isinf(cluster.link_bytes_per_second) and not cluster.master.byte_seconds:  # compute only
         resources = replace(resources, stream_seconds_per_byte=0)
     return planner.plan(problem, code, resources)

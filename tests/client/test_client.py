@@ -196,8 +196,8 @@ def test_the_async_client_runs_jobs_together_and_cancels_them(cluster, client, a
     asyncio.run(main())
 
 
-def test_a_gather_of_thousands_keeps_to_a_few_threads(cluster, client, road):
-    count = 5000 if road == "--shared-memory" else 1000
+def test_a_gather_of_thousands_keeps_to_a_few_threads(cluster, client, data_path):
+    count = 5000 if data_path == "--shared-memory" else 1000
 
     async def main():
         async with rkrp.AsyncClient(cluster.address) as remote:

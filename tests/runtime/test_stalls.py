@@ -26,8 +26,8 @@ def impatient():
 
 
 @pytest.fixture(scope="module")
-def cluster(road):
-    with WatchedCluster(1, master=road, worker="--max-tasks 1") as cluster:
+def cluster(data_path):
+    with WatchedCluster(1, master=data_path, worker="--max-tasks 1") as cluster:
         yield cluster
 
 

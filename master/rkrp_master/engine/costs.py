@@ -65,7 +65,7 @@ class TilingCost(NamedTuple):
 def relaying_pays(plan: Plan, resources: Resources, task_bytes: int) -> bool:
     """Return whether workers should pass each other the blocks of a task that needs this many bytes."""
     fits = SMALLEST_RELAYED_BYTES <= task_bytes <= cache_bytes(resources.memory_bytes)
-    return fits and resources.road == "relayed" and plan.requested.has_plain_tasks
+    return fits and resources.data_path == "relayed" and plan.requested.has_plain_tasks
 
 
 def useful_workers(resources: Resources) -> int:
@@ -125,7 +125,7 @@ class TilingPricer:
         relayed = reused and not on_own_cores and relaying_pays(plan, resources, task_bytes)
         fits = patch.size_bytes + task_bytes <= cache_bytes(resources.memory_bytes)
         keeps = (patch.tiles > 1 or relayed) and fits
-        if keeps and resources.road != "carried":
+        if keeps and resources.data_path != "carried":
             # Each worker is sent its patch, and then takes about half a tile's blocks from another's.
             sent_bytes = tiles / patch.tiles * patch.size_bytes + self._workers * task_bytes / 2 * (
                 patch.tiles > 1
@@ -137,7 +137,7 @@ class TilingPricer:
         returned_bytes, link = tiles * result_bytes, resources.bytes_per_second
         master_seconds = self._master_seconds(plan, tiles)
         if resources.one_machine:  # nothing overlaps, so the three times add up
-            link_seconds = (returned_bytes + (0 if resources.road == "shared" else sent_bytes)) / link
+            link_seconds = (returned_bytes + (0 if resources.data_path == "shared" else sent_bytes)) / link
             seconds, bound = (
                 compute_seconds + link_seconds + master_seconds,
                 link_seconds > compute_seconds / 2,

@@ -20,7 +20,7 @@ HEDGE_SECONDS = 0.025
 """Parity waits this long where sending it would cost a small job more than computing does."""
 LONGEST_HEDGE_SECONDS = 0.1
 
-Road = Literal["shared", "relayed", "kept", "carried"]
+DataPath = Literal["shared", "relayed", "kept", "carried"]
 """How blocks reach workers: in shared memory, once for all of them, once for each, or with every task."""
 
 _SHARED_BYTES_PER_SECOND = 8e9
@@ -40,7 +40,7 @@ class Resources:
     Attributes:
         speeds: Each available worker's flop/s.
         memory_bytes: The least that any has.
-        road: The best that all can use.
+        data_path: The best that all can use.
         core_speeds: If the workers share a few cores with the master, the flop/s of each.
         local: Whether the master calls them all on loopback.
         stream_seconds_per_byte: Of the master's event loop, in either direction.
@@ -50,7 +50,7 @@ class Resources:
     speeds: Sequence[float]
     memory_bytes: float = math.inf
     link_bytes_per_second: float = DEFAULT_LINK_BYTES_PER_SECOND
-    road: Road = "carried"
+    data_path: DataPath = "carried"
     core_speeds: Sequence[float] = ()
     local: bool = False
     stream_seconds_per_byte: float = 0.8e-9
@@ -69,17 +69,17 @@ class Resources:
     @property
     def bytes_per_second(self) -> float:
         """Between the master and the workers."""
-        return _SHARED_BYTES_PER_SECOND if self.road == "shared" else self.link_bytes_per_second
+        return _SHARED_BYTES_PER_SECOND if self.data_path == "shared" else self.link_bytes_per_second
 
     @property
     def one_machine(self) -> bool:
         """Whether moving bytes takes the cores that would multiply them, so that nothing overlaps."""
-        return self.road == "shared" or bool(self.core_speeds)
+        return self.data_path == "shared" or bool(self.core_speeds)
 
     @property
     def task_seconds(self) -> float:
         """What a task costs the master, however small it is."""
-        return _TASK_SECONDS[self.road]
+        return _TASK_SECONDS[self.data_path]
 
 
 @dataclass(frozen=True)

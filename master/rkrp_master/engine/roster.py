@@ -15,8 +15,8 @@ from rkrp_master.engine.peak_speeds import PeakSpeeds
 from rkrp_master.engine.plan import (
     DEFAULT_FLOPS_PER_SECOND,
     DEFAULT_LINK_BYTES_PER_SECOND,
+    DataPath,
     Resources,
-    Road,
     is_slow,
 )
 from rkrp_runtime.logs import log
@@ -84,7 +84,7 @@ class Worker:
         return self.state == "live" and not self.resting
 
     @property
-    def road(self) -> Road:
+    def data_path(self) -> DataPath:
         """The cheapest way for blocks to get to it, given what it can do and whom it can reach."""
         if self.shares_memory:
             return "shared"
@@ -221,7 +221,7 @@ class Roster:
             speeds=[self.speed(worker, typical) for worker in workers] or [typical],
             memory_bytes=min((worker.memory_bytes for worker in workers), default=math.inf),
             link_bytes_per_second=link_speed,
-            road=_usual_road(workers),
+            data_path=_usual_data_path(workers),
             core_speeds=[core_speed] * min(cores, len(workers)),
             local=all(worker.local for worker in workers),
         )
@@ -239,11 +239,11 @@ def _median_speed(speeds: Iterable[float]) -> float:
     return statistics.median([speed for speed in speeds if speed] or [DEFAULT_FLOPS_PER_SECOND])
 
 
-def _usual_road(workers: list[Worker]) -> Road:
-    roads = Counter(worker.road for worker in workers)
-    if roads["carried"] or not workers:
+def _usual_data_path(workers: list[Worker]) -> DataPath:
+    data_paths = Counter(worker.data_path for worker in workers)
+    if data_paths["carried"] or not workers:
         return "carried"
-    if roads["shared"] == len(workers):
+    if data_paths["shared"] == len(workers):
         return "shared"
     # Each that must be sent its own blocks costs the master's link far more than one that fetches them.
-    return "relayed" if roads["relayed"] > max(3 * roads["kept"], 1) else "kept"
+    return "relayed" if data_paths["relayed"] > max(3 * data_paths["kept"], 1) else "kept"

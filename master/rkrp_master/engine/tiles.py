@@ -116,7 +116,7 @@ class Tiler:
         free = not (self._may_mirror or code.m or code.n) and problem.products == 1
         if free and problem.sparse:
             cuts.update([(min(count, problem.rows), 1, 1), (1, min(count, problem.columns), 1)])
-        if free and self._resources.road == "relayed" and not count % self._workers:
+        if free and self._resources.data_path == "relayed" and not count % self._workers:
             cuts.update(self._aligned_cuts(count // self._workers))
         return cuts
 

@@ -84,7 +84,9 @@ class Pool:
     def reaches(self, fetcher_id: str, holder_id: str) -> bool:
         """Whether one worker should be told to fetch from another."""
         fetcher, holder = self.roster.workers.get(fetcher_id), self.roster.workers.get(holder_id)
-        if not (fetcher and holder and fetcher.road == holder.road == "relayed" and holder.available):
+        if not (
+            fetcher and holder and fetcher.data_path == holder.data_path == "relayed" and holder.available
+        ):
             return False
         if holder_id in fetcher.out_of_reach or holder.shunned_until > time.monotonic():
             return False

@@ -16,10 +16,10 @@ from rkrp_master.engine.offload import offload
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.spool import Spool
-from rkrp_master.pool.courier import Courier
 from rkrp_master.pool.membership import Pool
-from rkrp_master.pool.shared_road import SharedRoad
+from rkrp_master.pool.shared_memory_path import SharedMemoryPath
 from rkrp_master.pool.stock import Stock
+from rkrp_master.pool.transport import PoolTransport
 from rkrp_master.service import replies
 from rkrp_master.service.download import Download, Form
 from rkrp_master.service.guests import Caller
@@ -88,13 +88,13 @@ class MultiplyCall:
         )
         async with contextlib.AsyncExitStack() as turn:
             async with _meanwhile(header.job.progress and self._tell_progress, record.changed):
-                with self._courier(pool, stock) as courier:
+                with self._transport(pool, stock) as transport:
                     async with self._before_deadline():
                         stock.make_room(need_bytes)
                         await turn.enter_async_context(admission.turn(need_bytes))
                         record.enter("upload")
                         await upload.place(buffers, self._region)
-                        plan = self._plan_early(courier, upload)
+                        plan = self._plan_early(transport, upload)
                         await upload.receive(self._stream)
                         record.totals.bytes_from_client = sum(operand.size_bytes for operand in header.sent)
                         record.enter("race")
@@ -104,8 +104,8 @@ class MultiplyCall:
                         operands, self._deadline, buffers, record, download.offer if early else None
                     )
                     async with _meanwhile(early and download.send_tiles, download.changed):
-                        product = await self._race(courier, job, plan)
-                        courier.close()
+                        product = await self._race(transport, job, plan)
+                        transport.close()
                         record.enter("download")
             async with self._before_deadline():
                 if header.arrangement:
@@ -117,16 +117,16 @@ class MultiplyCall:
             totals.shared_bytes_with_client = totals.bytes_from_client + totals.bytes_to_client
 
     @contextlib.contextmanager
-    def _courier(self, pool: Pool, stock: Stock) -> Iterator[Courier]:
+    def _transport(self, pool: Pool, stock: Stock) -> Iterator[PoolTransport]:
         caller = self._caller
         owner = caller.owner or stock.remote_clients
-        road = SharedRoad(stock, owner, None if caller.hidden else caller.loan, caller.name)
-        with contextlib.closing(Courier(pool, road, caller.name, self._record)) as courier:
-            yield courier
+        data_path = SharedMemoryPath(stock, owner, None if caller.hidden else caller.loan, caller.name)
+        with contextlib.closing(PoolTransport(pool, data_path, caller.name, self._record)) as transport:
+            yield transport
 
-    def _plan_early(self, courier: Courier, upload: Upload) -> Plan | None:
+    def _plan_early(self, transport: PoolTransport, upload: Upload) -> Plan | None:
         """Plan from the header, where that is enough, so that blocks can go out as they come in."""
-        header, roster = self._header, courier.roster
+        header, roster = self._header, transport.roster
         small = sum(operand.size_bytes for operand in header.sent) < SMALLEST_RELAYED_BYTES
         if small or header.arrangement or header.dtype.kind not in "fc" or 0 in header.shape:
             return None
@@ -136,7 +136,7 @@ class MultiplyCall:
             return None
         operands = header.operands(*header.factors(upload.matrices))
         plan = jobs.plan_for(operands, header.code, roster, self._limits.max_tasks)
-        return courier.send_ahead(operands, plan, upload.arrivals)
+        return transport.send_ahead(operands, plan, upload.arrivals)
 
     async def _operands(self, arrays: list[Any], buffers: Buffers, pool: Pool) -> Operands:
         header, arrangement = self._header, self._header.arrangement
@@ -150,11 +150,11 @@ class MultiplyCall:
             await arrangement.prepare(operands, pool.roster, (self._deadline - time.monotonic()) / 2)
         return operands
 
-    async def _race(self, courier: Courier, job: jobs.Job, plan: Plan | None) -> Rows:
+    async def _race(self, transport: PoolTransport, job: jobs.Job, plan: Plan | None) -> Rows:
         header, max_tasks = self._header, self._limits.max_tasks
         if header.arrangement:
-            return await header.arrangement.multiply(courier, job, max_tasks)
-        return await jobs.multiply(courier, job, header.code, max_tasks, plan)
+            return await header.arrangement.multiply(transport, job, max_tasks)
+        return await jobs.multiply(transport, job, header.code, max_tasks, plan)
 
     def _form(self) -> Form:
         if any(operand.message.streamed for operand in self._header.sent):

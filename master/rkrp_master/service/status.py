@@ -137,5 +137,5 @@ def describe(worker: Worker) -> WorkerStatus:
         lost=worker.fates["cancelled"],
         failed=worker.fates["failed"],
         rejected=worker.fates["rejected"],
-        road=worker.road,
+        road=worker.data_path,
     )

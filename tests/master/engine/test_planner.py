@@ -32,7 +32,7 @@ def test_a_fixed_code_on_eight_workers_can_lose_any_two():
 @pytest.mark.parametrize("scheme", ["systematic", "replicated"])
 @pytest.mark.parametrize("workers", [2, 8, 64])
 def test_a_large_product_has_many_tiles_for_each_worker(scheme, workers):
-    chosen = plan(Problem(*[30_000] * 3), rkrp.Code(scheme), Resources([30e9] * workers, road="kept"))
+    chosen = plan(Problem(*[30_000] * 3), rkrp.Code(scheme), Resources([30e9] * workers, data_path="kept"))
     assert 8 * workers <= chosen.tasks <= 16 * workers
     assert chosen.keeps_blocks
     assert chosen.grid.most_mixed == (1 if scheme == "replicated" else 8)
@@ -52,12 +52,14 @@ def test_a_square_gram_product_has_only_its_upper_tiles():
 
 
 def test_parity_is_capped_where_it_takes_cores_from_the_tiles():
-    alone, sharing = (Resources([30e9] * 16, road="shared", core_speeds=cores) for cores in ((), [30e9] * 2))
+    alone, sharing = (
+        Resources([30e9] * 16, data_path="shared", core_speeds=cores) for cores in ((), [30e9] * 2)
+    )
     assert [plan(SQUARE, rkrp.Code(), resources).parity for resources in (alone, sharing)] == [15, 2]
 
 
 def test_blocks_are_not_kept_only_to_be_relayed_on_the_masters_own_cores():
-    crowded = Resources([7e9] * 8, road="relayed", core_speeds=[30e9] * 2)
+    crowded = Resources([7e9] * 8, data_path="relayed", core_speeds=[30e9] * 2)
     afar, beside = (plan(SQUARE, rkrp.Code(), replace(crowded, local=local)) for local in (False, True))
     assert max(afar.tasks, beside.tasks) <= 8
     assert afar.keeps_blocks

@@ -29,10 +29,10 @@ def jobs_of_every_kind(rng):
     }
 
 
-def test_jobs_planned_while_a_small_worker_was_frozen_finish_on_it_alone(road, rng):
+def test_jobs_planned_while_a_small_worker_was_frozen_finish_on_it_alone(data_path, rng):
     jobs, racing = jobs_of_every_kind(rng), set()
     with (
-        FaultyCluster(2, master_options=[road, "--max-jobs", "16"]) as cluster,
+        FaultyCluster(2, master_options=[data_path, "--max-jobs", "16"]) as cluster,
         rkrp.Client(cluster.address) as client,
         ThreadPoolExecutor(len(jobs) + 1) as threads,
     ):

@@ -33,7 +33,7 @@ def won(report):
     return [task for task in report.tasks if task.fate == "won"]
 
 
-def test_a_job_with_no_options_is_tiled_and_takes_the_road_that_is_open(client, road, rng):
+def test_a_job_with_no_options_is_tiled_and_takes_the_road_that_is_open(client, data_path, rng):
     a, b = rng.standard_normal((2, *[side_for(client, range(2, 999))] * 2))
     product, report = client.multiply(a, b)
     assert_product(product, a, b)
@@ -44,8 +44,8 @@ def test_a_job_with_no_options_is_tiled_and_takes_the_road_that_is_open(client, 
         report.bytes_to_workers + report.bytes_from_workers,
     )
     shared = report.shared_bytes_with_client, report.shared_bytes_with_workers
-    assert shared == (moved if road == "--shared-memory" else (0, 0))
-    assert str(report).count("(shared memory)" if road == "--shared-memory" else "(gRPC)") == 2
+    assert shared == (moved if data_path == "--shared-memory" else (0, 0))
+    assert str(report).count("(shared memory)" if data_path == "--shared-memory" else "(gRPC)") == 2
 
 
 @pytest.mark.parametrize("dtypes", ["dd", "ff", "DD", "Ff", "fd", "ee"])
@@ -165,10 +165,10 @@ def test_a_block_reaches_each_worker_once(client, rng):
 
 
 @pytest.mark.parametrize(("memory", "shape"), [("6MB", (1500, 1500, 1500)), ("4MB", (520, 520, 301))])
-def test_workers_far_smaller_than_the_operands_still_serve(road, rng, memory, shape):
+def test_workers_far_smaller_than_the_operands_still_serve(data_path, rng, memory, shape):
     a, b = rng.standard_normal(shape[:2]), rng.standard_normal(shape[1:])
     with (
-        FaultyCluster(2, master_options=[road], worker_options=["--memory", memory]) as cluster,
+        FaultyCluster(2, master_options=[data_path], worker_options=["--memory", memory]) as cluster,
         rkrp.Client(cluster.address) as client,
     ):
         product, report = client.multiply(a, b)

@@ -15,9 +15,9 @@ from tests.rig.promise import assert_product
 
 
 @pytest.fixture(scope="module")
-def patient_cluster(road):
+def patient_cluster(data_path):
     with WatchedCluster(
-        1, master=f"--max-jobs 1 --drain-seconds 600 {road}", worker="--drain-seconds 600"
+        1, master=f"--max-jobs 1 --drain-seconds 600 {data_path}", worker="--drain-seconds 600"
     ) as cluster:
         yield cluster
 

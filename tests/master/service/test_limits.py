@@ -20,11 +20,11 @@ MIB = 1 << 20
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory, road):
+def cluster(tmp_path_factory, data_path):
     with WatchedCluster(
         2,
         master="--memory 64MiB --max-job-bytes 1GiB --max-jobs 3 --max-queue 2 --max-stored-bytes 256MiB "
-        f"--spool {tmp_path_factory.mktemp('rkrp-spool')} {road}",
+        f"--spool {tmp_path_factory.mktemp('rkrp-spool')} {data_path}",
         worker="--memory 64MiB --max-tasks 2 --max-queue 1",
     ) as cluster:
         yield cluster

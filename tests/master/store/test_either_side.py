@@ -195,13 +195,13 @@ def test_a_name_that_has_been_replaced_is_not_reported_as_a_failure(cluster, cli
     stored.delete()
 
 
-def test_a_nonsystematic_matrix_is_not_sent_plain_to_meet_a_larger_one(client, road, rng):
+def test_a_nonsystematic_matrix_is_not_sent_plain_to_meet_a_larger_one(client, data_path, rng):
     a, b = rng.standard_normal((900, 400)), rng.standard_normal((400, 400))
     with client.store(a) as larger, client.store(b, code=rkrp.Code("nonsystematic")) as secret:
         product, report = client.multiply(larger, secret)
     assert_product(product, a, b)
     assert not any(task.raw for task in report.tasks if not task.refill)
-    assert bool(report.shared_bytes_with_client) == (road == "--shared-memory")
+    assert bool(report.shared_bytes_with_client) == (data_path == "--shared-memory")
 
 
 def test_operands_too_long_for_the_shares_tables_work_as_they_do_unstored(rng):

@@ -182,10 +182,10 @@ def test_widening_the_shares_needs_no_holder_to_be_left(cluster, client, rng, re
         assert_product(stored.T @ x[:60], a.T, x[:60])
 
 
-def test_a_wide_product_is_cut_to_fit_the_workers(road, rng):
+def test_a_wide_product_is_cut_to_fit_the_workers(data_path, rng):
     a, b = rng.standard_normal((1500, 16)), rng.standard_normal((16, 1500))
     with (
-        FaultyCluster(3, master_options=[road], worker_options=["--memory", "6MB"]) as cluster,
+        FaultyCluster(3, master_options=[data_path], worker_options=["--memory", "6MB"]) as cluster,
         rkrp.Client(cluster.address) as client,
         client.store(a) as stored,
     ):
@@ -194,10 +194,10 @@ def test_a_wide_product_is_cut_to_fit_the_workers(road, rng):
         assert_product(b.T @ stored.T, b.T, a.T)
 
 
-def test_the_masters_copy_serves_where_a_second_set_or_a_refill_has_no_room(road, rng):
+def test_the_masters_copy_serves_where_a_second_set_or_a_refill_has_no_room(data_path, rng):
     a, x = rng.standard_normal((4000, 250)), rng.standard_normal(250)
     with (
-        FaultyCluster(2, master_options=[road], worker_options=["--memory", "6MB"]) as cluster,
+        FaultyCluster(2, master_options=[data_path], worker_options=["--memory", "6MB"]) as cluster,
         rkrp.Client(cluster.address) as client,
         client.store(a) as stored,
     ):
@@ -207,9 +207,9 @@ def test_the_masters_copy_serves_where_a_second_set_or_a_refill_has_no_room(road
         assert_product(stored @ x, a, x)
 
 
-def test_store_plans_again_for_the_workers_that_answer_and_again_when_they_double(road, rng, a):
+def test_store_plans_again_for_the_workers_that_answer_and_again_when_they_double(data_path, rng, a):
     x = rng.standard_normal(700)
-    with FaultyCluster(2, master_options=[road]) as cluster, rkrp.Client(cluster.address) as client:
+    with FaultyCluster(2, master_options=[data_path]) as cluster, rkrp.Client(cluster.address) as client:
         client.wait_for_workers(2)
         cluster.workers[0].freeze()
         with client.store(a) as stored:

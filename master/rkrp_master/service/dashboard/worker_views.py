@@ -49,7 +49,7 @@ def _row(story: Story, now: float, typical: float, task_bytes: int, *, overdue: 
         "id": worker.id,
         "name": worker.name,
         "address": worker.address,
-        "road": worker.road,
+        "road": worker.data_path,
         "state": state,
         "verdict": verdict,
         "since": since,

@@ -19,7 +19,7 @@ from rkrp_master.pool.copies import Cached, Copies
 from rkrp_master.pool.membership import Pool
 
 
-class KeptRoad:
+class CachingPath:
     """Close it when the race has ended."""
 
     def __init__(self, pool: Pool, record: JobRecord) -> None:
@@ -68,7 +68,7 @@ class KeptRoad:
         """Whether a block of this factor would cost the master nothing to send."""
         room = factor.mixed * size_bytes(block) <= cache_bytes(work.room_bytes) / 2
         return self._copies.has(worker, block) or (
-            room and worker.road == "relayed" and self._copies.has_anywhere(block)
+            room and worker.data_path == "relayed" and self._copies.has_anywhere(block)
         )
 
     async def _prefetch(self, worker: Worker, blocks: list[Coded]) -> None:

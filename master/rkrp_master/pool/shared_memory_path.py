@@ -30,7 +30,7 @@ T = TypeVar("T")
 _Placed = tuple[Lot, Array]
 
 
-class SharedRoad:
+class SharedMemoryPath:
     """`operands` is the client's region, if workers may see it."""
 
     def __init__(self, stock: Stock, owner: Owner, operands: Lot | None, client: str) -> None:

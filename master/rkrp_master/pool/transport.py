@@ -13,28 +13,28 @@ from rkrp_master.engine.roster import Worker
 from rkrp_master.engine.transport import Answer, TaskError
 from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_master.pool import naming
-from rkrp_master.pool.kept_road import KeptRoad
+from rkrp_master.pool.caching_path import CachingPath
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.neighbour import HUNG_UP
-from rkrp_master.pool.shared_road import SharedRoad
+from rkrp_master.pool.shared_memory_path import SharedMemoryPath
 
-_DETOURS = ("NOT_FOUND", "RESOURCE_EXHAUSTED", HUNG_UP)
+_STATUSES_TO_FALL_BACK_ON = ("NOT_FOUND", "RESOURCE_EXHAUSTED", HUNG_UP)
 
 
-class Courier:
+class PoolTransport:
     """Close it when the race has ended. Workers share their time evenly among the values of `client`."""
 
-    def __init__(self, pool: Pool, shared: SharedRoad, client: str, record: JobRecord) -> None:
+    def __init__(self, pool: Pool, shared: SharedMemoryPath, client: str, record: JobRecord) -> None:
         self.roster = pool.roster
         self._pool, self._shared, self._client = pool, shared, client
-        self._kept = KeptRoad(pool, record)
+        self._caching = CachingPath(pool, record)
 
     def send_ahead(self, operands: Operands, plan: Plan, arrivals: Arrivals) -> Plan:
         """Start sending workers their first blocks if that pays, and return the plan to race with."""
         worthwhile = plan.keeps_blocks or not (arrivals.done or self.roster.resources().one_machine)
         if worthwhile and plan.requested.has_plain_tasks:
             plan = prefetch.assigned(plan, self.roster)
-            self._kept.send_ahead(prefetch.blocks(operands, plan, self.roster), arrivals)
+            self._caching.send_ahead(prefetch.blocks(operands, plan, self.roster), arrivals)
         return plan
 
     async def compute(self, worker: Worker, work: Work, traffic: Traffic, priority: Priority) -> Answer:
@@ -48,12 +48,12 @@ class Courier:
                 )
 
             if link.neighbour and link.neighbour.usable:
-                with _or_else_the_next_road():
+                with _or_else_the_next_path():
                     return Answer(await self._shared.compute(worker, link.neighbour, work, traffic, priority))
             # A block that has just been dropped is worth a second try.
-            for _ in range(2 if worker.capabilities.caches_blocks and self._kept.suits(work) else 0):
-                with _or_else_the_next_road():
-                    names, diagnose = await self._kept.name(worker, work, traffic)
+            for _ in range(2 if worker.capabilities.caches_blocks and self._caching.suits(work) else 0):
+                with _or_else_the_next_path():
+                    names, diagnose = await self._caching.name(worker, work, traffic)
                     return Answer(await over_grpc(work, names), diagnose)
             traffic.copies = ()
             if work.layers > 1 and not worker.capabilities.reads_stacks:
@@ -63,13 +63,13 @@ class Courier:
     def close(self) -> None:
         """Free the job's blocks, here and on the workers."""
         self._shared.close()
-        self._kept.close()
+        self._caching.close()
 
 
 @contextlib.contextmanager
-def _or_else_the_next_road() -> Iterator[None]:
+def _or_else_the_next_path() -> Iterator[None]:
     try:
         yield
     except TaskError as error:
-        if error.status not in _DETOURS:
+        if error.status not in _STATUSES_TO_FALL_BACK_ON:
             raise
