@@ -5,7 +5,7 @@ import re
 import socket
 from pathlib import Path
 
-from rkrp_runtime.sharing.lines import Reader, framed
+from rkrp_runtime.sharing.connections import Reader, framed
 
 
 class Socket(contextlib.ExitStack):

@@ -15,5 +15,9 @@ async def serve(endpoint: Endpoint, limits: Limits, name: str | None = None) -> 
     server = Server(endpoint, "rkrp.v1.WorkerService", service.methods())
     service.name = name or f"{socket.gethostname()}:{addresses.split(server.address)[1]}"
     await server.set_health(can_work=True)
-    with service.door.opened(endpoint.socket_folder) if endpoint.shared_memory else contextlib.nullcontext():
+    with (
+        service.listener.opened(endpoint.socket_folder)
+        if endpoint.shared_memory
+        else contextlib.nullcontext()
+    ):
         await server.run(service.drain)

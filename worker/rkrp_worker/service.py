@@ -12,12 +12,12 @@ from rkrp_proto.v1 import worker_pb2 as pb
 from rkrp_runtime import machine
 from rkrp_runtime.security import Security
 from rkrp_runtime.serving import Context, Method
-from rkrp_runtime.sharing.doors import Door
+from rkrp_runtime.sharing.listeners import LocalListener
 from rkrp_runtime.streams import Stream
 from rkrp_worker import keeping
 from rkrp_worker.allotment import Allotments
 from rkrp_worker.limits import Limits
-from rkrp_worker.neighbour import Neighbour
+from rkrp_worker.local_master import LocalMaster
 from rkrp_worker.relaying import Peers, pass_on
 from rkrp_worker.tasks import Tasks
 
@@ -29,7 +29,7 @@ class WorkerService:
     """Computes tasks and keeps blocks, within its limits.
 
     Attributes:
-        door: For masters on this host.
+        listener: For masters on this host.
     """
 
     def __init__(self, name: str, limits: Limits, security: Security) -> None:
@@ -40,7 +40,7 @@ class WorkerService:
         self._allotments = Allotments(limits)
         self._tasks = Tasks(self._id, limits, self._allotments.alone)
         self._peers = Peers(security)
-        self.door = Door(lambda connection, _caller: Neighbour(connection, self._tasks))
+        self.listener = LocalListener(lambda connection, _caller: LocalMaster(connection, self._tasks))
 
     def methods(self) -> dict[str, Method]:
         """The handlers, by their names in the schema."""
@@ -78,7 +78,7 @@ class WorkerService:
                 shared_cores=self._shared_cores,
                 core_flops_per_second=speed.core_flops_per_second,
                 waiting_fraction=speed.waiting_fraction,
-                invitation=self.door.invite(context.peer()) if request.invite else None,
+                invitation=self.listener.invite(context.peer()) if request.invite else None,
                 calls_peers=self._peers.can_call,
                 out_of_reach=self._peers.out_of_reach,
                 has_peers=self._peers.connected,

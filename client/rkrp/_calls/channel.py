@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import grpc
 
 from rkrp._calls import cancellation, forks, proxies, unreachable
-from rkrp._calls.local import Line, LineLostError, Lines
+from rkrp._calls.local import ConnectionLostError, MasterConnection, MasterConnections
 from rkrp_codes import errors
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, UnavailableError
 from rkrp_proto.v1.master_pb2 import GetStatusRequest, GetStatusResponse
@@ -57,7 +57,7 @@ class Channel:
         self._security = security
         self._server_name = server_name
         self._by_process: dict[int, grpc.Channel] = {}
-        self._lines_by_process: dict[int, Lines] = {}
+        self._lines_by_process: dict[int, MasterConnections] = {}
         self._proxy: str | None = None
         self._reached = False
         self._revision = 0
@@ -77,7 +77,7 @@ class Channel:
         if channel := self._by_process.get(os.getpid()):
             with forks.calling():
                 channel.close()
-        self._lines().close()
+        self._local_connections().close()
 
     def unary(self, name: str, request: bytes, seconds: float) -> bytes:
         """Make a short call. A master that has never been reached is tried directly, and then by proxy."""
@@ -135,26 +135,32 @@ class Channel:
         if self._revision < revision and self.revision(seconds) < revision:
             raise InvalidArgumentError(f"the master at {self.address} is too old for {feature}: upgrade it")
 
-    def local(self, until: float) -> contextlib.AbstractContextManager[Line | None]:
+    def local(self, until: float) -> contextlib.AbstractContextManager[MasterConnection | None]:
         """A socket for one job, if the master is on this host."""
 
         def invite() -> Invitation:
             return self.status(max(until - time.monotonic(), 1e-6), invite=True).invitation
 
-        return self._lines().hold(invite)
+        return self._local_connections().hold(invite)
 
     def local_responses(
-        self, line: Line, request: bytes, until: float, meanwhile: Callable[[], bool], *, on_loan: bool
+        self,
+        connection: MasterConnection,
+        request: bytes,
+        until: float,
+        meanwhile: Callable[[], bool],
+        *,
+        on_loan: bool,
     ) -> Generator[bytes, None, None]:
         """Those of a Multiply call on a local socket. `meanwhile` is called between them while it is true."""
         until += _LATER_SECONDS
-        with cancellation.attached(line.hang_up):
-            line.send(Note(request=request), until)
-            while (note := self._next_note(line, until, meanwhile)).HasField("response"):
+        with cancellation.attached(connection.hang_up):
+            connection.send(Note(request=request), until)
+            while (note := self._next_note(connection, until, meanwhile)).HasField("response"):
                 yield note.response
         if not note.HasField("outcome"):
-            raise LineLostError
-        line.finish(give_back=on_loan and not note.outcome.status)
+            raise ConnectionLostError
+        connection.finish(give_back=on_loan and not note.outcome.status)
         if note.outcome.status:
             raise self._translate(printable(note.outcome.status, 40), printable(note.outcome.details, 2000))
 
@@ -212,7 +218,7 @@ class Channel:
             except UnavailableError as error:
                 self.check_own_master()
                 self._revision = 0
-                self._lines().forget()
+                self._local_connections().forget()
                 left = deadline - time.monotonic()
                 if not retry or not cancellation.pause(min(pause * random.uniform(0.5, 1), left)):
                     raise
@@ -239,19 +245,19 @@ class Channel:
                 raise Error("the client is closed") from None
             raise
 
-    def _next_note(self, line: Line, until: float, meanwhile: Callable[[], bool]) -> Note:
+    def _next_note(self, connection: MasterConnection, until: float, meanwhile: Callable[[], bool]) -> Note:
         while True:
             busy = meanwhile()
-            if note := line.receive(0 if busy else min(until, time.monotonic() + _LOOK_SECONDS)):
+            if note := connection.receive(0 if busy else min(until, time.monotonic() + _LOOK_SECONDS)):
                 return note
             if (left := until - time.monotonic()) <= 0:
                 raise self._silence()
             if not busy:
                 self.status(left)
 
-    def _lines(self) -> Lines:
+    def _local_connections(self) -> MasterConnections:
         return self._lines_by_process.get(os.getpid()) or self._lines_by_process.setdefault(
-            os.getpid(), Lines()
+            os.getpid(), MasterConnections()
         )
 
     def _connection(self) -> grpc.Channel:

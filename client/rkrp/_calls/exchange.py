@@ -10,7 +10,7 @@ from rkrp._calls import cancellation, commits
 from rkrp._calls.channel import Channel
 from rkrp._calls.checksums import Checksums
 from rkrp._calls.download import Download
-from rkrp._calls.local import Line, LineLostError
+from rkrp._calls.local import ConnectionLostError, MasterConnection
 from rkrp._calls.request import Request
 from rkrp._operands.lazy import Lazy
 from rkrp.report import Progress, Report
@@ -20,7 +20,7 @@ from rkrp_proto.framing import parse
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_proto.v1.notes_pb2 import Borrow
-from rkrp_runtime.sharing.lines import INLINE_BYTES
+from rkrp_runtime.sharing.connections import INLINE_BYTES
 
 _PROGRESS_SECONDS = 0.05
 
@@ -56,8 +56,8 @@ class Exchange:
         if self._may_change_operands:
             return self._run_with_checksums(until)
         if not (upload.lazy or isinstance(self._target, Lazy)):
-            with contextlib.suppress(LineLostError), channel.local(until) as line:
-                if line and (report := self._run_locally(line, until)):
+            with contextlib.suppress(ConnectionLostError), channel.local(until) as connection:
+                if connection and (report := self._run_locally(connection, until)):
                     return report
         return self._run_by_grpc(until, Download(self._target))
 
@@ -105,12 +105,12 @@ class Exchange:
             self._channel.responses("Multiply", requests, first.job.deadline_seconds), download
         )
 
-    def _run_locally(self, line: Line, until: float) -> Report | None:
+    def _run_locally(self, connection: MasterConnection, until: float) -> Report | None:
         upload, shared = self._upload, None
         if (size := upload.region_bytes + self._target.nbytes) <= INLINE_BYTES:
             job = self._job(upload.headers, until)
         else:
-            region = line.borrow(
+            region = connection.borrow(
                 Borrow(size_bytes=size, hidden=not self._request.code.has_plain_tasks), until
             )
             headers = None if region is None else upload.share(region, lambda: cancellation.wanted(until))
@@ -122,7 +122,9 @@ class Exchange:
         download = Download(self._target, shared)
         # A caller's own array is left alone until there is a product.
         meanwhile = download.claim_pages if self._fresh and shared is not None else lambda: False
-        responses = self._channel.local_responses(line, request, until, meanwhile, on_loan=shared is not None)
+        responses = self._channel.local_responses(
+            connection, request, until, meanwhile, on_loan=shared is not None
+        )
         return self._receive(responses, download)
 
     def _job(self, headers: list[Matrix], until: float) -> pb.Job:

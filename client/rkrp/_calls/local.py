@@ -15,8 +15,8 @@ from collections.abc import Callable, Iterator
 
 from rkrp_proto.v1.notes_pb2 import Borrow, Note
 from rkrp_proto.v1.sharing_pb2 import Invitation
-from rkrp_runtime.sharing import doors, regions
-from rkrp_runtime.sharing.lines import Reader, framed
+from rkrp_runtime.sharing import listeners, regions
+from rkrp_runtime.sharing.connections import Reader, framed
 
 _ASK_AGAIN_SECONDS = 60.0
 """A master that was out of reach may have been restarted with shared memory on."""
@@ -27,23 +27,23 @@ _SLOWEST_BYTES_PER_SECOND = 2e8
 _OFF = ("0", "false", "f", "no", "n", "off")
 
 
-class LineLostError(Exception):
+class ConnectionLostError(Exception):
     """The socket has closed, or was too slow."""
 
 
-class Line:
+class MasterConnection:
     """A socket that carries one job at a time. It closes, and its regions go, when its last user is done.
 
     Attributes:
         in_step: Whether the master expects nothing more, so that it is fit for another job.
     """
 
-    def __init__(self, connection: socket.socket) -> None:
+    def __init__(self, connected: socket.socket) -> None:
         self.in_step = True
-        self._connection, self._reader = connection, Reader(connection, from_master=True)
+        self._socket, self._reader = connected, Reader(connected, from_master=True)
         self._unread: deque[Note] = deque()
         self.close = weakref.finalize(self, self._reader.close)
-        _LINES.add(self)
+        _CONNECTIONS.add(self)
 
     def borrow(self, wanted: Borrow, until: float) -> regions.Bytes | None:
         """A region for the next job. None if the master has no room."""
@@ -57,12 +57,12 @@ class Line:
             return None
         region = self._reader.regions.get(answer.lent) if answer else None
         if region is None or not region.flags.writeable or len(region) < wanted.size_bytes:
-            raise LineLostError
+            raise ConnectionLostError
         return region
 
     def finish(self, *, give_back: bool) -> None:
         """For after a job's outcome. The master takes back the region of one that failed by itself."""
-        with contextlib.suppress(LineLostError):
+        with contextlib.suppress(ConnectionLostError):
             if give_back:
                 self.send(Note(returned=True), 0)
             self.in_step = True
@@ -72,10 +72,10 @@ class Line:
         self.in_step, unsent = False, memoryview(framed(note))
         while unsent:
             try:
-                unsent = unsent[self._connection.send(unsent, socket.MSG_NOSIGNAL) :]
+                unsent = unsent[self._socket.send(unsent, socket.MSG_NOSIGNAL) :]
             except OSError as error:
                 if not (isinstance(error, BlockingIOError) and self._wait(select.POLLOUT, until)):
-                    raise LineLostError from None
+                    raise ConnectionLostError from None
 
     def receive(self, until: float) -> Note | None:
         """None if no note has come by then."""
@@ -83,7 +83,7 @@ class Line:
             try:
                 self._unread.extend(self._reader.receive())
             except OSError:
-                raise LineLostError from None
+                raise ConnectionLostError from None
         return self._unread.popleft() if self._unread else None
 
     @property
@@ -99,38 +99,38 @@ class Line:
     def hang_up(self) -> None:
         """Any thread may."""
         with contextlib.suppress(OSError):
-            self._connection.shutdown(socket.SHUT_RDWR)
+            self._socket.shutdown(socket.SHUT_RDWR)
 
     def _wait(self, event: int, until: float) -> bool:
         poller = select.poll()
-        poller.register(self._connection, event)
+        poller.register(self._socket, event)
         return bool(poller.poll(min(max(until - time.monotonic(), 0) * 1000, 2**31 - 1)))
 
 
-class Lines:
+class MasterConnections:
     """One process's sockets to one master, each opened when a job finds no other free."""
 
     def __init__(self) -> None:
-        self._free: list[Line] = []
-        self._all: weakref.WeakSet[Line] = weakref.WeakSet()
+        self._free: list[MasterConnection] = []
+        self._all: weakref.WeakSet[MasterConnection] = weakref.WeakSet()
         self._next_ask = 0.0
         self._sweeper: threading.Thread | None = None
 
     @contextlib.contextmanager
-    def hold(self, invite: Callable[[], Invitation]) -> Iterator[Line | None]:
+    def hold(self, invite: Callable[[], Invitation]) -> Iterator[MasterConnection | None]:
         """One for a job, if the master is to be reached that way."""
-        if not (line := self._take(invite)):
+        if not (connection := self._take(invite)):
             yield None
             return
         try:
-            yield line
+            yield connection
         finally:
-            if line.in_step:
-                self._free.append(line)
-                if line.has_regions:
+            if connection.in_step:
+                self._free.append(connection)
+                if connection.has_regions:
                     self._keep_sweeping()
             else:
-                line.hang_up()
+                connection.hang_up()
 
     def forget(self) -> None:
         """Ask afresh next time, for the master may be another by then."""
@@ -139,14 +139,14 @@ class Lines:
     def close(self) -> None:
         """Hang up, which cancels the jobs and frees what the master kept for them."""
         self._free.clear()
-        for line in self._all.copy():
-            line.hang_up()
+        for connection in self._all.copy():
+            connection.hang_up()
 
     def sweep(self) -> bool:
         """Drop the free lines whose master has gone, and return whether any line is left."""
-        for line in [line for line in self._free.copy() if not line.open]:
+        for connection in [connection for connection in self._free.copy() if not connection.open]:
             with contextlib.suppress(ValueError):  # a job has just taken it
-                self._free.remove(line)
+                self._free.remove(connection)
         return bool(self._all)
 
     def _keep_sweeping(self) -> None:
@@ -158,34 +158,34 @@ class Lines:
             with contextlib.suppress(RuntimeError):  # no more threads
                 self._sweeper.start()
 
-    def _take(self, invite: Callable[[], Invitation]) -> Line | None:
+    def _take(self, invite: Callable[[], Invitation]) -> MasterConnection | None:
         if os.environ.get("RKRP_SHARED_MEMORY", "").strip().lower() in _OFF or not regions.supported():
             return None
         with contextlib.suppress(IndexError):
-            while not (line := self._free.pop()).open:
+            while not (connection := self._free.pop()).open:
                 pass
-            return line
+            return connection
         if time.monotonic() < self._next_ask:
             return None
-        if not (connection := doors.enter(invite())):
+        if not (connected := listeners.connect(invite())):
             self._next_ask = time.monotonic() + _ASK_AGAIN_SECONDS
             return None
-        self._all.add(line := Line(connection))
-        return line
+        self._all.add(connection := MasterConnection(connected))
+        return connection
 
 
-def _sweep(reference: weakref.ref[Lines]) -> None:
-    while (lines := reference()) and lines.sweep():
-        del lines
+def _sweep(reference: weakref.ref[MasterConnections]) -> None:
+    while (connections := reference()) and connections.sweep():
+        del connections
         time.sleep(_SWEEP_SECONDS)
 
 
 def _in_child() -> None:
     """A child that kept its parent's socket would hide the parent's death from the master."""
-    for line in _LINES:
-        line.close()
+    for connection in _CONNECTIONS:
+        connection.close()
 
 
-_LINES: weakref.WeakSet[Line] = weakref.WeakSet()
+_CONNECTIONS: weakref.WeakSet[MasterConnection] = weakref.WeakSet()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_in_child)

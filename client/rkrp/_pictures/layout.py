@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from rkrp._pictures.shapes import INK, Box, Label, Line, Picture, Shape
+from rkrp._pictures.shapes import INK, Box, Label, Picture, Shape, Stroke
 from rkrp._presentation import words
 from rkrp.report import Report, TaskReport
 from rkrp_runtime.logs import printable
@@ -95,9 +95,9 @@ class _Layout:
         scale, unit = (1000, "ms") if self._end < 1 else (1, "s")
         for number in range(math.ceil(self._start / step), math.floor(self._end / step) + 1):
             x = self._x(number * step)
-            yield Line([(x, _PLOT_TOP), (x, self._bottom + 4)], _RULE, 0.6)
+            yield Stroke([(x, _PLOT_TOP), (x, self._bottom + 4)], _RULE, 0.6)
             yield Label(x, self._bottom + 15, f"{number * step * scale:.9g} {unit}", _FAINT, 11, "middle")
-        yield Line([(self._left, self._bottom), (self._right, self._bottom)], _RULE)
+        yield Stroke([(self._left, self._bottom), (self._right, self._bottom)], _RULE)
 
     def _rows(self) -> Iterator[Shape]:
         y, height = _PLOT_TOP + 4 + self._pitch / 2, self._pitch * 0.72
@@ -117,7 +117,7 @@ class _Layout:
                 y += self._pitch
         x = self._x(self._report.decode_started_seconds)
         caption = "decoding begins" if self._report.download_seconds else "gave up"
-        yield Line([(x, _PLOT_TOP - 26), (x, self._bottom)], INK, 1.5)
+        yield Stroke([(x, _PLOT_TOP - 26), (x, self._bottom)], INK, 1.5)
         middle = min(max(x, _MARGIN + 50), _WIDTH - _MARGIN - 50)
         yield Label(middle, _PLOT_TOP - 34, caption, size=11, anchor="middle", bold=True)
         yield from marks
@@ -163,7 +163,7 @@ def _mark(kind: str, x: float, y: float, radius: float) -> list[Shape]:
     """A badge that differs in shape as well as colour."""
     if kind == "refill":
         corners = [(x, y - radius), (x + radius, y), (x, y + radius), (x, y - radius)]
-        return [Line(corners, _PAPER, fill=INK)]
+        return [Stroke(corners, _PAPER, fill=INK)]
     if kind not in _FATE_COLOURS:
         return []
     arm = radius * 0.42
@@ -173,7 +173,7 @@ def _mark(kind: str, x: float, y: float, radius: float) -> list[Shape]:
         "rejected": [[(x, y - arm * 1.4), (x, y + arm * 0.3)], [(x, y + arm * 0.8), (x, y + arm * 1.4)]],
     }[kind]
     disc = Box(x - radius, y - radius, 2 * radius, 2 * radius, _FATE_COLOURS[kind], _PAPER, radius)
-    return [disc, *(Line(points, _PAPER, radius / 4) for points in strokes)]
+    return [disc, *(Stroke(points, _PAPER, radius / 4) for points in strokes)]
 
 
 def _lanes(tasks: Sequence[TaskReport]) -> list[list[TaskReport]]:

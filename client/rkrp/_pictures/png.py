@@ -7,7 +7,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch, Polygon
 
-from rkrp._pictures.shapes import Box, Label, Line, Picture
+from rkrp._pictures.shapes import Box, Label, Picture, Stroke
 
 _MOST_PIXELS = 30_000
 
@@ -27,7 +27,7 @@ def write(path: Path, picture: Picture) -> None:
                     axes.add_artist(
                         FancyBboxPatch((x, y), width, height, style, fc=fill, ec=stroke, zorder=depth)
                     )
-                case Line(points, stroke, width, fill):
+                case Stroke(points, stroke, width, fill):
                     axes.add_artist(Polygon(points, closed=False, fc=fill, ec=stroke, lw=width, zorder=depth))
                 case Label(x, _, text, fill, size, anchor, bold):
                     side = {"start": "left", "middle": "center", "end": "right"}[anchor]

@@ -20,7 +20,7 @@ class Box:
 
 
 @dataclass(frozen=True)
-class Line:
+class Stroke:
     points: Sequence[tuple[float, float]]
     stroke: str
     width: float = 1
@@ -44,7 +44,7 @@ class Label:
         return self.y + 0.35 * self.size
 
 
-Shape = Box | Line | Label
+Shape = Box | Stroke | Label
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from xml.etree import ElementTree
 
-from rkrp._pictures.shapes import Box, Label, Line, Picture
+from rkrp._pictures.shapes import Box, Label, Picture, Stroke
 
 
 def document(picture: Picture) -> str:
@@ -33,7 +33,7 @@ def document(picture: Picture) -> str:
                 )
                 if tooltip:
                     add(box, "title", tooltip)
-            case Line(points, stroke, width, fill):
+            case Stroke(points, stroke, width, fill):
                 path = " ".join(f"{_number(x)},{_number(y)}" for x, y in points)
                 add(root, "polyline", points=path, stroke=stroke, stroke_width=width, fill=fill)
             case Label(x, _, text, fill, size, anchor, bold):

@@ -13,11 +13,11 @@ from rkrp_master.engine.roster import Capabilities, Roster, Worker
 from rkrp_master.engine.transport import TaskError
 from rkrp_master.pool.connection import Connection
 from rkrp_master.pool.hosts import Hosts
-from rkrp_master.pool.neighbour import Neighbour
+from rkrp_master.pool.local_worker import LocalWorker
 from rkrp_proto.v1.worker_pb2 import HeartbeatRequest, HeartbeatResponse
 from rkrp_runtime import addresses
 from rkrp_runtime.logs import log, printable
-from rkrp_runtime.sharing import doors
+from rkrp_runtime.sharing import listeners
 
 HEARTBEAT_SECONDS = 0.5
 SILENT_SECONDS = 2.0
@@ -37,7 +37,7 @@ class Link:
 
     Attributes:
         worker: Who answered here last. None if nobody has, or if that worker is reached at another address.
-        neighbour: The local socket to that worker, if it is on this host.
+        local_worker: The local socket to that worker, if it is on this host.
         problem: Why the last heartbeat failed. Empty if it did not.
         tried: Set once the first heartbeat has had its time.
     """
@@ -55,13 +55,13 @@ class Link:
     ) -> None:
         self.address = address
         self.worker: Worker | None = None
-        self.neighbour: Neighbour | None = None
+        self.local_worker: LocalWorker | None = None
         self.problem = "no answer yet"
         self.tried = asyncio.Event()
         self._connect = functools.partial(connect, address, server_name)
         self.server_name = server_name
         # Heartbeats have a connection of their own, or on a slow link they would queue behind blocks.
-        self.connection, self._pulse = self._connect(), self._connect()
+        self.connection, self._heartbeat_connection = self._connect(), self._connect()
         self._roster, self._hosts = roster, hosts
         self._answered = time.monotonic()
         self._unexplained = True
@@ -81,7 +81,7 @@ class Link:
         self._watcher.cancel()
         self._hang_up()
         await self.connection.retire()
-        await self._pulse.retire()
+        await self._heartbeat_connection.retire()
 
     async def _watch(self) -> None:
         while True:
@@ -89,16 +89,16 @@ class Link:
             asked = time.monotonic()
             overdue = asyncio.get_running_loop().call_later(SILENT_SECONDS, self._on_silence)
             try:
-                invite = self._shared_memory and not (self.neighbour or self._far_worker_id)
+                invite = self._shared_memory and not (self.local_worker or self._far_worker_id)
                 request = HeartbeatRequest(invite=invite, allotment=self._hosts.allotment(self.worker))
-                reply = await self._pulse.heartbeat(request, _RECONNECT_SECONDS)
+                reply = await self._heartbeat_connection.heartbeat(request, _RECONNECT_SECONDS)
                 if self.worker and self.worker.id != reply.id:
                     await self._reconnect()
                 self._on_answer(reply, invited=invite)
                 self.connection.warm()
             except TaskError as error:
                 self._on_failure(error, asked)
-                stale, self._pulse = self._pulse, self._connect()
+                stale, self._heartbeat_connection = self._heartbeat_connection, self._connect()
                 await stale.retire()
                 await self._reconnect()
             finally:
@@ -128,15 +128,15 @@ class Link:
         worker.core_flops_per_second = _speed(reply.core_flops_per_second)
         worker.waiting_fraction = reply.waiting_fraction
         self._hosts.add(worker, reply, on_change=self._wake.set)
-        if invited and (connection := doors.enter(reply.invitation, self._socket_folder)):
-            self.neighbour = Neighbour(connection, self._on_hang_up)
+        if invited and (connection := listeners.connect(reply.invitation, self._socket_folder)):
+            self.local_worker = LocalWorker(connection, self._on_hang_up)
         elif invited:
             self._far_worker_id = reply.id
         elif self._far_worker_id != reply.id:
             self._far_worker_id = None
         worker.out_of_reach = frozenset(reply.out_of_reach)
         worker.capabilities = Capabilities() if reply.takes_blocks else _FIRST_RELEASE
-        worker.shares_memory, worker.reaches_peers = bool(self.neighbour), self._reaches_peers(reply)
+        worker.shares_memory, worker.reaches_peers = bool(self.local_worker), self._reaches_peers(reply)
         self._roster.set_state(worker, "draining" if reply.draining else "live")
 
     def _reaches_peers(self, reply: HeartbeatResponse) -> bool:
@@ -145,11 +145,11 @@ class Link:
         return reply.calls_peers and (reply.has_peers or failures < _FAILURES_TO_CUT_OFF)
 
     def _hang_up(self) -> None:
-        if self.neighbour:
-            self.neighbour.line.close()
+        if self.local_worker:
+            self.local_worker.connection.close()
 
     def _on_hang_up(self) -> None:
-        self.neighbour = None
+        self.local_worker = None
 
     def _on_silence(self) -> None:
         self.problem = self.problem or "no answer"

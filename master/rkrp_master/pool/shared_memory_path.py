@@ -20,11 +20,11 @@ from rkrp_master.engine.roster import Worker
 from rkrp_master.engine.transport import TaskError
 from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_master.pool import naming
-from rkrp_master.pool.neighbour import Neighbour
+from rkrp_master.pool.local_worker import LocalWorker
 from rkrp_master.pool.stock import Lot, Owner, Stock
 from rkrp_proto.v1.sharing_pb2 import Place
 from rkrp_proto.v1.worker_pb2 import Term
-from rkrp_runtime.sharing.lines import INLINE_BYTES
+from rkrp_runtime.sharing.connections import INLINE_BYTES
 
 T = TypeVar("T")
 _Placed = tuple[Lot, Array]
@@ -39,7 +39,7 @@ class SharedMemoryPath:
         self._seen: set[tuple[str, Hashable]] = set()
 
     async def compute(
-        self, worker: Worker, neighbour: Neighbour, work: Work, traffic: Traffic, priority: Priority
+        self, worker: Worker, local_worker: LocalWorker, work: Work, traffic: Traffic, priority: Priority
     ) -> Array:
         """Raises `TaskError` with RESOURCE_EXHAUSTED if there is no room."""
         own: list[Lot] = []
@@ -47,7 +47,7 @@ class SharedMemoryPath:
         try:
             small = size_bytes(*work.to_send) <= INLINE_BYTES
             names = {
-                factor: await self._name(factor, worker, neighbour, work, traffic, own)
+                factor: await self._name(factor, worker, local_worker, work, traffic, own)
                 for factor in work.to_send
                 if not small or self._in_place(factor)
             }
@@ -56,15 +56,15 @@ class SharedMemoryPath:
             await naming.fill_in(header, carried, traffic)
             traffic.shared_bytes += size_bytes(*carried)
             if work.result_bytes <= INLINE_BYTES:
-                source = np.frombuffer(await neighbour.run(header, priority, None), np.uint8)
+                source = np.frombuffer(await local_worker.run(header, priority, None), np.uint8)
             else:
                 own.append(
                     slot := _found(
                         await self._stock.lend(self._owner, ("slot", worker.id), work.result_bytes)
                     )
                 )
-                slot.show(neighbour.line, writable=True)
-                await neighbour.run(header, priority, Place(region=slot.region.id))
+                slot.show(local_worker.connection, writable=True)
+                await local_worker.run(header, priority, Place(region=slot.region.id))
                 source = slot.region.bytes[: work.result_bytes]
             release = self._stock.take_back
             return await _copy(source, work, traffic)
@@ -88,7 +88,7 @@ class SharedMemoryPath:
         self,
         factor: Coded,
         worker: Worker,
-        neighbour: Neighbour,
+        local_worker: LocalWorker,
         work: Work,
         traffic: Traffic,
         own: list[Lot],
@@ -106,7 +106,7 @@ class SharedMemoryPath:
             else:
                 lot, entries = _found(await self._write(block, ("block", worker.id)))
                 own.append(lot)
-            lot.show(neighbour.line)
+            lot.show(local_worker.connection)
             terms.append(term := naming.term(block.rows if block.sparse else len(entries), weights))
             term.place.region, term.place.offset = lot.region.id, _offset(lot, entries)
             if not block.sparse:

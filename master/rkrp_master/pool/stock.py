@@ -16,7 +16,7 @@ from rkrp_master.engine.offload import offload
 from rkrp_proto.v1.notes_pb2 import Note
 from rkrp_runtime.admission import Admission
 from rkrp_runtime.logs import log
-from rkrp_runtime.sharing.lines import Line
+from rkrp_runtime.sharing.connections import LocalConnection
 from rkrp_runtime.sharing.regions import Region
 
 IDLE_SECONDS = 60.0
@@ -42,18 +42,18 @@ class Lot:
     region: Region
     owner: Owner
     purpose: Hashable
-    viewers: set[Line] = field(default_factory=set)
+    viewers: set[LocalConnection] = field(default_factory=set)
 
     @property
     def size_bytes(self) -> int:
         """Of the region."""
         return len(self.region.bytes)
 
-    def show(self, line: Line, *, writable: bool = False) -> None:
+    def show(self, connection: LocalConnection, *, writable: bool = False) -> None:
         """Have a peer map it, unless it has."""
-        if line not in self.viewers:
-            self.viewers.add(line)
-            line.show(self.region, writable=writable)
+        if connection not in self.viewers:
+            self.viewers.add(connection)
+            connection.show(self.region, writable=writable)
 
 
 class Stock:

@@ -14,8 +14,8 @@ from rkrp_master.engine.transport import Answer, TaskError
 from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_master.pool import naming
 from rkrp_master.pool.caching_path import CachingPath
+from rkrp_master.pool.local_worker import HUNG_UP
 from rkrp_master.pool.membership import Pool
-from rkrp_master.pool.neighbour import HUNG_UP
 from rkrp_master.pool.shared_memory_path import SharedMemoryPath
 
 _STATUSES_TO_FALL_BACK_ON = ("NOT_FOUND", "RESOURCE_EXHAUSTED", HUNG_UP)
@@ -47,9 +47,11 @@ class PoolTransport:
                     header, carried, work, traffic, priority, self.roster.link
                 )
 
-            if link.neighbour and link.neighbour.usable:
+            if link.local_worker and link.local_worker.usable:
                 with _or_else_the_next_path():
-                    return Answer(await self._shared.compute(worker, link.neighbour, work, traffic, priority))
+                    return Answer(
+                        await self._shared.compute(worker, link.local_worker, work, traffic, priority)
+                    )
             # A block that has just been dropped is worth a second try.
             for _ in range(2 if worker.capabilities.caches_blocks and self._caching.suits(work) else 0):
                 with _or_else_the_next_path():

@@ -17,7 +17,7 @@ from rkrp_master.engine.scratch_space import ScratchSpace
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.stock import Stock
-from rkrp_master.service import guests, replies
+from rkrp_master.service import local_clients, replies
 from rkrp_master.service.dashboard.history import History
 from rkrp_master.service.dashboard.views import Views
 from rkrp_master.service.headers import deadline_seconds
@@ -54,7 +54,7 @@ class MasterService:
         self._shelf = Shelf(pool, tables, self._spool, folder, limits.max_stored_bytes, limits.memory_bytes)
         self._checking = asyncio.create_task(self._shelf.catalog.run())  # until it is done, or the loop ends
         self._stock = Stock(self._admission, limits.memory_bytes)
-        self.door = guests.door(self._stock, self._serve_job, limits.stall_seconds)
+        self.listener = local_clients.listener(self._stock, self._serve_job, limits.stall_seconds)
         self._draining = False
         self.metrics = Metrics(
             pool.roster, self._admission, lambda: self._shelf.used_bytes, lambda: self._stock.held_bytes
@@ -64,7 +64,7 @@ class MasterService:
         """The handlers, by their names in the schema."""
         roster, stall_seconds = self._pool.roster, self._limits.stall_seconds
         stored = StoredCalls(self._shelf, roster, self._admission, stall_seconds, self._check_welcome)
-        status = StatusCalls(self._pool, self._shelf, self._admission, self.door, stall_seconds)
+        status = StatusCalls(self._pool, self._shelf, self._admission, self.listener, stall_seconds)
         return {"Multiply": self._multiply, "GetPlan": self._get_plan} | stored.methods() | status.methods()
 
     def views(self) -> Views:
@@ -81,10 +81,13 @@ class MasterService:
             stored.released.set()  # or their calls would keep the server from stopping cleanly
 
     async def _multiply(self, context: Context) -> None:
-        await self._serve_job(context, guests.Caller(context.peer()), context.time_remaining)
+        await self._serve_job(context, local_clients.Caller(context.peer()), context.time_remaining)
 
     async def _serve_job(
-        self, call: Call, caller: guests.Caller, seconds_left: Callable[[], float | None] = lambda: None
+        self,
+        call: Call,
+        caller: local_clients.Caller,
+        seconds_left: Callable[[], float | None] = lambda: None,
     ) -> None:
         stream = Stream(call, pb.MultiplyRequest, self._limits.stall_seconds)
         job = (await stream.header("job")).job
@@ -118,7 +121,7 @@ class MasterService:
         self,
         stream: Stream[pb.MultiplyRequest],
         job: pb.Job,
-        caller: guests.Caller,
+        caller: local_clients.Caller,
         call_seconds: float | None,
         record: JobRecord,
         held: contextlib.ExitStack,

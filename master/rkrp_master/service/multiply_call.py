@@ -22,10 +22,10 @@ from rkrp_master.pool.stock import Stock
 from rkrp_master.pool.transport import PoolTransport
 from rkrp_master.service import replies
 from rkrp_master.service.download import Download, Form
-from rkrp_master.service.guests import Caller
 from rkrp_master.service.headers import deadline_seconds
 from rkrp_master.service.job_header import JobHeader
 from rkrp_master.service.limits import Limits
+from rkrp_master.service.local_clients import Caller
 from rkrp_master.service.upload import Upload
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb

@@ -57,8 +57,8 @@ async def serve(
             page = serving(dashboard, endpoint.security, service.views())
             on_dashboard(await running.enter_async_context(page))
         await running.enter_async_context(pool.running())
-        door = service.door.opened() if endpoint.shared_memory else contextlib.nullcontext()
-        with door, pool.roster.watch(lambda _worker: changed.set()):
+        listener = service.listener.opened() if endpoint.shared_memory else contextlib.nullcontext()
+        with listener, pool.roster.watch(lambda _worker: changed.set()):
             reporter = asyncio.create_task(report_health())
             await server.run(service.drain)
             reporter.cancel()

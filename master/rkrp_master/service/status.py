@@ -16,7 +16,7 @@ from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_proto.v1.master_pb2 import WorkerStatus
 from rkrp_runtime.admission import Admission
 from rkrp_runtime.serving import Context, Method
-from rkrp_runtime.sharing.doors import Door
+from rkrp_runtime.sharing.listeners import LocalListener
 from rkrp_runtime.streams import Stream
 
 REVISION = 4
@@ -34,9 +34,9 @@ class StatusCalls:
     """Serves the status, in one message as far as it fits, or whole in several."""
 
     def __init__(
-        self, pool: Pool, shelf: Shelf, admission: Admission, door: Door, stall_seconds: float
+        self, pool: Pool, shelf: Shelf, admission: Admission, listener: LocalListener, stall_seconds: float
     ) -> None:
-        self._pool, self._shelf, self._admission, self._door = pool, shelf, admission, door
+        self._pool, self._shelf, self._admission, self._listener = pool, shelf, admission, listener
         self._stall_seconds = stall_seconds
         self._patient_until = asyncio.get_running_loop().time() + _FIRST_CHECKS_SECONDS
 
@@ -59,7 +59,7 @@ class StatusCalls:
         status.truncated = not last
         if status.truncated and not request.omit_matrices:
             status.damaged.append(_TRUNCATED)
-        if request.invite and (invitation := self._door.invite(context.peer())):
+        if request.invite and (invitation := self._listener.invite(context.peer())):
             status.invitation.CopyFrom(invitation)
         await stream.write(status)
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 from rkrp_master.pool.stock import Lot, Owner, Stock
 from rkrp_proto.v1 import notes_pb2 as pb
 from rkrp_runtime.serving import status_of
-from rkrp_runtime.sharing.doors import Door
-from rkrp_runtime.sharing.lines import INLINE_BYTES, Line
+from rkrp_runtime.sharing.connections import INLINE_BYTES, LocalConnection
+from rkrp_runtime.sharing.listeners import LocalListener
 from rkrp_runtime.streams import Call
 
-_MOST_GUESTS = 256
+_MOST_LOCAL_CLIENTS = 256
 
 
 class Caller(NamedTuple):
@@ -38,20 +38,22 @@ class Caller(NamedTuple):
 Multiply = Callable[[Call, Caller], Awaitable[None]]
 
 
-def door(stock: Stock, multiply: Multiply, stall_seconds: float) -> Door:
+def listener(stock: Stock, multiply: Multiply, stall_seconds: float) -> LocalListener:
     """Where clients come in."""
-    guests: set[_Guest] = set()
+    local_clients: set[_LocalClient] = set()
 
-    def welcome(connection: socket.socket, name: str) -> None:
-        if len(guests) == _MOST_GUESTS:
+    def admit(connection: socket.socket, name: str) -> None:
+        if len(local_clients) == _MOST_LOCAL_CLIENTS:
             connection.close()
         else:
-            guests.add(_Guest(connection, name, stock, multiply, stall_seconds, guests.discard))
+            local_clients.add(
+                _LocalClient(connection, name, stock, multiply, stall_seconds, local_clients.discard)
+            )
 
-    return Door(welcome)
+    return LocalListener(admit)
 
 
-class _Guest:
+class _LocalClient:
     """It is hung up on if it speaks out of turn, or holds a loan for `stall_seconds` with no job running."""
 
     def __init__(
@@ -61,21 +63,21 @@ class _Guest:
         stock: Stock,
         multiply: Multiply,
         stall_seconds: float,
-        on_parting: Callable[["_Guest"], None],
+        on_close: Callable[["_LocalClient"], None],
     ) -> None:
         self._stock, self._multiply, self._stall_seconds = stock, multiply, stall_seconds
-        self._on_parting = on_parting
+        self._on_close = on_close
         self._owner = Owner()
         self._caller = Caller(name, self._owner)
         self._succeeded = False
         self._work: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._line = Line(connection, self._hear, self._part)
+        self._connection = LocalConnection(connection, self._on_note, self._after_close)
 
-    def _hear(self, note: pb.Note) -> None:
+    def _on_note(self, note: pb.Note) -> None:
         kind, loan = note.WhichOneof("kind"), self._caller.loan
-        if self._busy or self._line.backlog_bytes > INLINE_BYTES:
-            self._line.close()
+        if self._busy or self._connection.backlog_bytes > INLINE_BYTES:
+            self._connection.close()
         elif kind == "borrow" and not loan:
             self._start(self._lend(note.borrow))
         elif kind == "request" and not (loan and self._succeeded):
@@ -85,7 +87,7 @@ class _Guest:
             self._caller = self._caller._replace(loan=None)
             self._watch()
         elif kind:
-            self._line.close()
+            self._connection.close()
 
     async def _lend(self, borrow: pb.Borrow) -> None:
         lot = await self._stock.lend(
@@ -93,11 +95,11 @@ class _Guest:
         )
         self._caller, self._succeeded = self._caller._replace(loan=lot, hidden=borrow.hidden), False
         if lot:
-            lot.show(self._line, writable=True)
-        self._line.send(pb.Note(lent=lot.region.id if lot else 0))
+            lot.show(self._connection, writable=True)
+        self._connection.send(pb.Note(lent=lot.region.id if lot else 0))
 
     async def _run(self, request: bytes) -> None:
-        call, outcome = _LocalCall(self._line, request), pb.Outcome()
+        call, outcome = _LocalCall(self._connection, request), pb.Outcome()
         try:
             await self._multiply(call, self._caller)
             self._succeeded = True
@@ -113,7 +115,7 @@ class _Guest:
 
     def _after_work(self, ended: asyncio.Task[None]) -> None:
         self._work = None if self._work is ended else self._work
-        if not (self._line.open or self._busy):
+        if not (self._connection.open or self._busy):
             self._drop_loan()
         self._watch()
 
@@ -124,15 +126,17 @@ class _Guest:
     def _watch(self) -> None:
         if self._timer:
             self._timer.cancel()
-        idle = self._caller.loan and self._line.open and not self._busy
+        idle = self._caller.loan and self._connection.open and not self._busy
         self._timer = (
-            asyncio.get_running_loop().call_later(self._stall_seconds, self._line.close) if idle else None
+            asyncio.get_running_loop().call_later(self._stall_seconds, self._connection.close)
+            if idle
+            else None
         )
 
-    def _part(self) -> None:
+    def _after_close(self) -> None:
         self._watch()
         self._stock.dismiss(self._owner)
-        self._on_parting(self)
+        self._on_close(self)
         if not (self._work and self._work.cancel()):
             self._drop_loan()
 
@@ -146,8 +150,8 @@ class _Guest:
 class _LocalCall:
     """Responses that are written together go together, so that the client is woken once."""
 
-    def __init__(self, line: Line, request: bytes) -> None:
-        self._line, self._unread = line, [request]
+    def __init__(self, connection: LocalConnection, request: bytes) -> None:
+        self._connection, self._unread = connection, [request]
         self._unsent: list[pb.Note] = []
 
     async def read(self) -> bytes | None:
@@ -159,8 +163,8 @@ class _LocalCall:
         self._unsent.append(pb.Note(response=message))
         if len(message) > INLINE_BYTES:
             self.flush()
-        await self._line.flushed()
+        await self._connection.flushed()
 
     def flush(self, *last: pb.Note) -> None:
         unsent, self._unsent = self._unsent, []
-        self._line.send(*unsent, *last)
+        self._connection.send(*unsent, *last)

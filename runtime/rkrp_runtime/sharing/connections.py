@@ -91,7 +91,7 @@ class Reader:
             os.close(descriptor)
 
 
-class Line:
+class LocalConnection:
     """A local socket on an event loop. Sending never waits, even for a frozen peer.
 
     Attributes:

@@ -22,19 +22,19 @@ from rkrp_runtime.sharing import regions, socket_files
 
 _TICKET_BYTES = 32
 _MOST_TICKETS = 1024
-_MOST_AT_THE_DOOR = 64
+_MOST_UNIDENTIFIED = 64
 _PATIENCE_SECONDS = 5.0
 _CREDENTIALS = struct.Struct("iII")
 
 
-class Door:
-    """Hands `on_guest` each connection that is this user's and shows a ticket, and who was given that.
+class LocalListener:
+    """Hands `on_connection` each connection that is this user's and shows a ticket, and who was given that.
 
     It is shut until `opened`.
     """
 
-    def __init__(self, on_guest: Callable[[socket.socket, str], object]) -> None:
-        self._on_guest = on_guest
+    def __init__(self, on_connection: Callable[[socket.socket, str], object]) -> None:
+        self._on_connection = on_connection
         self._name = ""
         self._tickets: dict[bytes, str] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -51,15 +51,15 @@ class Door:
 
     def _listen(self, stack: contextlib.ExitStack, name: str, address: str) -> None:
         try:
-            listener = stack.enter_context(socket.socket(socket.AF_UNIX))
-            listener.bind(address)
-            listener.listen(socket.SOMAXCONN)
+            listening = stack.enter_context(socket.socket(socket.AF_UNIX))
+            listening.bind(address)
+            listening.listen(socket.SOMAXCONN)
         except OSError as error:
             log("no shared memory", level=logging.WARNING, socket=address.lstrip("\0"), cause=error)
         else:
-            listener.setblocking(False)
+            listening.setblocking(False)
             self._name = name
-            stack.callback(asyncio.create_task(self._accept(listener)).cancel)
+            stack.callback(asyncio.create_task(self._accept(listening)).cancel)
 
     def invite(self, caller: str) -> Invitation | None:
         """For a caller that gRPC has let in. None if the door is shut."""
@@ -71,49 +71,49 @@ class Door:
         self._tickets[_digest(ticket)] = caller
         return Invitation(socket=self._name, ticket=ticket)
 
-    async def _accept(self, listener: socket.socket) -> None:
+    async def _accept(self, listening: socket.socket) -> None:
         while True:
             try:
-                guest, _ = await asyncio.get_running_loop().sock_accept(listener)
+                peer, _ = await asyncio.get_running_loop().sock_accept(listening)
             except OSError:  # out of descriptors
                 await asyncio.sleep(1)
                 continue
-            if _is_ours(guest) and len(self._tasks) < _MOST_AT_THE_DOOR:
-                self._tasks.add(task := asyncio.create_task(self._admit(guest)))
+            if _is_ours(peer) and len(self._tasks) < _MOST_UNIDENTIFIED:
+                self._tasks.add(task := asyncio.create_task(self._admit(peer)))
                 task.add_done_callback(self._tasks.discard)
                 await asyncio.sleep(0)  # a ticket that is there already frees its place
             else:
-                guest.close()
+                peer.close()
 
-    async def _admit(self, guest: socket.socket) -> None:
+    async def _admit(self, peer: socket.socket) -> None:
         ticket = b""
         with contextlib.suppress(OSError):  # a timeout is one
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                ticket = await asyncio.get_running_loop().sock_recv(guest, _TICKET_BYTES)
+                ticket = await asyncio.get_running_loop().sock_recv(peer, _TICKET_BYTES)
         if (digest := _digest(ticket)) in self._tickets:
-            self._on_guest(guest, self._tickets.pop(digest))
+            self._on_connection(peer, self._tickets.pop(digest))
         else:
-            guest.close()
+            peer.close()
 
 
-def enter(invitation: Invitation, folder: Path | None = None) -> socket.socket | None:
+def connect(invitation: Invitation, folder: Path | None = None) -> socket.socket | None:
     """Connect and show the ticket, without blocking. None unless the server is this user's, on this host."""
     if not (regions.supported() and re.fullmatch("[0-9a-f]{32}", invitation.socket)):
         return None
-    connection = _enter_at(_address(invitation.socket), invitation.ticket)
+    connection = _connect_to(_address(invitation.socket), invitation.ticket)
     if not connection and folder:
-        return _enter_at(str(socket_files.path_of(folder, invitation.socket)), invitation.ticket)
+        return _connect_to(str(socket_files.path_of(folder, invitation.socket)), invitation.ticket)
     return connection
 
 
-def _enter_at(address: str, ticket: bytes) -> socket.socket | None:
-    with contextlib.suppress(OSError), contextlib.ExitStack() as unless_entered:
-        connection = unless_entered.enter_context(socket.socket(socket.AF_UNIX))
+def _connect_to(address: str, ticket: bytes) -> socket.socket | None:
+    with contextlib.suppress(OSError), contextlib.ExitStack() as unless_connected:
+        connection = unless_connected.enter_context(socket.socket(socket.AF_UNIX))
         connection.setblocking(False)
         connection.connect(address)
         if _is_ours(connection) and len(ticket) == _TICKET_BYTES:
             connection.sendall(ticket, socket.MSG_NOSIGNAL)
-            unless_entered.pop_all()
+            unless_connected.pop_all()
             return connection
     return None
 

@@ -52,8 +52,8 @@ def invitation(cluster, server):
 def test_only_a_ticket_that_the_token_bought_lets_a_process_in_and_only_once(cluster, server):
     invited = invitation(cluster, server)
     for ticket, admitted in [(b"", False), (bytes(32), False), (None, True), (None, False)]:
-        with Socket(invited, ticket) as line:
-            assert bool(line.send(ASK[server]).receive()) == admitted
+        with Socket(invited, ticket) as connection:
+            assert bool(connection.send(ASK[server]).receive()) == admitted
 
 
 @pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="only root can become another user")
@@ -62,11 +62,11 @@ def test_another_user_is_turned_away_even_with_a_ticket(cluster, server):
     invited = invitation(cluster, server)
     os.seteuid(65534)
     try:
-        line = Socket(invited)
+        connection = Socket(invited)
     finally:
         os.seteuid(0)
-    with line:
-        assert not line.send(ASK[server]).receive()
+    with connection:
+        assert not connection.send(ASK[server]).receive()
 
 
 @pytest.mark.parametrize(
@@ -84,13 +84,13 @@ def test_a_worker_maps_only_what_cannot_shrink_under_it(cluster, tmp_path, kind,
         fcntl.fcntl(descriptor, fcntl.F_ADD_SEALS, fcntl.F_SEAL_SHRINK)
     term = {"rows": 1, "place": {"region": 5, "row_stride": 8, "column_stride": 8}}
     task = {"number": 1, "task": {"u": {"rows": 1, "terms": [term]}, "inner": 1024}}
-    with Socket(invitation(cluster, "worker")) as line:
-        line.send(Note(region={"id": 5, "size_bytes": 8192}), descriptor)
+    with Socket(invitation(cluster, "worker")) as connection:
+        connection.send(Note(region={"id": 5, "size_bytes": 8192}), descriptor)
         os.close(descriptor)
-        outcome = line.send(Note(task=task)).receive().outcome
+        outcome = connection.send(Note(task=task)).receive().outcome
         assert (outcome.status, np.frombuffer(outcome.data).tolist()) == (status, [] if status else [9216])
         task["task"]["inner"] = 1025
-        assert line.send(Note(task=task)).receive().outcome.status == (status or "INVALID_ARGUMENT")
+        assert connection.send(Note(task=task)).receive().outcome.status == (status or "INVALID_ARGUMENT")
 
 
 def test_a_region_that_is_shown_to_be_read_cannot_be_mapped_to_be_written():
@@ -105,8 +105,8 @@ def test_a_region_that_is_shown_to_be_read_cannot_be_mapped_to_be_written():
 def test_the_master_takes_no_descriptor(cluster):
     region = regions.Region(4096)
     descriptor = region.descriptor(writable=True)
-    with Socket(invitation(cluster, "master")) as line:
-        assert not line.send(Note(region={"id": 5, "size_bytes": 4096}), descriptor).receive()
+    with Socket(invitation(cluster, "master")) as connection:
+        assert not connection.send(Note(region={"id": 5, "size_bytes": 4096}), descriptor).receive()
     os.close(descriptor)
     region.close(wipe=True)
 
@@ -117,8 +117,8 @@ def request(a_offset=0, product_offset=64, **fields):
     return Note(request=master_pb2.MultiplyRequest(job=job).SerializeToString())
 
 
-def outcome_of(line):
-    while (note := line.receive()) and note.HasField("response"):
+def outcome_of(connection):
+    while (note := connection.receive()) and note.HasField("response"):
         pass
     return note.outcome.status if note else "hung up"
 
@@ -138,11 +138,11 @@ def outcome_of(line):
     ],
 )
 def test_a_job_must_lie_within_its_loan(cluster, job, status):
-    with Socket(invitation(cluster, "master")) as line:
-        lent = line.send(BORROW).receive().lent
-        entries = line.reader.regions[lent].view(float)
+    with Socket(invitation(cluster, "master")) as connection:
+        lent = connection.send(BORROW).receive().lent
+        entries = connection.reader.regions[lent].view(float)
         entries[0] = 3
-        assert outcome_of(line.send(job)) == status
+        assert outcome_of(connection.send(job)) == status
         assert entries[8] == (0 if status else 9)
 
 
@@ -154,18 +154,18 @@ def test_no_job_over_grpc_can_name_a_region(cluster):
 
 
 def test_a_loan_that_is_not_used_is_taken_back(cluster):
-    with Socket(invitation(cluster, "master")) as line:
-        assert line.send(BORROW).receive().lent
-        assert not line.receive()
+    with Socket(invitation(cluster, "master")) as connection:
+        assert connection.send(BORROW).receive().lent
+        assert not connection.receive()
 
 
 @pytest.mark.parametrize("server", ASK)
 def test_noise_harms_no_server(cluster, client, server):
     draw = random.Random(0)
     for _ in range(60):
-        with Socket(invitation(cluster, server)) as line:
+        with Socket(invitation(cluster, server)) as connection:
             body = draw.choice([request(), *ASK.values()]).SerializeToString()
             at = draw.randrange(len(body))
             body = body[:at] + draw.randbytes(draw.randrange(3)) + body[at + 1 :]
-            line.raw.sendall(draw.choice([len(body), 2**31, 1]).to_bytes(4, "little") + body)
+            connection.raw.sendall(draw.choice([len(body), 2**31, 1]).to_bytes(4, "little") + body)
     assert client.matmul([2], [3]) == 6

@@ -11,18 +11,18 @@ from rkrp_proto.v1 import notes_pb2 as pb
 from rkrp_proto.v1.sharing_pb2 import Place
 from rkrp_proto.v1.worker_pb2 import Task
 from rkrp_runtime.logs import printable
-from rkrp_runtime.sharing.lines import Line
+from rkrp_runtime.sharing.connections import LocalConnection
 
 HUNG_UP = "HUNG_UP"
 """In place of a status. Only gRPC can tell whether the worker has gone, or just its socket."""
 _LONGEST_BACKLOG_BYTES = 2 << 20
 
 
-class Neighbour:
+class LocalWorker:
     """Runs tasks that need no stream."""
 
     def __init__(self, connection: socket.socket, on_close: Callable[[], None]) -> None:
-        self.line = Line(connection, self._on_note, self._on_close)
+        self.connection = LocalConnection(connection, self._on_note, self._on_close)
         self._tell_owner = on_close
         self._numbers = itertools.count()
         self._awaited: dict[int, asyncio.Future[pb.Outcome]] = {}
@@ -30,21 +30,21 @@ class Neighbour:
     @property
     def usable(self) -> bool:
         """Notes must not pile up for a worker that is frozen."""
-        return self.line.open and self.line.backlog_bytes < _LONGEST_BACKLOG_BYTES
+        return self.connection.open and self.connection.backlog_bytes < _LONGEST_BACKLOG_BYTES
 
     async def run(self, task: Task, priority: Priority, slot: Place | None) -> bytes:
         """Return a result that has no slot. After an error or a cancellation, a slot may yet be written."""
-        if not self.line.open:
+        if not self.connection.open:
             raise TaskError("the local socket closed", HUNG_UP)
         number, task.spare = next(self._numbers), priority.speculative
         awaited = self._awaited[number] = asyncio.get_running_loop().create_future()
-        self.line.send(pb.Note(task=pb.LocalTask(number=number, task=task, slot=slot)))
+        self.connection.send(pb.Note(task=pb.LocalTask(number=number, task=task, slot=slot)))
         try:
-            with priority.watch(lambda: self.line.send(pb.Note(hurry=task.job_id))):
+            with priority.watch(lambda: self.connection.send(pb.Note(hurry=task.job_id))):
                 outcome = await awaited
         finally:
             if self._awaited.pop(number, None):
-                self.line.send(pb.Note(cancel=number))
+                self.connection.send(pb.Note(cancel=number))
         if status := printable(outcome.status, 40):
             raise TaskError(f"{status}: {printable(outcome.details, 300)}", status)
         return bytes(outcome.data)

@@ -9,18 +9,18 @@ import numpy as np
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import notes_pb2 as pb
 from rkrp_runtime.serving import status_of
-from rkrp_runtime.sharing.lines import INLINE_BYTES, Line
+from rkrp_runtime.sharing.connections import INLINE_BYTES, LocalConnection
 from rkrp_runtime.sharing.regions import Bytes
 from rkrp_worker.tasks import Tasks
 
 
-class Neighbour:
+class LocalMaster:
     """Lives for as long as its socket is open. Its tasks end with it."""
 
     def __init__(self, connection: socket.socket, tasks: Tasks) -> None:
         self._tasks = tasks
         self._running: dict[int, asyncio.Task[bytes]] = {}
-        self._line = Line(connection, self._on_note, self._on_close, from_master=True)
+        self._connection = LocalConnection(connection, self._on_note, self._on_close, from_master=True)
 
     def _on_note(self, note: pb.Note) -> None:
         match note.WhichOneof("kind"):
@@ -43,7 +43,7 @@ class Neighbour:
 
     async def _compute(self, local: pb.LocalTask) -> bytes:
         slot = local.slot if local.HasField("slot") else None
-        async with self._tasks.computed(local.task, _Inline(), self._line.regions, slot) as result:
+        async with self._tasks.computed(local.task, _Inline(), self._connection.regions, slot) as result:
             if not slot and result.nbytes > INLINE_BYTES:
                 raise Refusal("INVALID_ARGUMENT", f"a result of {result.nbytes:,} bytes needs a slot")
             return b"" if slot else result.tobytes()
@@ -57,7 +57,7 @@ class Neighbour:
             outcome.status, outcome.details = status_of(error)
         else:
             outcome.data = ended.result()
-        self._line.send(pb.Note(outcome=outcome))
+        self._connection.send(pb.Note(outcome=outcome))
 
 
 class _Inline:
