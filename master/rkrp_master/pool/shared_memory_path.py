@@ -21,20 +21,22 @@ from rkrp_master.engine.transport import TaskError
 from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_master.pool import naming
 from rkrp_master.pool.local_worker import LocalWorker
-from rkrp_master.pool.stock import Lot, Owner, Stock
+from rkrp_master.pool.segment_pool import Owner, Segment, SegmentPool
 from rkrp_proto.v1.sharing_pb2 import Place
 from rkrp_proto.v1.worker_pb2 import Term
 from rkrp_runtime.sharing.connections import INLINE_BYTES
 
 T = TypeVar("T")
-_Placed = tuple[Lot, Array]
+_Placed = tuple[Segment, Array]
 
 
 class SharedMemoryPath:
     """`operands` is the client's region, if workers may see it."""
 
-    def __init__(self, stock: Stock, owner: Owner, operands: Lot | None, client: str) -> None:
-        self._stock, self._owner, self._operands, self._client = stock, owner, operands, client
+    def __init__(
+        self, segment_pool: SegmentPool, owner: Owner, operands: Segment | None, client: str
+    ) -> None:
+        self._segment_pool, self._owner, self._operands, self._client = segment_pool, owner, operands, client
         self._written: dict[Hashable, asyncio.Future[_Placed | None]] = {}
         self._seen: set[tuple[str, Hashable]] = set()
 
@@ -42,8 +44,8 @@ class SharedMemoryPath:
         self, worker: Worker, local_worker: LocalWorker, work: Work, traffic: Traffic, priority: Priority
     ) -> Array:
         """Raises `TaskError` with RESOURCE_EXHAUSTED if there is no room."""
-        own: list[Lot] = []
-        release: Callable[[Lot], None] = self._stock.drop
+        own: list[Segment] = []
+        release: Callable[[Segment], None] = self._segment_pool.drop
         try:
             small = size_bytes(*work.to_send) <= INLINE_BYTES
             names = {
@@ -60,29 +62,33 @@ class SharedMemoryPath:
             else:
                 own.append(
                     slot := _found(
-                        await self._stock.lend(self._owner, ("slot", worker.id), work.result_bytes)
+                        await self._segment_pool.lend(self._owner, ("slot", worker.id), work.result_bytes)
                     )
                 )
                 slot.show(local_worker.connection, writable=True)
                 await local_worker.run(header, priority, Place(region=slot.region.id))
                 source = slot.region.bytes[: work.result_bytes]
-            release = self._stock.take_back
+            release = self._segment_pool.release
             return await _copy(source, work, traffic)
         finally:
-            for lot in own:
-                release(lot)
+            for segment in own:
+                release(segment)
 
     def close(self) -> None:
         """For the end of the race."""
         for writing in self._written.values():
             if writing.done() and not writing.exception() and (placed := writing.result()):
-                self._stock.take_back(placed[0])
+                self._segment_pool.release(placed[0])
             abandon(writing)
         self._written.clear()
 
     def _in_place(self, block: Coded) -> _Placed | None:
-        lot, view = self._operands, block.view
-        return (lot, view) if lot and view is not None and 0 <= _offset(lot, view) < lot.size_bytes else None
+        segment, view = self._operands, block.view
+        return (
+            (segment, view)
+            if segment and view is not None and 0 <= _offset(segment, view) < segment.size_bytes
+            else None
+        )
 
     async def _name(
         self,
@@ -91,24 +97,24 @@ class SharedMemoryPath:
         local_worker: LocalWorker,
         work: Work,
         traffic: Traffic,
-        own: list[Lot],
+        own: list[Segment],
     ) -> list[Term]:
         terms = []
         for block, weights in naming.blocks_of(
             factor, work, lambda b: b.name in self._written or bool(self._in_place(b))
         ):
             if placed := self._in_place(block):
-                lot, entries = placed
+                segment, entries = placed
             elif block.plain and work.plan.requested.has_plain_tasks and work.plan.m * work.plan.n > 1:
                 if block.name not in self._written:
                     self._written[block.name] = asyncio.ensure_future(self._write(block, "blocks"))
-                lot, entries = _found(await asyncio.shield(self._written[block.name]))
+                segment, entries = _found(await asyncio.shield(self._written[block.name]))
             else:
-                lot, entries = _found(await self._write(block, ("block", worker.id)))
-                own.append(lot)
-            lot.show(local_worker.connection)
+                segment, entries = _found(await self._write(block, ("block", worker.id)))
+                own.append(segment)
+            segment.show(local_worker.connection)
             terms.append(term := naming.term(block.rows if block.sparse else len(entries), weights))
-            term.place.region, term.place.offset = lot.region.id, _offset(lot, entries)
+            term.place.region, term.place.offset = segment.region.id, _offset(segment, entries)
             if not block.sparse:
                 term.place.row_stride, term.place.column_stride = entries.strides
             if (worker.id, block.name) not in self._seen:
@@ -118,16 +124,16 @@ class SharedMemoryPath:
         return terms
 
     async def _write(self, block: Coded, purpose: Hashable) -> _Placed | None:
-        if not (lot := await self._stock.lend(self._owner, purpose, size_bytes(block))):
+        if not (segment := await self._segment_pool.lend(self._owner, purpose, size_bytes(block))):
             return None
         try:
             entries = await offload(
-                size_bytes(block) // 8 * block.mixed, formats.write, block, lot.region.bytes
+                size_bytes(block) // 8 * block.mixed, formats.write, block, segment.region.bytes
             )
         except BaseException:
-            self._stock.drop(lot)  # a thread may go on writing to it
+            self._segment_pool.drop(segment)  # a thread may go on writing to it
             raise
-        return lot, entries
+        return segment, entries
 
 
 async def _copy(source: Array, work: Work, traffic: Traffic) -> Array:
@@ -140,8 +146,8 @@ async def _copy(source: Array, work: Work, traffic: Traffic) -> Array:
     return result.view(work.dtype).reshape(work.shape)
 
 
-def _offset(lot: Lot, entries: Array) -> int:
-    return int(entries.ctypes.data - lot.region.bytes.ctypes.data)
+def _offset(segment: Segment, entries: Array) -> int:
+    return int(entries.ctypes.data - segment.region.bytes.ctypes.data)
 
 
 def _found(lent: T | None) -> T:

@@ -17,8 +17,8 @@ from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Roster
 from rkrp_master.service.headers import Footprint, Operand, check_shapes
 from rkrp_master.service.limits import Limits
-from rkrp_master.store.products import Arrangement, Held, with_fewest_limbs
-from rkrp_master.store.shelf import Shelf
+from rkrp_master.store.products import Arrangement, StoredOperand, with_fewest_limbs
+from rkrp_master.store.registry import Registry
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime.code_messages import code_from_proto
@@ -37,7 +37,7 @@ class JobHeader:
         most_limbs: Only the data can say how many integers need, so this is the usual most.
     """
 
-    def __init__(self, job: pb.Job, limits: Limits, shelf: Shelf, *, with_entries: bool = True) -> None:
+    def __init__(self, job: pb.Job, limits: Limits, registry: Registry, *, with_entries: bool = True) -> None:
         self.job, self._limits = job, limits
         for name in ("a", "b"):
             if not job.HasField(name):
@@ -47,9 +47,9 @@ class JobHeader:
         if job.name and not job.keep:
             raise InvalidArgumentError("the job names its product, but does not keep it")
 
-        def side(name: str, message: Matrix) -> Operand | Held:
+        def side(name: str, message: Matrix) -> Operand | StoredOperand:
             if message.HasField("stored_id"):
-                return Held(shelf.find(message.stored_id), message.transposed, message.conjugated)
+                return StoredOperand(registry.find(message.stored_id), message.transposed, message.conjugated)
             self.sent.append(Operand.parse(name, message, with_entries=with_entries))
             return self.sent[-1]
 
@@ -57,7 +57,7 @@ class JobHeader:
         self._a = a = side("a", job.a)
         twice = job.b.same_as_a and not job.b.conjugated and isinstance(a, Operand)
         self._b = b = replace(a, transposed=job.b.transposed) if twice else side("b", job.b)
-        held = [each if isinstance(each, Held) else None for each in (a, b)]
+        held = [each if isinstance(each, StoredOperand) else None for each in (a, b)]
         self.arrangement = Arrangement(*held) if any(held) else None
         if self.arrangement:
             if self.code != Code():
@@ -101,9 +101,9 @@ class JobHeader:
     def factors(self, arrays: list[Any]) -> tuple[Factor, Factor]:
         """Those of the job as it is run, usually A and Bᵀ, given the operands as they were sent."""
 
-        def factor(side: Operand | Held, *, on_right: bool) -> Factor:
-            if isinstance(side, Held):
-                return side.face(on_right=on_right).factor
+        def factor(side: Operand | StoredOperand, *, on_right: bool) -> Factor:
+            if isinstance(side, StoredOperand):
+                return side.orientation(on_right=on_right).factor
             sent = arrays[-1 if on_right else 0]
             return Factor(_turned(sent) if side.transposed != on_right else sent, "B" if on_right else "A")
 

@@ -9,7 +9,7 @@ import socket
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import NamedTuple
 
-from rkrp_master.pool.stock import Lot, Owner, Stock
+from rkrp_master.pool.segment_pool import Owner, Segment, SegmentPool
 from rkrp_proto.v1 import notes_pb2 as pb
 from rkrp_runtime.serving import status_of
 from rkrp_runtime.sharing.connections import INLINE_BYTES, LocalConnection
@@ -31,14 +31,14 @@ class Caller(NamedTuple):
 
     name: str
     owner: Owner | None = None
-    loan: Lot | None = None
+    loan: Segment | None = None
     hidden: bool = False
 
 
 Multiply = Callable[[Call, Caller], Awaitable[None]]
 
 
-def listener(stock: Stock, multiply: Multiply, stall_seconds: float) -> LocalListener:
+def listener(segment_pool: SegmentPool, multiply: Multiply, stall_seconds: float) -> LocalListener:
     """Where clients come in."""
     local_clients: set[_LocalClient] = set()
 
@@ -47,7 +47,7 @@ def listener(stock: Stock, multiply: Multiply, stall_seconds: float) -> LocalLis
             connection.close()
         else:
             local_clients.add(
-                _LocalClient(connection, name, stock, multiply, stall_seconds, local_clients.discard)
+                _LocalClient(connection, name, segment_pool, multiply, stall_seconds, local_clients.discard)
             )
 
     return LocalListener(admit)
@@ -60,12 +60,12 @@ class _LocalClient:
         self,
         connection: socket.socket,
         name: str,
-        stock: Stock,
+        segment_pool: SegmentPool,
         multiply: Multiply,
         stall_seconds: float,
         on_close: Callable[["_LocalClient"], None],
     ) -> None:
-        self._stock, self._multiply, self._stall_seconds = stock, multiply, stall_seconds
+        self._segment_pool, self._multiply, self._stall_seconds = segment_pool, multiply, stall_seconds
         self._on_close = on_close
         self._owner = Owner()
         self._caller = Caller(name, self._owner)
@@ -83,20 +83,20 @@ class _LocalClient:
         elif kind == "request" and not (loan and self._succeeded):
             self._start(self._run(note.request))
         elif kind == "returned" and loan and self._succeeded:
-            self._stock.take_back(loan)
+            self._segment_pool.release(loan)
             self._caller = self._caller._replace(loan=None)
             self._watch()
         elif kind:
             self._connection.close()
 
     async def _lend(self, borrow: pb.Borrow) -> None:
-        lot = await self._stock.lend(
+        segment = await self._segment_pool.lend(
             self._owner, "hidden" if borrow.hidden else "operands", borrow.size_bytes
         )
-        self._caller, self._succeeded = self._caller._replace(loan=lot, hidden=borrow.hidden), False
-        if lot:
-            lot.show(self._connection, writable=True)
-        self._connection.send(pb.Note(lent=lot.region.id if lot else 0))
+        self._caller, self._succeeded = self._caller._replace(loan=segment, hidden=borrow.hidden), False
+        if segment:
+            segment.show(self._connection, writable=True)
+        self._connection.send(pb.Note(lent=segment.region.id if segment else 0))
 
     async def _run(self, request: bytes) -> None:
         call, outcome = _LocalCall(self._connection, request), pb.Outcome()
@@ -135,7 +135,7 @@ class _LocalClient:
 
     def _after_close(self) -> None:
         self._watch()
-        self._stock.dismiss(self._owner)
+        self._segment_pool.dismiss(self._owner)
         self._on_close(self)
         if not (self._work and self._work.cancel()):
             self._drop_loan()
@@ -143,7 +143,7 @@ class _LocalClient:
     def _drop_loan(self) -> None:
         """A client that was told of success may still be reading the product."""
         if loan := self._caller.loan:
-            self._stock.drop(loan, wipe=not self._succeeded)
+            self._segment_pool.drop(loan, wipe=not self._succeeded)
             self._caller = self._caller._replace(loan=None)
 
 

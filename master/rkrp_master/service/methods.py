@@ -16,7 +16,7 @@ from rkrp_master.engine.record import JobRecord, describe
 from rkrp_master.engine.scratch_space import ScratchSpace
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
-from rkrp_master.pool.stock import Stock
+from rkrp_master.pool.segment_pool import SegmentPool
 from rkrp_master.service import local_clients, replies
 from rkrp_master.service.dashboard.history import History
 from rkrp_master.service.dashboard.views import Views
@@ -28,8 +28,8 @@ from rkrp_master.service.multiply_call import MultiplyCall
 from rkrp_master.service.status import StatusCalls
 from rkrp_master.service.stored_calls import StoredCalls, as_refusal, hold_open
 from rkrp_master.store.folder import Folder
+from rkrp_master.store.registry import Draft, Registry
 from rkrp_master.store.share_sets import TableRoom
-from rkrp_master.store.shelf import Draft, Shelf
 from rkrp_master.store.stored import Stored
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
@@ -51,33 +51,40 @@ class MasterService:
         self._spool.sweep()
         scratch.use(ScratchSpace(limits.memory_bytes, self._spool).allocate)
         tables, folder = TableRoom(limits.max_table_bytes // 4), Folder(limits.data) if limits.data else None
-        self._shelf = Shelf(pool, tables, self._spool, folder, limits.max_stored_bytes, limits.memory_bytes)
-        self._checking = asyncio.create_task(self._shelf.catalog.run())  # until it is done, or the loop ends
-        self._stock = Stock(self._admission, limits.memory_bytes)
-        self.listener = local_clients.listener(self._stock, self._serve_job, limits.stall_seconds)
+        self._registry = Registry(
+            pool, tables, self._spool, folder, limits.max_stored_bytes, limits.memory_bytes
+        )
+        self._checking = asyncio.create_task(
+            self._registry.catalog.run()
+        )  # until it is done, or the loop ends
+        self._segment_pool = SegmentPool(self._admission, limits.memory_bytes)
+        self.listener = local_clients.listener(self._segment_pool, self._serve_job, limits.stall_seconds)
         self._draining = False
         self.metrics = Metrics(
-            pool.roster, self._admission, lambda: self._shelf.used_bytes, lambda: self._stock.held_bytes
+            pool.roster,
+            self._admission,
+            lambda: self._registry.used_bytes,
+            lambda: self._segment_pool.held_bytes,
         )
 
     def methods(self) -> dict[str, Method]:
         """The handlers, by their names in the schema."""
         roster, stall_seconds = self._pool.roster, self._limits.stall_seconds
-        stored = StoredCalls(self._shelf, roster, self._admission, stall_seconds, self._check_welcome)
-        status = StatusCalls(self._pool, self._shelf, self._admission, self.listener, stall_seconds)
+        stored = StoredCalls(self._registry, roster, self._admission, stall_seconds, self._check_welcome)
+        status = StatusCalls(self._pool, self._registry, self._admission, self.listener, stall_seconds)
         return {"Multiply": self._multiply, "GetPlan": self._get_plan} | stored.methods() | status.methods()
 
     def views(self) -> Views:
         """For the dashboard, which needs a history."""
         assert self._history
-        return Views(self._history, self._pool, self._shelf)
+        return Views(self._history, self._pool, self._registry)
 
     async def drain(self) -> None:
         """Take no more jobs, and return when those in hand have ended."""
         self._draining = True
         await self._admission.emptied()
-        await self._shelf.names_decided()
-        for stored in [each for each in self._shelf.matrices.values() if not each.name]:
+        await self._registry.names_decided()
+        for stored in [each for each in self._registry.matrices.values() if not each.name]:
             stored.released.set()  # or their calls would keep the server from stopping cleanly
 
     async def _multiply(self, context: Context) -> None:
@@ -130,7 +137,7 @@ class MasterService:
         """A product that is `kept` is `held` for longer than this, but its operands are not."""
         self._check_welcome()
         await self._open_operands(job, call_seconds)
-        header = JobHeader(job, self._limits, self._shelf)
+        header = JobHeader(job, self._limits, self._registry)
         if self._history:
             self._history.accept(record, header)
         call = MultiplyCall(stream, header, caller, call_seconds, record, self._limits)
@@ -138,16 +145,20 @@ class MasterService:
         async def keep(product: Rows) -> None:
             code = replace(header.code, m=None, n=None, parity=None)
             kept.append(
-                (draft, await self._shelf.prepare(draft, await decoded(product, draft.buffers), code))
+                (draft, await self._registry.prepare(draft, await decoded(product, draft.buffers), code))
             )
 
         if job.keep:
-            draft = held.enter_context(self._shelf.draft(header.product_shape, None, header.dtype, job.name))
-        await call.run(self._admission, self._pool, self._stock, self._spool, keep if job.keep else None)
+            draft = held.enter_context(
+                self._registry.draft(header.product_shape, None, header.dtype, job.name)
+            )
+        await call.run(
+            self._admission, self._pool, self._segment_pool, self._spool, keep if job.keep else None
+        )
         if job.name and not job.await_commit:  # no deadline applies, since an error must mean no change
-            await self._shelf.commit(draft.name, draft.id)
+            await self._registry.commit(draft.name, draft.id)
         if kept:
-            await stream.write(pb.MultiplyResponse(stored=self._shelf.describe(kept[0][1])))
+            await stream.write(pb.MultiplyResponse(stored=self._registry.describe(kept[0][1])))
 
     async def _open_operands(self, job: pb.Job, call_seconds: float | None) -> None:
         """Wait for whatever the job needs of a data folder that is still being checked."""
@@ -158,9 +169,9 @@ class MasterService:
         try:
             async with asyncio.timeout(seconds := deadline_seconds(asked, call_seconds)):
                 if job.keep:
-                    await self._shelf.catalog.scanned.wait()
+                    await self._registry.catalog.scanned.wait()
                 for stored_id in stored_ids:
-                    await self._shelf.open(stored_id)
+                    await self._registry.open(stored_id)
         except TimeoutError:
             raise DeadlineError(
                 f"the deadline of {seconds:.3g} s passed while the master checked its data folder"
@@ -185,7 +196,7 @@ class MasterService:
         bits = [getattr(request, name) if request.HasField(name) else None for name in ("a_bits", "b_bits")]
         with as_refusal():
             await self._open_operands(request.job, context.time_remaining())
-            header = JobHeader(request.job, self._limits, self._shelf, with_entries=False)
+            header = JobHeader(request.job, self._limits, self._registry, with_entries=False)
             plan = await header.plan(self._pool.roster, *bits)
         await stream.write(pb.GetPlanResponse(plan=describe(plan)))
 

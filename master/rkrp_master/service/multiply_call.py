@@ -17,8 +17,8 @@ from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.record import JobRecord
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
+from rkrp_master.pool.segment_pool import SegmentPool
 from rkrp_master.pool.shared_memory_path import SharedMemoryPath
-from rkrp_master.pool.stock import Stock
 from rkrp_master.pool.transport import PoolTransport
 from rkrp_master.service import replies
 from rkrp_master.service.download import Download, Form
@@ -69,12 +69,12 @@ class MultiplyCall:
         )
 
     async def run(
-        self, admission: Admission, pool: Pool, stock: Stock, spool: Spool, keep: Keep | None
+        self, admission: Admission, pool: Pool, segment_pool: SegmentPool, spool: Spool, keep: Keep | None
     ) -> None:
         """Wait for a turn, receive the operands, race, and send the product or have it kept."""
         record, header = self._record, self._header
         shared_bytes = sum(operand.shared_bytes for operand in header.sent)
-        budget_bytes = self._limits.memory_bytes - stock.lent_bytes
+        budget_bytes = self._limits.memory_bytes - segment_pool.lent_bytes
         need_bytes, allowance_bytes = header.footprint.claim(budget_bytes, header.most_limbs, shared_bytes)
         buffers, upload = Buffers(allowance_bytes, spool), Upload(header.sent)
         shared = None if self._shared_product is None else (self._shared_product, header.job.product_offset)
@@ -88,9 +88,9 @@ class MultiplyCall:
         )
         async with contextlib.AsyncExitStack() as turn:
             async with _meanwhile(header.job.progress and self._tell_progress, record.changed):
-                with self._transport(pool, stock) as transport:
+                with self._transport(pool, segment_pool) as transport:
                     async with self._before_deadline():
-                        stock.make_room(need_bytes)
+                        segment_pool.make_room(need_bytes)
                         await turn.enter_async_context(admission.turn(need_bytes))
                         record.enter("upload")
                         await upload.place(buffers, self._region)
@@ -117,10 +117,10 @@ class MultiplyCall:
             totals.shared_bytes_with_client = totals.bytes_from_client + totals.bytes_to_client
 
     @contextlib.contextmanager
-    def _transport(self, pool: Pool, stock: Stock) -> Iterator[PoolTransport]:
+    def _transport(self, pool: Pool, segment_pool: SegmentPool) -> Iterator[PoolTransport]:
         caller = self._caller
-        owner = caller.owner or stock.remote_clients
-        data_path = SharedMemoryPath(stock, owner, None if caller.hidden else caller.loan, caller.name)
+        owner = caller.owner or segment_pool.remote_clients
+        data_path = SharedMemoryPath(segment_pool, owner, None if caller.hidden else caller.loan, caller.name)
         with contextlib.closing(PoolTransport(pool, data_path, caller.name, self._record)) as transport:
             yield transport
 

@@ -10,7 +10,7 @@ from rkrp_master.engine.roster import Worker
 from rkrp_master.pool.membership import Pool
 from rkrp_master.service.replies import ENTRY_OVERHEAD_BYTES, LISTS_BYTES
 from rkrp_master.store.folder import Saved
-from rkrp_master.store.shelf import Shelf
+from rkrp_master.store.registry import Registry
 from rkrp_master.store.stored import Stored
 from rkrp_proto.v1 import master_pb2 as pb
 from rkrp_proto.v1.master_pb2 import WorkerStatus
@@ -34,9 +34,14 @@ class StatusCalls:
     """Serves the status, in one message as far as it fits, or whole in several."""
 
     def __init__(
-        self, pool: Pool, shelf: Shelf, admission: Admission, listener: LocalListener, stall_seconds: float
+        self,
+        pool: Pool,
+        registry: Registry,
+        admission: Admission,
+        listener: LocalListener,
+        stall_seconds: float,
     ) -> None:
-        self._pool, self._shelf, self._admission, self._listener = pool, shelf, admission, listener
+        self._pool, self._registry, self._admission, self._listener = pool, registry, admission, listener
         self._stall_seconds = stall_seconds
         self._patient_until = asyncio.get_running_loop().time() + _FIRST_CHECKS_SECONDS
 
@@ -50,7 +55,7 @@ class StatusCalls:
         status, matrices = pb.GetStatusResponse(), None
         if not request.omit_matrices:
             await self._until_listable()
-            matrices = self._shelf.listing()[::-1]  # so that it is the oldest that do not fit
+            matrices = self._registry.listing()[::-1]  # so that it is the oldest that do not fit
         status.MergeFrom(self._summary())
         async with contextlib.aclosing(_pages(self._lists(matrices))) as pages:
             page, last = await anext(pages)
@@ -68,7 +73,7 @@ class StatusCalls:
         await stream.header()
         await self._until_listable()
         summary = self._summary()
-        async for page, _last in _pages(self._lists(self._shelf.listing())):
+        async for page, _last in _pages(self._lists(self._registry.listing())):
             page.MergeFrom(summary)
             summary.Clear()
             await stream.write(pb.StreamStatusResponse(part=page))
@@ -77,8 +82,8 @@ class StatusCalls:
         """Wait until the data folder's names are known. A caller would take one that is missing for gone."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(self._patient_until):
-                await self._shelf.catalog.checked.wait()
-        await self._shelf.catalog.scanned.wait()
+                await self._registry.catalog.checked.wait()
+        await self._registry.catalog.scanned.wait()
 
     def _summary(self) -> pb.GetStatusResponse:
         return pb.GetStatusResponse(
@@ -86,7 +91,7 @@ class StatusCalls:
             jobs_queued=self._admission.queued,
             link_bytes_per_second=self._pool.roster.link.bytes_per_second,
             revision=REVISION,
-            unchecked=self._shelf.catalog.unchecked,
+            unchecked=self._registry.catalog.unchecked,
         )
 
     def _lists(self, matrices: list[Stored | Saved] | None) -> dict[str, Iterable[Message | str]]:
@@ -94,8 +99,8 @@ class StatusCalls:
         return {
             "workers": [describe(worker) for worker in self._pool.roster.workers.values()],
             "unreachable": self._pool.unreachable(),
-            "damaged": () if matrices is None else self._shelf.damaged,
-            "stored": map(self._shelf.describe, matrices or ()),
+            "damaged": () if matrices is None else self._registry.damaged,
+            "stored": map(self._registry.describe, matrices or ()),
         }
 
 

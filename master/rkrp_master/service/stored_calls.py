@@ -16,7 +16,7 @@ from rkrp_master.race.machine import NO_WORKERS_SECONDS
 from rkrp_master.service.download import Download
 from rkrp_master.service.headers import Operand, deadline_seconds
 from rkrp_master.service.upload import Upload
-from rkrp_master.store.shelf import Draft, Shelf
+from rkrp_master.store.registry import Draft, Registry
 from rkrp_master.store.stored import Stored, plan_shares
 from rkrp_proto import dtypes, sparse
 from rkrp_proto.framing import frames
@@ -58,13 +58,13 @@ class StoredCalls:
 
     def __init__(
         self,
-        shelf: Shelf,
+        registry: Registry,
         roster: Roster,
         admission: Admission,
         stall_seconds: float,
         check_welcome: Callable[[], None],
     ) -> None:
-        self._shelf, self._roster, self._admission = shelf, roster, admission
+        self._registry, self._roster, self._admission = registry, roster, admission
         self._stall_seconds, self._check_welcome = stall_seconds, check_welcome
 
     def methods(self) -> dict[str, Method]:
@@ -86,11 +86,11 @@ class StoredCalls:
                 self._check_welcome()
                 draft, stored = await self._receive(stream, header, held)
                 if header.name and not header.await_commit:
-                    await self._shelf.commit(draft.name, draft.id)
+                    await self._registry.commit(draft.name, draft.id)
             except (Error, Refusal) as error:
                 log("store failed", level=logging.WARNING, status=error.status, cause=error)
                 raise Refusal(error.status, str(error)) from None
-            await stream.write(pb.StoreResponse(stored=self._shelf.describe(stored)))
+            await stream.write(pb.StoreResponse(stored=self._registry.describe(stored)))
             del header  # it may hold the entries, and this call lasts as long as the matrix
             await hold_open(draft, stored, self._stall_seconds)
 
@@ -107,8 +107,8 @@ class StoredCalls:
         stored = None
         with contextlib.suppress(TimeoutError), own_threads():
             async with asyncio.timeout(seconds):
-                await self._shelf.catalog.scanned.wait()
-                draft = held.enter_context(self._shelf.draft(a.shape, a.nonzeros, a.dtype, header.name))
+                await self._registry.catalog.scanned.wait()
+                draft = held.enter_context(self._registry.draft(a.shape, a.nonzeros, a.dtype, header.name))
                 async with self._admission.turn(0):
                     await self._roster.wait_for_any(NO_WORKERS_SECONDS)
                     if not (workers := len(self._roster.available())):
@@ -117,8 +117,10 @@ class StoredCalls:
                     await (upload := Upload([a])).place(draft.buffers, lasting=True)
                     await upload.receive(stream)
                     (values,) = upload.matrices
-                    stored = await self._shelf.prepare(draft, values.T if a.transposed else values, code)
-                    await stored.faces[0].settle()  # it serves without shares, so a deadline here is no error
+                    stored = await self._registry.prepare(draft, values.T if a.transposed else values, code)
+                    await stored.orientations[
+                        0
+                    ].settle()  # it serves without shares, so a deadline here is no error
         if not stored:
             raise DeadlineError(f"the deadline of {seconds:.3g} s passed before the matrix was stored")
         return draft, stored
@@ -127,26 +129,26 @@ class StoredCalls:
         stream = Stream(context, pb.CommitRequest, self._stall_seconds)
         request = await stream.header()
         with as_refusal():
-            current_id = await self._shelf.commit(request.name, request.id)
+            current_id = await self._registry.commit(request.name, request.id)
         await stream.write(pb.CommitResponse(current_id=current_id))
 
     async def _release(self, context: Context) -> None:
         stream = Stream(context, pb.ReleaseRequest, self._stall_seconds)
-        if (stored := self._shelf.matrices.get((await stream.header()).id)) and not stored.name:
+        if (stored := self._registry.matrices.get((await stream.header()).id)) and not stored.name:
             stored.released.set()
         await stream.write(pb.ReleaseResponse())
 
     async def _open(self, context: Context) -> None:
         stream = Stream(context, pb.OpenRequest, self._stall_seconds)
         with as_refusal():
-            stored = await self._shelf.named((await stream.header()).name)
+            stored = await self._registry.named((await stream.header()).name)
         await stream.write(pb.OpenResponse(stored=stored.describe()))
 
     async def _read(self, context: Context) -> None:
         stream = Stream(context, pb.ReadRequest, self._stall_seconds)
         with as_refusal():
-            await self._shelf.open(stored_id := (await stream.header()).id)
-            values = self._shelf.find(stored_id).values
+            await self._registry.open(stored_id := (await stream.header()).id)
+            values = self._registry.find(stored_id).values
             self._check_welcome()
         async with self._admission.turn(0):
             if not is_sparse(values):  # on the wire, these responses are those of a streamed product
@@ -166,5 +168,5 @@ class StoredCalls:
         stream = Stream(context, pb.DeleteRequest, self._stall_seconds)
         request = await stream.header()
         with as_refusal():
-            await self._shelf.delete(request.name, request.id)
+            await self._registry.delete(request.name, request.id)
         await stream.write(pb.DeleteResponse())

@@ -22,14 +22,14 @@ from rkrp_master.engine.offload import offload
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.roster import Roster
 from rkrp_master.engine.transport import Transport
-from rkrp_master.store.stored import Face, Stored
+from rkrp_master.store.stored import Orientation, Stored
 
 _TERMS_FOR_EACH_ENTRY = 100
 """Moving and checking an entry takes about as long as this many multiplications."""
 
 
 @dataclass(frozen=True)
-class Held:
+class StoredOperand:
     """A stored matrix as an operand."""
 
     stored: Stored
@@ -39,7 +39,7 @@ class Held:
     @property
     def shape(self) -> tuple[int, ...]:
         """As it is multiplied."""
-        return tuple(self.face(on_right=False).factor.values.shape)
+        return tuple(self.orientation(on_right=False).factor.values.shape)
 
     @property
     def dtype(self) -> DType:
@@ -47,36 +47,36 @@ class Held:
         dtype: DType = self.stored.values.dtype
         return dtype
 
-    def face(self, *, on_right: bool) -> Face:
+    def orientation(self, *, on_right: bool) -> Orientation:
         """As A, or as Bᵀ."""
-        return self.stored.faces[self.transposed != on_right]
+        return self.stored.orientations[self.transposed != on_right]
 
 
 class Arrangement:
     """For a job with a stored operand. If both are, the larger leads.
 
     Attributes:
-        face: The left factor of the job as it is run.
+        orientation: The left factor of the job as it is run.
         swapped: Whether that is the caller's b.
     """
 
-    def __init__(self, a: Held | None, b: Held | None) -> None:
+    def __init__(self, a: StoredOperand | None, b: StoredOperand | None) -> None:
         self.swapped = not a or bool(b and b.stored.charge_bytes > a.stored.charge_bytes)
         lead, other = (b, a) if self.swapped else (a, b)
         assert lead
-        self.face, self._both = lead.face(on_right=self.swapped), bool(other)
+        self.orientation, self._both = lead.orientation(on_right=self.swapped), bool(other)
         self._conjugates = lead.conjugated and lead.dtype.kind == "c"
         self._conjugates_other = self._conjugates != bool(other and other.conjugated)
         # Shares take the other factor as it is, which its own scheme may forbid.
-        other_code = other.stored.faces[0].code if other else Code()
-        self._uses_shares = other_code.has_plain_tasks and self.face.suits_shares
-        asked = self.face.code if other_code.has_plain_tasks else other_code
+        other_code = other.stored.orientations[0].code if other else Code()
+        self._uses_shares = other_code.has_plain_tasks and self.orientation.suits_shares
+        asked = self.orientation.code if other_code.has_plain_tasks else other_code
         self._open_code = replace(asked, m=None, n=None, parity=None)
 
     @property
     def code(self) -> Code:
         """The job's, as far as that is known."""
-        return self.face.plan.code if self._uses_shares else self._open_code
+        return self.orientation.plan.code if self._uses_shares else self._open_code
 
     def forgo_shares(self) -> bool:
         """Have the master's copy serve. False if it was going to."""
@@ -95,7 +95,7 @@ class Arrangement:
 
     def operands(self, a: Factor, b: Factor, tolerance: float | None) -> Operands:
         """Return the job's operands. Stored integers stay uncut, as their shares are, if that is cheaper."""
-        uncut = Operands(a, b, tolerance, self.face.precision)
+        uncut = Operands(a, b, tolerance, self.orientation.precision)
         cut = with_fewest_limbs(uncut)
         return uncut if _cost(uncut, sends_a=False) <= _cost(cut, sends_a=True) else cut
 
@@ -110,11 +110,11 @@ class Arrangement:
         if roster.available() and self._on_shares(operands, roster):
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
-                    await self.face.prepare(operands.precision)
+                    await self.orientation.prepare(operands.precision)
 
     async def multiply(self, transport: Transport, job: jobs.Job, max_tasks: int) -> Rows:
         """On the shares, or from the master's copy where they cannot serve."""
-        shares, operands = self.face.shares, job.operands
+        shares, operands = self.orientation.shares, job.operands
         if shares and shares.precision == operands.precision and self._on_shares(operands, transport.roster):
             enough = shares.plan.code.refill or len(shares.keeper.homes()) >= shares.plan.m
             try:
@@ -142,10 +142,10 @@ class Arrangement:
     def _on_shares(self, operands: Operands, roster: Roster) -> Plan | None:
         if not self._uses_shares or operands.limbs[0] > 1 or 0 in operands.shape:
             return None
-        plan = jobs.plan_for_stored(operands, self.face.plan, roster)
+        plan = jobs.plan_for_stored(operands, self.orientation.plan, roster)
         rows, depth, columns = plan.block
         # Every holder needs all of the other factor, so a wide one is better cut into tiles.
-        if (columns >= rows and self._both) or (columns > rows and not self.face.shares):
+        if (columns >= rows and self._both) or (columns > rows and not self.orientation.shares):
             return None
         panels = 3 * min(depth, RUN_DEPTH) * columns * plan.problem.entry_bytes
         need = 2 * plan.task_bytes[1] + (2 * plan.factor_bytes[1] if plan.problem.sparse else panels)

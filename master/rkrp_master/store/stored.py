@@ -41,7 +41,7 @@ class Entry:
     values: Any
 
 
-class Face:
+class Orientation:
     """A stored matrix, or its transpose, as the factor that has shares.
 
     Attributes:
@@ -160,7 +160,7 @@ class Stored:
     """One stored matrix.
 
     Attributes:
-        faces: It, and its transpose.
+        orientations: It, and its transpose.
         released: Set once it is no longer wanted.
         memory_bytes: What its entries take of the master's memory.
     """
@@ -169,7 +169,9 @@ class Stored:
         self, entry: Entry, pool: Pool, tables: TableRoom, *, memory_bytes: int = 0, durable: bool = False
     ) -> None:
         self.id, self.name, self.values = entry.id, entry.name, entry.values
-        self.faces = [Face(entry, values, pool, tables) for values in (entry.values, entry.values.T)]
+        self.orientations = [
+            Orientation(entry, values, pool, tables) for values in (entry.values, entry.values.T)
+        ]
         self.released = asyncio.Event()
         self._nonzeros = self.values.nnz if is_sparse(self.values) else None
         self.memory_bytes, self._durable = memory_bytes, durable
@@ -182,23 +184,25 @@ class Stored:
             rows=self.values.shape[0],
             cols=self.values.shape[1],
             dtype=dtypes.to_proto(self.values.dtype),
-            code=code_to_proto(self.faces[0].plan.code),
-            holders=self.faces[0].holders,
+            code=code_to_proto(self.orientations[0].plan.code),
+            holders=self.orientations[0].holders,
             size_bytes=self.charge_bytes,
             name=self.name,
             nonzeros=self._nonzeros,
             durable=self._durable,
-            transposed_holders=self.faces[1].holders,
+            transposed_holders=self.orientations[1].holders,
             share_bytes=sum(
-                len(face.holders) * face.shares.share_bytes for face in self.faces if face.shares
+                len(orientation.holders) * orientation.shares.share_bytes
+                for orientation in self.orientations
+                if orientation.shares
             ),
         )
 
     def close(self) -> None:
         """Drop the shares. A job that is running may still use the master's copy."""
         self.released.set()
-        for face in self.faces:
-            face.close()
+        for orientation in self.orientations:
+            orientation.close()
 
 
 def plan_shares(

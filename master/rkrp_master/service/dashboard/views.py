@@ -9,7 +9,7 @@ from rkrp_master.service.dashboard import job_views, worker_views
 from rkrp_master.service.dashboard.history import History
 from rkrp_master.service.dashboard.job_views import Json
 from rkrp_master.service.dashboard.ledger import STEP_SECONDS, WINDOW_SECONDS
-from rkrp_master.store.shelf import Shelf
+from rkrp_master.store.registry import Registry
 from rkrp_proto import dtypes
 from rkrp_proto.v1.master_pb2 import StoredMatrix
 
@@ -24,8 +24,8 @@ _POOL = ""
 class Views:
     """JSON, from the master as it is now or was a moment ago."""
 
-    def __init__(self, history: History, pool: Pool, shelf: Shelf) -> None:
-        self._history, self._pool, self._shelf = history, pool, shelf
+    def __init__(self, history: History, pool: Pool, registry: Registry) -> None:
+        self._history, self._pool, self._registry = history, pool, registry
         self._made: dict[str, tuple[float, bytes]] = {}
 
     def overview(self) -> bytes:
@@ -48,7 +48,7 @@ class Views:
         return self._made[key][1]
 
     def _overview(self, now: float) -> Json:
-        history, shelf, matrices = self._history, self._shelf, self._shelf.listing()
+        history, registry, matrices = self._history, self._registry, self._registry.listing()
         return {
             "now": now,
             "started": history.started,
@@ -58,9 +58,9 @@ class Views:
             "workers": worker_views.rows(history, self._pool.roster, now),
             "unreachable": self._pool.unreachable(),
             "jobs": [job_views.summary(job, now) for job in history.jobs()],
-            "stored": [_matrix(shelf.describe(each)) for each in matrices[:_MOST_LISTED]],
+            "stored": [_matrix(registry.describe(each)) for each in matrices[:_MOST_LISTED]],
             "stored_count": len(matrices),
-            "damaged": shelf.damaged[:_MOST_LISTED],
+            "damaged": registry.damaged[:_MOST_LISTED],
         }
 
 

@@ -36,7 +36,7 @@ class Owner:
 
 
 @dataclass(eq=False)
-class Lot:
+class Segment:
     """A region, and who has mapped it."""
 
     region: Region
@@ -56,7 +56,7 @@ class Lot:
             connection.show(self.region, writable=writable)
 
 
-class Stock:
+class SegmentPool:
     """Lends lots from what jobs leave of the memory budget, and from no more than half of it.
 
     Attributes:
@@ -70,20 +70,22 @@ class Stock:
         self._most_bytes = budget_bytes * _BUDGET_FRACTION
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         self._places = min(descriptors // _DESCRIPTORS_FOR_EACH, _MOST_REGIONS)
-        self._idle: dict[Lot, asyncio.TimerHandle] = {}
+        self._idle: dict[Segment, asyncio.TimerHandle] = {}
 
     @property
     def lent_bytes(self) -> int:
         """What could not be freed at once."""
-        return self.held_bytes - sum(lot.size_bytes for lot in self._idle)
+        return self.held_bytes - sum(segment.size_bytes for segment in self._idle)
 
-    async def lend(self, owner: Owner, purpose: Hashable, size: int) -> Lot | None:
+    async def lend(self, owner: Owner, purpose: Hashable, size: int) -> Segment | None:
         """None if there is no room."""
         size = max(size + -size % mmap.PAGESIZE, mmap.PAGESIZE)
-        suitable = [lot for lot in self._idle if lot.owner is owner and lot.purpose == purpose]
-        if fitting := [lot for lot in suitable if size <= lot.size_bytes <= 4 * size]:
-            self._idle.pop(lot := min(fitting, key=lambda lot: lot.size_bytes)).cancel()
-            return lot
+        suitable = [
+            segment for segment in self._idle if segment.owner is owner and segment.purpose == purpose
+        ]
+        if fitting := [segment for segment in suitable if size <= segment.size_bytes <= 4 * size]:
+            self._idle.pop(segment := min(fitting, key=lambda segment: segment.size_bytes)).cancel()
+            return segment
         if size > self._most_bytes:
             return None
         while not (
@@ -94,7 +96,7 @@ class Stock:
             self.drop(next(iter(self._idle)))
         self._count(1, size)
         try:
-            return Lot(await offload(size // 8, Region, size), owner, purpose)
+            return Segment(await offload(size // 8, Region, size), owner, purpose)
         except BaseException as error:
             self._count(-1, -size)
             if not isinstance(error, OSError):
@@ -102,22 +104,22 @@ class Stock:
             log("no room for shared memory", level=logging.WARNING, bytes=size, cause=error)
             return None
 
-    def take_back(self, lot: Lot) -> None:
+    def release(self, segment: Segment) -> None:
         """For a lot that nobody will write to again."""
-        if lot.owner.gone or self._admission.free_bytes < 0:
-            self.drop(lot)
+        if segment.owner.gone or self._admission.free_bytes < 0:
+            self.drop(segment)
         else:
-            seconds = IDLE_SECONDS * (_REMOTE_IDLE_FRACTION if lot.owner is self.remote_clients else 1)
-            self._idle[lot] = asyncio.get_running_loop().call_later(seconds, self.drop, lot)
+            seconds = IDLE_SECONDS * (_REMOTE_IDLE_FRACTION if segment.owner is self.remote_clients else 1)
+            self._idle[segment] = asyncio.get_running_loop().call_later(seconds, self.drop, segment)
 
-    def drop(self, lot: Lot, *, wipe: bool = True) -> None:
+    def drop(self, segment: Segment, *, wipe: bool = True) -> None:
         """Never use it again. Do not `wipe` one whose contents a peer may yet trust."""
-        if timer := self._idle.pop(lot, None):
+        if timer := self._idle.pop(segment, None):
             timer.cancel()
-        while lot.viewers:
-            lot.viewers.pop().send(Note(forget=lot.region.id))
-        self._count(-1, -lot.size_bytes)
-        asyncio.get_running_loop().run_in_executor(None, lambda: lot.region.close(wipe=wipe))
+        while segment.viewers:
+            segment.viewers.pop().send(Note(forget=segment.region.id))
+        self._count(-1, -segment.size_bytes)
+        asyncio.get_running_loop().run_in_executor(None, lambda: segment.region.close(wipe=wipe))
 
     def make_room(self, need_bytes: int) -> None:
         """Drop idle lots, the oldest first, until a job that needs this much would not wait for them."""
@@ -127,8 +129,8 @@ class Stock:
     def dismiss(self, owner: Owner) -> None:
         """Keep nothing for it any more."""
         owner.gone = True
-        for lot in [lot for lot in self._idle if lot.owner is owner]:
-            self.drop(lot)
+        for segment in [segment for segment in self._idle if segment.owner is owner]:
+            self.drop(segment)
 
     def _count(self, regions: int, size: int) -> None:
         self._places -= regions

@@ -50,7 +50,7 @@ class Draft:
     decided: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class Shelf:
+class Registry:
     """An id begins with that of the master that made it, to tell a restart from a release.
 
     Attributes:
@@ -197,7 +197,9 @@ class Shelf:
             if stored_id in self._pending and self._pending[stored_id][0].name == name:
                 draft, entry, stored = self._pending.pop(stored_id)
                 draft.committing = True
-                if not stored.faces[0].shares:  # it may try again in the room that the old matrix leaves
+                if not stored.orientations[
+                    0
+                ].shares:  # it may try again in the room that the old matrix leaves
                     stored.close()
                     stored = self._stored(entry, draft.memory_bytes)
                 try:
