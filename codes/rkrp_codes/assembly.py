@@ -12,7 +12,6 @@ import numpy as np
 
 from rkrp_codes.group import Group, Solution
 from rkrp_codes.integers import join_limbs
-from rkrp_codes.mosaic import Mosaic
 from rkrp_codes.nonfinite import LayeredNonFinite, NonFinite
 from rkrp_codes.operands import Operands, working_precision
 from rkrp_codes.partition import Array, block_rows, by_layer, length
@@ -20,10 +19,11 @@ from rkrp_codes.result import Result
 from rkrp_codes.rounding import unit_roundoff
 from rkrp_codes.rows import Rows
 from rkrp_codes.scaling import Scaled, ldexp
+from rkrp_codes.tiled_product import TiledProduct
 
 _TAME_EXPONENT = 400
 
-Solved = Solution | Mosaic
+Solved = Solution | TiledProduct
 
 
 def summing_error(slices: int) -> float:
@@ -103,7 +103,7 @@ class Product(Rows):
                 LayeredNonFinite(*sides, operands.layers) if operands.layers > 1 else NonFinite(*sides)
             )
         untouched = len(solutions) == 1 and not (operands.exact or self._whole or self._non_finite)
-        self._mosaic = solutions[0] if untouched and isinstance(solutions[0], Mosaic) else None
+        self._tiled_product = solutions[0] if untouched and isinstance(solutions[0], TiledProduct) else None
 
     @property
     def entries_read(self) -> int:
@@ -117,7 +117,7 @@ class Product(Rows):
     def fill(self, rows: slice, target: Array) -> None:
         if not self._solutions:
             target[...] = 0
-        elif not (self._mosaic and self._mosaic.paste(rows, target)):
+        elif not (self._tiled_product and self._tiled_product.paste(rows, target)):
             with np.errstate(over="ignore", under="ignore"):
                 target[...] = self._integer_rows(rows) if self._operands.exact else self._float_rows(rows)
 

@@ -31,7 +31,7 @@ _STORED_GRACE_SECONDS = 0.5
 class Shares(Protocol):
     """The shares of a stored matrix."""
 
-    def homes(self) -> dict[int, str]:
+    def holders(self) -> dict[int, str]:
         """The id of the worker that holds each row's share."""
 
     def share_id(self, index: int) -> str:
@@ -70,7 +70,7 @@ class Driver:
         self._transport, self._roster = transport, transport.roster
         self._job, self._plan, self._groups, self._shares = job, plan, groups, shares
         if shares:
-            self._race = r.Race(plan.shape, start, job.deadline, shares.homes(), _STORED_GRACE_SECONDS)
+            self._race = r.Race(plan.shape, start, job.deadline, shares.holders(), _STORED_GRACE_SECONDS)
         else:
             self._race = r.Race(plan.shape, start, job.deadline, None, plan.grace_seconds)
         self._tolerance = job.operands.tolerance - summing_error(plan.summed)
@@ -83,7 +83,7 @@ class Driver:
         self._workers: dict[str, Worker] = {}
         self._running: dict[r.Task, asyncio.Task[None]] = {}
         self._waiting: dict[r.Task, TaskRecord] = {}
-        self._spares: dict[r.Task, Priority] = {}
+        self._speculating: dict[r.Task, Priority] = {}
         self._spawned: set[asyncio.Task[None]] = set()
         self._results: dict[r.Task, Checked] = {}
         self._doubted: set[r.Task] = set()
@@ -152,8 +152,8 @@ class Driver:
                 self._settle(event.task)
         for order in orders:
             self._obey(order)
-        for task in [task for task in self._spares if not self._race.rules.is_spare(task)]:
-            self._spares.pop(task).promote()
+        for task in [task for task in self._speculating if not self._race.rules.is_still_speculative(task)]:
+            self._speculating.pop(task).promote()
         record = self._job.record
         record.tasks += map(self._waiting.pop, self._race.tasks[len(record.tasks) - self._earlier_tasks :])
         record.changed.set()
@@ -188,7 +188,7 @@ class Driver:
                 assert_never(order)
 
     def _settle(self, task: r.Task) -> None:
-        self._spares.pop(task, None)
+        self._speculating.pop(task, None)
         if self._running.pop(task, None):
             self._workers[task.worker].running -= 1
             self._count(task)
@@ -200,14 +200,14 @@ class Driver:
             log(f"task {task.fate}", level=logging.WARNING, job=job_id, worker=worker.name, cause=task.error)
 
     def _discard_share(self, task: r.Task) -> None:
-        if self._shares and task.home:
+        if self._shares and task.holder:
             self._shares.discard(task.index, task.worker)
 
     async def _compute(self, task: r.Task, worker: Worker, traffic: Traffic) -> None:
         work = await self._describe(task, worker)
-        priority = Priority(speculative=self._race.rules.is_spare(task))
+        priority = Priority(speculative=self._race.rules.is_still_speculative(task))
         if priority.speculative:
-            self._spares[task] = priority
+            self._speculating[task] = priority
         try:
             checked = await self._checked(task, worker, work, traffic, priority)
         except TaskError as error:
@@ -222,9 +222,9 @@ class Driver:
         self._tell(failure)
 
     async def _describe(self, task: r.Task, worker: Worker) -> Work:
-        job, share_id = self._job, self._shares.share_id(task.index) if self._shares and task.home else ""
+        job, share_id = self._job, self._shares.share_id(task.index) if self._shares and task.holder else ""
         u, v = await self._groups.factors(task)
-        details = share_id, self._groups.layers(task), task.refill or task.insurance
+        details = share_id, self._groups.layers(task), task.refill or task.speculative
         return Work(job.record.job_id, self._plan, u, v, job.buffers, worker.memory_bytes, *details)
 
     def _take(self, task: r.Task, checked: Checked) -> None:

@@ -104,29 +104,38 @@ def _most_blocks(problem: Problem, code: Code, *, stored: bool = False) -> int:
 
 def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> Iterator[Plan]:
     most = _most_blocks(problem, code)
-    crew = _with_parity(most)
+    largest_code = _with_parity(most)
     # With one block on a side, a nonsystematic task would show it to the worker as it is.
     fewest = 2 if code.scheme == "nonsystematic" else 1
     first_m, first_n = code.m or min(fewest, problem.rows), code.n or min(fewest, problem.columns)
 
-    def coded(m: int, n: int, slices: int, hands: int) -> Plan:
+    def coded(m: int, n: int, slices: int, workers_each: int) -> Plan:
         parity = code.parity
         if parity is None:
             # Copies of a single block are dear, and refill is there for a second loss.
-            wanted = min(default_parity(hands), 1) if m * n == 1 and code.refill else default_parity(hands)
+            wanted = (
+                min(default_parity(workers_each), 1)
+                if m * n == 1 and code.refill
+                else default_parity(workers_each)
+            )
             parity = max(min(wanted, max_tasks - m * n), 0)
         return Plan(problem, code, m, n, parity, slices * problem.products)
 
     may_slice = code.m is None and code.n is None and code.has_plain_tasks and problem.products == 1
     most_slices = max(problem.inner // SHALLOWEST_SLICE, 1) if may_slice else 1
-    yield coded(first_m, first_n, 1, min(workers, max(crew, first_m * first_n)))
-    for slices in {1, *(min(max(g, 1), most_slices) for g in (workers // crew, -(-workers // crew)))}:
-        hands = min(workers // slices, crew)
-        blocks = min(hands - (default_parity(hands) if code.parity is None else code.parity), most)
+    yield coded(first_m, first_n, 1, min(workers, max(largest_code, first_m * first_n)))
+    for slices in {
+        1,
+        *(min(max(g, 1), most_slices) for g in (workers // largest_code, -(-workers // largest_code))),
+    }:
+        workers_each = min(workers // slices, largest_code)
+        blocks = min(
+            workers_each - (default_parity(workers_each) if code.parity is None else code.parity), most
+        )
         for m in [code.m] if code.m else range(first_m, min(blocks, problem.rows) + 1):
             for n in [code.n] if code.n else range(first_n, min(blocks // m, problem.columns) + 1):
                 if m * n <= blocks:
-                    yield coded(m, n, slices, min(hands, max(_with_parity(m * n), 8)))
+                    yield coded(m, n, slices, min(workers_each, max(_with_parity(m * n), 8)))
     if may_slice and problem.inner >= TALL * max(problem.rows, problem.columns):
         for waves in (0.5, 1, 2, 4, 8):
             yield coded(1, 1, max(min(int(waves * workers), most_slices), 1), workers)

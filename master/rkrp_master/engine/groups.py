@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rkrp_codes import mosaic, schemes
+from rkrp_codes import schemes, tiled_product
 from rkrp_codes.assembly import Solved, Window, final_windows
 from rkrp_codes.encoding import Coded, result_of
 from rkrp_codes.group import Checked, Group, Solution
@@ -52,7 +52,7 @@ class Groups:
         self.parts: dict[int, Operands] = {}
         draw = _remembered if plan.tasks <= _MOST_TASKS_REMEMBERED else schemes.coefficients
         self._generator = None if plan.grid else draw(self._code)
-        self._recovered: dict[int, dict[mosaic.Cell, mosaic.Tile]] = {}
+        self._recovered: dict[int, dict[tiled_product.Cell, tiled_product.Tile]] = {}
         self._stacking: list[asyncio.Future[Operands]] = []
         self._scaling: dict[int, list[asyncio.Future[Scaled]]] = {}
         self._checking: dict[int, asyncio.Future[Group]] = {}
@@ -69,7 +69,7 @@ class Groups:
         # A stored matrix's shares are scaled, and a task must be the same with or without its share.
         u = coded(a, p, as_is=self._code.has_plain_tasks and not self._sketch_of_a)
         v = u if a is b and np.array_equal(p, q) else coded(b, q, as_is=self._code.has_plain_tasks)
-        for side in [v] if task.home else [u, v]:
+        for side in [v] if task.holder else [u, v]:
             if isinstance(side, SparseCoded) and side.mixed > 1:
                 await in_thread(side.whole)  # its size is needed on the event loop
         return u, v
@@ -105,7 +105,7 @@ class Groups:
         """Solve for the tiles that only parity holds. Return their error, and keep them if it will do."""
         group, symmetric = self._checking[number].result(), self._plan.symmetric
         tiles = await offload(
-            self._entries_read, partial(mosaic.recover, group, results, symmetric=symmetric)
+            self._entries_read, partial(tiled_product.recover, group, results, symmetric=symmetric)
         )
         if (estimate := max(tile.noise for tile in tiles.values())) <= tolerance:
             self._recovered.setdefault(number, {}).update(tiles)
@@ -120,7 +120,9 @@ class Groups:
             )
         recovered, symmetric = self._recovered.pop(number, {}), self._plan.symmetric
         audited = self._entries_read if any(result.noise > group.tolerance / 2 for result in results) else 0
-        return await offload(audited, partial(mosaic.Mosaic, group, results, recovered, symmetric=symmetric))
+        return await offload(
+            audited, partial(tiled_product.TiledProduct, group, results, recovered, symmetric=symmetric)
+        )
 
     def excess_noise(self, result: Checked) -> float:
         """Return a result's error estimate over the most that the model of rounding gives for its task."""

@@ -13,7 +13,7 @@ A doubt does not outlast the job's need for the result, except to wait for one r
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from rkrp_master.race.crew import Crew, Member
+from rkrp_master.race.job_workers import JobWorkers, Member
 from rkrp_master.race.tasks import Task
 
 _CLEARLY_BETTER = 2.0
@@ -49,12 +49,12 @@ class Doubts:
 
     def __init__(
         self,
-        crew: Crew,
+        workers: JobWorkers,
         tasks_each: int,
         awaits: Callable[[Task], bool],
         on_settled: Callable[[Task, Task | None], None],
     ) -> None:
-        self._crew, self._tasks_each = crew, tasks_each
+        self._workers, self._tasks_each = workers, tasks_each
         self._awaits, self._on_settled = awaits, on_settled
         self._open: dict[tuple[int, int], _Doubt] = {}
 
@@ -66,7 +66,7 @@ class Doubts:
     def add(self, task: Task) -> None:
         """Doubt a task's result."""
         task.doubted = True
-        self._open.setdefault((task.group, task.index), _Doubt(self._crew.now, [])).results.append(task)
+        self._open.setdefault((task.group, task.index), _Doubt(self._workers.now, [])).results.append(task)
 
     def on_result(self, task: Task) -> None:
         """Compare a result that passed the check with any earlier ones for the same row."""
@@ -93,7 +93,7 @@ class Doubts:
                 first = doubt.results[0]
                 repeat = Task(first.group, first.index, first.raw, True, mixes=first.mixes, repeat=True)
                 doubt.repeats.append(repeat)
-                self._crew.start(repeat, min(free)[-1])
+                self._workers.start(repeat, min(free)[-1])
 
     def abandon(self) -> None:
         """Leave every doubt unsettled, for a race that has ended."""
@@ -102,7 +102,7 @@ class Doubts:
                 task.doubted = False
 
     def _is_worth_waiting_for(self, doubt: _Doubt) -> bool:
-        crew, untried = self._crew, self._untried(doubt).values()
+        workers, untried = self._workers, self._untried(doubt).values()
         opinions, needed = len({task.worker for task in doubt.results}), self._awaits(doubt.results[0])
         if not self._tasks_each or opinions >= (_MOST_OPINIONS if needed else 2):
             return False
@@ -113,28 +113,28 @@ class Doubts:
         if not needed or opinions > 1:
             return False
         # The job would fail on one worker's word, so a straggler is waited for, and briefly a silent worker.
-        if not crew.members or any(member.usable for member in untried):
+        if not workers.members or any(member.usable for member in untried):
             return True
-        return bool(untried) and not crew.reached(doubt.raised + _SILENCE_SECONDS)
+        return bool(untried) and not workers.reached(doubt.raised + _SILENCE_SECONDS)
 
     def _has_repeat_on_time(self, doubt: _Doubt) -> bool:
-        return any(task.out and not self._crew.members[task.worker].late for task in doubt.repeats)
+        return any(task.out and not self._workers.members[task.worker].late for task in doubt.repeats)
 
     def _untried(self, doubt: _Doubt) -> dict[str, Member]:
         tried = {task.worker for task in doubt.results}
-        members = self._crew.members.items()
+        members = self._workers.members.items()
         return {worker: member for worker, member in members if worker not in tried and not member.barred}
 
     def _settle(self, doubt: _Doubt, better: Task | None) -> None:
         first = doubt.results[0]
         del self._open[first.group, first.index]
         for task in doubt.repeats:
-            self._crew.cancel(task)
+            self._workers.cancel(task)
         for task in doubt.results:
             task.doubted = False
             if better and _outdoes(better, task):
                 error = f"its error estimate was {task.noise:.2g}, and a repeat's was {better.noise:.2g}"
-                self._crew.overrule(task, error)
+                self._workers.overrule(task, error)
         self._on_settled(first, better)
 
 

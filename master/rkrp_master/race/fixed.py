@@ -10,30 +10,30 @@
 from collections import OrderedDict
 from collections.abc import Mapping
 
-from rkrp_master.race.crew import Crew
+from rkrp_master.race.job_workers import JobWorkers
 from rkrp_master.race.messages import Cause, Decode, Decoded, Refused, Verdict
 from rkrp_master.race.tally import Tally
 from rkrp_master.race.tasks import Shape, Task
 
 
 class FixedCode:
-    """Hands out the planned tasks. For a stored matrix, only rows with a home in `homes` are planned."""
+    """Hands out the planned tasks. For a stored matrix, only rows with a home in `holders` are planned."""
 
-    def __init__(self, shape: Shape, crew: Crew, homes: Mapping[int, str] | None) -> None:
-        self._shape, self._crew = shape, crew
+    def __init__(self, shape: Shape, workers: JobWorkers, holders: Mapping[int, str] | None) -> None:
+        self._shape, self._workers = shape, workers
         self._undecoded = {number: Tally(number, shape) for number in range(shape.groups)}
         self._judged = 0
         self.cause: Cause | None = None
-        self._homebound: list[Task] = []
-        if homes is not None:
+        self._pinned: list[Task] = []
+        if holders is not None:
             tally = self._undecoded[0]
-            self._homebound = [task for task in tally.pending if task.index in homes]
-            tally.pending = dict.fromkeys(self._homebound)
-            for task in self._homebound:
-                task.home = homes[task.index]
+            self._pinned = [task for task in tally.pending if task.index in holders]
+            tally.pending = dict.fromkeys(self._pinned)
+            for task in self._pinned:
+                task.holder = holders[task.index]
             self._give_up_if_hopeless(tally)
-        planned = (task for tally in self._undecoded.values() for task in tally.pending if not task.home)
-        self._queue = OrderedDict.fromkeys(sorted(planned, key=lambda task: task.insurance))
+        planned = (task for tally in self._undecoded.values() for task in tally.pending if not task.holder)
+        self._queue = OrderedDict.fromkeys(sorted(planned, key=lambda task: task.speculative))
         self._touched: dict[int, None] = {}
 
     @property
@@ -50,8 +50,8 @@ class FixedCode:
         lacking = sum(max(blocks - len(tally.in_hand), 0) for tally in self._undecoded.values())
         return blocks * groups - lacking, blocks * groups
 
-    def is_spare(self, task: Task) -> bool:
-        return task.insurance and not self._undecoded[task.group].leans_on_parity
+    def is_still_speculative(self, task: Task) -> bool:
+        return task.speculative and not self._undecoded[task.group].leans_on_parity
 
     def awaits(self, task: Task) -> bool:
         return task.group in self._undecoded
@@ -75,8 +75,8 @@ class FixedCode:
         self._touched[doubted.group] = None
 
     def on_loss(self, worker: str) -> None:
-        for task in [task for task in self._homebound if task.home == worker]:
-            self._homebound.remove(task)
+        for task in [task for task in self._pinned if task.holder == worker]:
+            self._pinned.remove(task)
             task.fate = "failed"
             self.on_end(task)
 
@@ -85,9 +85,9 @@ class FixedCode:
         match verdict:
             case Decoded(group):
                 for task in self._undecoded.pop(group).pending:
-                    self._crew.cancel(task)
+                    self._workers.cancel(task)
                     self._queue.pop(task, None)
-                self._homebound.clear()
+                self._pinned.clear()
             case Refused(group, weakest_block):
                 tally = self._undecoded[group]
                 tally.wanted, tally.judging = tally.judging + (not tally.improved), 0
@@ -100,25 +100,25 @@ class FixedCode:
             if not tally.judging and len(tally.in_hand) >= tally.wanted:
                 tally.judging, tally.improved = len(tally.in_hand), False
                 self._judged += 1
-                self._crew.orders.append(Decode(tally.number, tuple(tally.in_hand.values())))
+                self._workers.orders.append(Decode(tally.number, tuple(tally.in_hand.values())))
             elif tally.refused or tally.withheld:
                 self._give_up_if_hopeless(tally)
         self._touched.clear()
 
     def assign(self) -> None:
-        crew = self._crew
-        idle = dict.fromkeys(crew.takers())
-        for task in self._homebound[:] if self.needs_workers else ():
-            assert task.home
-            if task.home not in idle:
-                home = crew.members.get(task.home)
-                task.late = home is None or not home.usable or bool(home.tasks)
+        workers = self._workers
+        idle = dict.fromkeys(workers.takers())
+        for task in self._pinned[:] if self.needs_workers else ():
+            assert task.holder
+            if task.holder not in idle:
+                holder = workers.members.get(task.holder)
+                task.late = holder is None or not holder.usable or bool(holder.tasks)
             elif self._is_held_back(task):
                 task.late = False
             else:
-                self._homebound.remove(task)
-                self._start(task, task.home, idle)
-        for worker, task in () if crew.tasks else self._first_assignment():
+                self._pinned.remove(task)
+                self._start(task, task.holder, idle)
+        for worker, task in () if workers.tasks else self._first_assignment():
             if worker in idle:
                 del self._queue[task]
                 self._start(task, worker, idle)
@@ -130,7 +130,7 @@ class FixedCode:
                 self._start(tally.add_refill(), next(iter(idle)), idle)
 
     def _first_assignment(self) -> list[tuple[str, Task]]:
-        needed = (task for task in self._queue if not task.insurance)
+        needed = (task for task in self._queue if not task.speculative)
         return list(zip(self._shape.first_workers, needed, strict=False))
 
     def _next_queued(self) -> Task | None:
@@ -138,15 +138,15 @@ class FixedCode:
         return None if task and self._is_held_back(task) else task
 
     def _is_held_back(self, task: Task) -> bool:
-        shape, crew = self._shape, self._crew
-        if not (shape.parity_delay_seconds and crew.tasks and self.is_spare(task)):
+        shape, workers = self._shape, self._workers
+        if not (shape.parity_delay_seconds and workers.tasks and self.is_still_speculative(task)):
             return False
         running = sum(other.out for other in self._undecoded[task.group].pending)
-        return running >= shape.cores and not crew.waited(shape.parity_delay_seconds)
+        return running >= shape.cores and not workers.waited(shape.parity_delay_seconds)
 
     def _start(self, task: Task, worker: str, idle: dict[str, None]) -> None:
         del idle[worker]
-        self._crew.start(task, worker)
+        self._workers.start(task, worker)
 
     def _give_up_if_hopeless(self, tally: Tally) -> None:
         if not tally.judging and tally.hopeless and not tally.in_doubt:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Protocol, assert_never
 
-from rkrp_master.race.crew import TASKS_EACH, Crew
 from rkrp_master.race.doubts import Doubts
 from rkrp_master.race.fixed import FixedCode
+from rkrp_master.race.job_workers import TASKS_EACH, JobWorkers
 from rkrp_master.race.messages import (
     Cause,
     Decoded,
@@ -49,7 +49,7 @@ class Rules(Protocol):
     def results(self) -> tuple[int, int]:
         """How many are in hand, and how many are needed."""
 
-    def is_spare(self, task: Task) -> bool:
+    def is_still_speculative(self, task: Task) -> bool:
         """Whether a task that is out is needed only if another falls behind."""
 
     def awaits(self, task: Task) -> bool:
@@ -79,7 +79,7 @@ class Race:
 
     Args:
         start: The time from which a lack of workers counts.
-        homes: For a stored matrix, the worker that holds each row's share.
+        holders: For a stored matrix, the worker that holds each row's share.
         grace_seconds: The least by which a task must trail its peers to be late.
 
     Attributes:
@@ -92,15 +92,17 @@ class Race:
         shape: Shape | Grid,
         start: float,
         deadline: float,
-        homes: Mapping[int, str] | None = None,
+        holders: Mapping[int, str] | None = None,
         grace_seconds: float = GRACE_SECONDS,
     ) -> None:
         many = None if isinstance(shape, Grid) else math.ceil(min(shape.m * shape.n * shape.groups, 16) / 2)
-        self._crew = crew = Crew(Pace(many, grace_seconds), start)
-        self.rules: Rules = Tiling(shape, crew) if isinstance(shape, Grid) else FixedCode(shape, crew, homes)
+        self._workers = workers = JobWorkers(Pace(many, grace_seconds), start)
+        self.rules: Rules = (
+            Tiling(shape, workers) if isinstance(shape, Grid) else FixedCode(shape, workers, holders)
+        )
         tasks_each = TASKS_EACH if isinstance(shape, Grid) else 1 if shape.refill else 0
-        self._doubts = Doubts(crew, tasks_each, self.rules.awaits, self.rules.on_doubt_settled)
-        self.tasks = crew.tasks
+        self._doubts = Doubts(workers, tasks_each, self.rules.awaits, self.rules.on_doubt_settled)
+        self.tasks = workers.tasks
         self.outcome: Finish | GiveUp | None = None
         self.wake_at = deadline
         self._deadline = deadline
@@ -111,25 +113,25 @@ class Race:
         """Take in what has happened, if only the passing of time, and return what to do about it."""
         if self.outcome:
             return []
-        self._crew.set_time(now)
+        self._workers.set_time(now)
         for event in events:
             self._apply(event)
         self._advance()
-        return self._crew.orders
+        return self._workers.orders
 
     def abandon(self, now: float) -> None:
         """Mark whatever runs as cancelled, for a job that ends from outside."""
-        self._crew.set_time(now)
-        self._crew.cancel_all()
+        self._workers.set_time(now)
+        self._workers.cancel_all()
         self._doubts.abandon()
 
     def _apply(self, event: Event) -> None:
-        crew, rules = self._crew, self.rules
+        workers, rules = self._workers, self.rules
         match event:
             case TaskFinished(task, noise, usable):
                 if task.out:
                     task.noise, task.usable = noise, usable
-                    crew.finish(task)
+                    workers.finish(task)
                     self._doubts.on_result(task)
                     self._on_end(task)
             case Doubted(task):
@@ -137,14 +139,14 @@ class Race:
                     self._doubts.add(task)
             case TaskFailed(task, error, rejected):
                 if task.out:
-                    crew.fail(task, "rejected" if rejected else "failed", error)
+                    workers.fail(task, "rejected" if rejected else "failed", error)
                     self._on_end(task)
             case WorkerJoined(worker, expected_seconds):
-                crew.hear(worker, expected_seconds)
+                workers.hear(worker, expected_seconds)
             case WorkerSilent(worker):
-                crew.hear(worker, None)
+                workers.hear(worker, None)
             case WorkerLost(worker):
-                for task in crew.lose(worker):
+                for task in workers.lose(worker):
                     self._on_end(task)
                 rules.on_loss(worker)
             case Decoded() | Refused() | Recovered():
@@ -157,31 +159,31 @@ class Race:
             self.rules.on_end(task)
 
     def _advance(self) -> None:
-        crew, rules, doubts = self._crew, self.rules, self._doubts
-        crew.mark_late()
+        workers, rules, doubts = self._workers, self.rules, self._doubts
+        workers.mark_late()
         doubts.review()
         rules.judge()
-        if crew.members or not rules.needs_workers:
+        if workers.members or not rules.needs_workers:
             self._alone_since = None
         elif self._alone_since is None:
-            self._alone_since = crew.now
+            self._alone_since = workers.now
         patience = math.inf if self._alone_since is None else self._alone_since + NO_WORKERS_SECONDS
         cause = None if rules.done else self._cause_to_give_up(patience)
-        if cause or (rules.done and (not doubts.any_open or crew.now >= self._last_doubt)):
-            crew.cancel_all()
+        if cause or (rules.done and (not doubts.any_open or workers.now >= self._last_doubt)):
+            workers.cancel_all()
             doubts.abandon()
             self.outcome = GiveUp(cause) if cause else Finish()
-            crew.orders.append(self.outcome)
+            workers.orders.append(self.outcome)
         else:
             doubts.assign()
             rules.assign()
-        self.wake_at = min(self._last_doubt if rules.done else self._deadline, patience, crew.wake_at)
+        self.wake_at = min(self._last_doubt if rules.done else self._deadline, patience, workers.wake_at)
 
     def _cause_to_give_up(self, patience: float) -> Cause | None:
         if self.rules.cause:
             return self.rules.cause
-        if self._crew.now >= self._deadline:
+        if self._workers.now >= self._deadline:
             return "deadline"
-        if self._crew.now >= patience:
+        if self._workers.now >= patience:
             return "no workers"
-        return "workers barred" if self.rules.needs_workers and self._crew.all_barred else None
+        return "workers barred" if self.rules.needs_workers and self._workers.all_barred else None

@@ -29,7 +29,7 @@ class Tally:
         self._next_index = self._blocks + shape.parity
         self.pending = dict.fromkeys(map(self._task, range(self._next_index)))
         for task in self.pending:
-            task.insurance = task.index >= self._blocks
+            task.speculative = task.index >= self._blocks
         self.in_hand: dict[int, Task] = {}
         self.withheld: list[Task] = []
         self.judging = 0
@@ -68,7 +68,7 @@ class Tally:
     @property
     def leans_on_parity(self) -> bool:
         """Whether it would fall short without its planned parity."""
-        return self._lacking(task for task in self.pending if not (task.late or task.insurance)) > 0
+        return self._lacking(task for task in self.pending if not (task.late or task.speculative)) > 0
 
     def substitute(self, better: Task) -> None:
         """Take a more accurate result for a row. If it replaces one, refused results may now do."""

@@ -64,9 +64,9 @@ class Task:
 
     Attributes:
         index: Its row of the generator, which for a plain tile is jn + l. Fresh rows are numbered after.
-        insurance: Whether it was started before anything showed that it is needed.
+        speculative: Whether it was started before anything showed that it is needed.
         mixes: For a fresh row, the block rows and block columns that it mixes.
-        home: The only worker that can run it, because its share is there.
+        holder: The only worker that can run it, because its share is there.
         repeat: Whether it was started to settle a doubt about another worker's result for the same row.
         noise: The error estimate of its result, once that has passed the check.
         usable: False if that result is a plain block with more error than the product may have.
@@ -77,9 +77,9 @@ class Task:
     index: int
     raw: bool
     refill: bool = False
-    insurance: bool = False
+    speculative: bool = False
     mixes: Mixes | None = None
-    home: str | None = None
+    holder: str | None = None
     repeat: bool = False
     worker: str = ""
     fate: Fate = "queued"

@@ -16,10 +16,10 @@ are outstanding.
 import itertools
 from collections.abc import Iterator
 
-from rkrp_master.race import covers
-from rkrp_master.race.covers import Cover
-from rkrp_master.race.crew import Crew
+from rkrp_master.race import parity_groups
+from rkrp_master.race.job_workers import JobWorkers
 from rkrp_master.race.messages import Cause, Decode, Decoded, Recover, Recovered, Refused, Verdict
+from rkrp_master.race.parity_groups import ParityGroup
 from rkrp_master.race.patches import Patches, Tile
 from rkrp_master.race.tasks import Grid, Task
 
@@ -32,8 +32,8 @@ _TILES_TRIED = 24
 class Tiling:
     """Hands out the tiles of a grid."""
 
-    def __init__(self, grid: Grid, crew: Crew) -> None:
-        self._grid, self._crew = grid, crew
+    def __init__(self, grid: Grid, workers: JobWorkers) -> None:
+        self._grid, self._workers = grid, workers
         self._patches = Patches(grid)
         self._tiles = self._lacking = self._patches.left
         self._lacking_in = [self._patches.each_group] * grid.groups
@@ -41,11 +41,11 @@ class Tiling:
         self._outstanding: dict[Tile, list[Task]] = {}
         self._plain: dict[Tile, Task] = {}
         self._won: list[list[Task]] = [[] for _ in range(grid.groups)]
-        self._cover_of: dict[Tile | Task, Cover] = {}
-        self._judged: dict[int, Cover] = {}
-        self._touched: dict[Cover, None] = {}
+        self._parity_group_of: dict[Tile | Task, ParityGroup] = {}
+        self._judged: dict[int, ParityGroup] = {}
+        self._touched: dict[ParityGroup, None] = {}
         self._complete: list[int] = []
-        self._insuring: set[Task] = set()
+        self._speculating: set[Task] = set()
         self._numbers = itertools.count(grid.m * grid.n)
         self.cause: Cause | None = None
 
@@ -55,25 +55,25 @@ class Tiling:
 
     @property
     def needs_workers(self) -> bool:
-        return self._lacking > sum(len(cover.missing) for cover in self._judged.values())
+        return self._lacking > sum(len(parity_group.missing) for parity_group in self._judged.values())
 
     @property
     def results(self) -> tuple[int, int]:
         return self._tiles - self._lacking, self._tiles
 
-    def is_spare(self, task: Task) -> bool:
-        if not task.insurance:
+    def is_still_speculative(self, task: Task) -> bool:
+        if not task.speculative:
             return False
-        tiles = [(task.group, task.index)] if task.raw else self._cover_of[task].missing
+        tiles = [(task.group, task.index)] if task.raw else self._parity_group_of[task].missing
         return all(self._on_time(tile, besides=task) for tile in tiles)
 
     def awaits(self, task: Task) -> bool:
         return (task.group, task.index) in self._outstanding
 
     def on_end(self, task: Task) -> None:
-        self._insuring.discard(task)
+        self._speculating.discard(task)
         if task.fate == "won" and not task.raw:
-            self._touched[self._cover_of[task]] = None
+            self._touched[self._parity_group_of[task]] = None
         elif task.fate == "won" and task.usable:
             self._accept(task)
 
@@ -95,46 +95,50 @@ class Tiling:
             case Refused():
                 self.cause = "accuracy"  # recovered tiles have passed already, so it is a plain one
             case Recovered(number, accurate):
-                cover = self._judged.pop(number)
-                tiles, cover.judging = cover.judging, ()
-                cover.surplus += not accurate
-                self._touched[cover] = None
+                parity_group = self._judged.pop(number)
+                tiles, parity_group.judging = parity_group.judging, ()
+                parity_group.surplus += not accurate
+                self._touched[parity_group] = None
                 for tile in tiles if accurate else ():
                     if tile in self._outstanding:
                         self._settle(tile)
 
     def judge(self) -> None:
-        for cover in self._touched:
-            in_hand = cover.in_hand
-            if cover.missing and not cover.judging and len(in_hand) >= len(cover.missing) + cover.surplus:
-                self._recover(cover, in_hand)
+        for parity_group in self._touched:
+            in_hand = parity_group.in_hand
+            if (
+                parity_group.missing
+                and not parity_group.judging
+                and len(in_hand) >= len(parity_group.missing) + parity_group.surplus
+            ):
+                self._recover(parity_group, in_hand)
         self._touched.clear()
-        self._crew.orders += [Decode(group, tuple(self._won[group])) for group in self._complete]
+        self._workers.orders += [Decode(group, tuple(self._won[group])) for group in self._complete]
         self._complete.clear()
 
     def assign(self) -> None:
-        crew, patches = self._crew, self._patches
-        patches.deal(idle := crew.takers())
-        idle = idle if crew.tasks else patches.owners_first(idle)
+        workers, patches = self._workers, self._patches
+        patches.deal(idle := workers.takers())
+        idle = idle if workers.tasks else patches.owners_first(idle)
         while idle and patches.left:
             self._start(patches.take(idle[0]), idle.pop(0))
         # The last tiles go to whoever is free first, so they are not promised to anyone.
-        for worker in crew.takers(busy_with=1) if patches.left > len(crew.members) else ():
-            if patches.left > len(crew.members):
+        for worker in workers.takers(busy_with=1) if patches.left > len(workers.members) else ():
+            if patches.left > len(workers.members):
                 self._start(patches.take(worker), worker)
         if idle:
             idle.sort(key=lambda worker: self._is_slow(worker))
             for tile in itertools.islice(self._wanting(), len(idle)):
                 self._start(tile, idle.pop(0))
         for worker in idle:
-            if self._is_slow(worker) or not self._insure(worker):
+            if self._is_slow(worker) or not self._speculate(worker):
                 break
 
-    def _start(self, tile: Tile, worker: str, *, insurance: bool = False) -> Task:
+    def _start(self, tile: Tile, worker: str, *, speculative: bool = False) -> Task:
         earlier = self._outstanding.setdefault(tile, [])
-        again = not insurance and any(task.fate != "withdrawn" for task in earlier)
-        earlier.append(task := Task(*tile, raw=True, refill=again, insurance=insurance))
-        self._crew.start(task, worker)
+        again = not speculative and any(task.fate != "withdrawn" for task in earlier)
+        earlier.append(task := Task(*tile, raw=True, refill=again, speculative=speculative))
+        self._workers.start(task, worker)
         return task
 
     def _accept(self, task: Task) -> None:
@@ -145,10 +149,10 @@ class Tiling:
     def _settle(self, tile: Tile) -> None:
         for task in self._outstanding.pop(tile):
             self._cancel(task)
-        if cover := self._cover_of.pop(tile, None):
-            cover.missing.remove(tile)
-            self._touched[cover] = None
-            for task in () if cover.missing else cover.parity:
+        if parity_group := self._parity_group_of.pop(tile, None):
+            parity_group.missing.remove(tile)
+            self._touched[parity_group] = None
+            for task in () if parity_group.missing else parity_group.parity:
                 self._cancel(task)
         self._lacking -= 1
         self._lacking_in[tile[0]] -= 1
@@ -156,95 +160,96 @@ class Tiling:
             self._complete.append(tile[0])
 
     def _cancel(self, task: Task) -> None:
-        if task.fate == "running" and self._crew.pace.trails(self._crew.now - task.started):
+        if task.fate == "running" and self._workers.pace.trails(self._workers.now - task.started):
             task.late = True
         if task.out and task.late:  # its worker may be frozen, so what waits there must not count as begun
-            self._insuring.difference_update(self._crew.pass_over(task.worker))
-        self._insuring.discard(task)
-        self._crew.cancel(task)
+            self._speculating.difference_update(self._workers.pass_over(task.worker))
+        self._speculating.discard(task)
+        self._workers.cancel(task)
 
-    def _recover(self, cover: Cover, parity: list[Task]) -> None:
-        cover.judging = tuple(sorted(cover.missing))
-        group, number = cover.judging[0][0], next(self._numbers)
-        self._judged[number] = cover
+    def _recover(self, parity_group: ParityGroup, parity: list[Task]) -> None:
+        parity_group.judging = tuple(sorted(parity_group.missing))
+        group, number = parity_group.judging[0][0], next(self._numbers)
+        self._judged[number] = parity_group
         held = {
             self._plain[tile]: None
             for task in parity
-            for tile, _ in covers.crossings(self._grid, group, task.mixes or ((), ()))
-            if tile not in cover.missing
+            for tile, _ in parity_groups.crossings(self._grid, group, task.mixes or ((), ()))
+            if tile not in parity_group.missing
         }
-        self._crew.orders.append(Recover(number, group, (*held, *parity)))
+        self._workers.orders.append(Recover(number, group, (*held, *parity)))
 
     def _on_time(self, tile: Tile, besides: Task | None = None) -> bool:
         tasks = self._outstanding[tile]
         return any(task.doubted or (task.out and not task.late and task is not besides) for task in tasks)
 
     def _is_slow(self, worker: str) -> bool:
-        return self._crew.pace.is_slow(self._crew.members[worker].last_seconds)
+        return self._workers.pace.is_slow(self._workers.members[worker].last_seconds)
 
     def _wanting(self) -> Iterator[Tile]:
         """The tiles that need a worker now. One that waits elsewhere is withdrawn as it is yielded."""
-        allowed: dict[Cover, int] = {}
+        allowed: dict[ParityGroup, int] = {}
         for tile in [tile for tile in self._outstanding if not self._on_time(tile)]:
-            if cover := self._cover_of.get(tile):
-                allowed[cover] = allowed.get(cover, cover.reach) - 1
-            if not cover or (allowed[cover] < 0 and not cover.judging):
+            if parity_group := self._parity_group_of.get(tile):
+                allowed[parity_group] = allowed.get(parity_group, parity_group.reach) - 1
+            if not parity_group or (allowed[parity_group] < 0 and not parity_group.judging):
                 yield tile
         waiting = [tasks[-1] for tasks in self._outstanding.values() if tasks[-1].fate == "waiting"]
-        for task in sorted(waiting, key=lambda task: -self._due(self._crew.members[task.worker].tasks[0])):
-            self._crew.cancel(task)
+        for task in sorted(waiting, key=lambda task: -self._due(self._workers.members[task.worker].tasks[0])):
+            self._workers.cancel(task)
             yield task.group, task.index
 
     def _due(self, task: Task) -> float:
         """A guess at when a running task ends. One that is overdue may take as long again."""
-        crew = self._crew
-        usual = crew.members[task.worker].last_seconds or crew.pace.typical_seconds
-        age = crew.now - task.started
-        return crew.now + (usual - age if age < usual else age)
+        workers = self._workers
+        usual = workers.members[task.worker].last_seconds or workers.pace.typical_seconds
+        age = workers.now - task.started
+        return workers.now + (usual - age if age < usual else age)
 
-    def _insure(self, worker: str) -> bool:
+    def _speculate(self, worker: str) -> bool:
         """Start parity where it is most likely to help, and return whether there was such a place."""
         grid = self._grid
-        if len(self._insuring) >= grid.parity or not self._outstanding:
+        if len(self._speculating) >= grid.parity or not self._outstanding:
             return False
-        if not self._crew.waited(grid.parity_delay_seconds) or not (cover := self._most_exposed()):
+        if not self._workers.waited(grid.parity_delay_seconds) or not (parity_group := self._most_exposed()):
             return False
-        tiles = [tile for tile in cover.missing if not self._is_doubled(tile)]
-        if len(cover.missing) == 1 or cover.surplus:
-            task = self._start(min(tiles), worker, insurance=True)
+        tiles = [tile for tile in parity_group.missing if not self._is_doubled(tile)]
+        if len(parity_group.missing) == 1 or parity_group.surplus:
+            task = self._start(min(tiles), worker, speculative=True)
         else:
-            mixed = covers.mixes(grid, cover.missing)
-            task = Task(tiles[0][0], next(self._numbers), raw=False, insurance=True, mixes=mixed)
-            cover.parity.append(task)
-            self._cover_of[task] = cover
-            self._crew.start(task, worker)
-        self._insuring.add(task)
+            mixed = parity_groups.mixes(grid, parity_group.missing)
+            task = Task(tiles[0][0], next(self._numbers), raw=False, speculative=True, mixes=mixed)
+            parity_group.parity.append(task)
+            self._parity_group_of[task] = parity_group
+            self._workers.start(task, worker)
+        self._speculating.add(task)
         return True
 
-    def _most_exposed(self) -> Cover | None:
+    def _most_exposed(self) -> ParityGroup | None:
         """A new cover, if any tile has none, and otherwise the one with the most tiles beyond its reach."""
 
         def is_loose(tile: Tile) -> bool:
-            return tile not in self._cover_of and tile in self._outstanding
+            return tile not in self._parity_group_of and tile in self._outstanding
 
         def due(tile: Tile) -> float:
-            return min((self._due(t) for t in self._outstanding[tile] if t.out), default=self._crew.now)
+            return min((self._due(t) for t in self._outstanding[tile] if t.out), default=self._workers.now)
 
         loose = [tile for tile in self._outstanding if is_loose(tile) and not self._is_doubled(tile)]
         if loose:
             first, *others = sorted(loose, key=due, reverse=True)
-            typical = self._crew.pace.typical_seconds
-            if typical and due(first) > self._crew.now + _LOST_CAUSE * typical:
+            typical = self._workers.pace.typical_seconds
+            if typical and due(first) > self._workers.now + _LOST_CAUSE * typical:
                 others = []  # there is no doubt which tile it is, so a plain copy is best
             # The likely stragglers are kept apart, so that one parity result each can give them.
             near = itertools.islice((tile for tile in reversed(others) if tile[0] == first[0]), _TILES_TRIED)
-            cover = Cover(covers.gather(self._grid, first, near, self._plain, is_loose))
-            self._cover_of.update(dict.fromkeys(cover.missing, cover))
-            return cover
+            parity_group = ParityGroup(parity_groups.gather(self._grid, first, near, self._plain, is_loose))
+            self._parity_group_of.update(dict.fromkeys(parity_group.missing, parity_group))
+            return parity_group
         exposed = {
-            cover: sum(not self._is_doubled(tile) for tile in cover.missing) - cover.reach
-            for cover in dict.fromkeys(filter(None, map(self._cover_of.get, self._outstanding)))
-            if not cover.judging
+            parity_group: sum(not self._is_doubled(tile) for tile in parity_group.missing)
+            - parity_group.reach
+            for parity_group in dict.fromkeys(filter(None, map(self._parity_group_of.get, self._outstanding)))
+            if not parity_group.judging
         }
         worst = max(exposed, key=exposed.__getitem__, default=None)
         return worst if worst and exposed[worst] > 0 else None

@@ -116,7 +116,7 @@ class Arrangement:
         """On the shares, or from the master's copy where they cannot serve."""
         shares, operands = self.orientation.shares, job.operands
         if shares and shares.precision == operands.precision and self._on_shares(operands, transport.roster):
-            enough = shares.plan.code.refill or len(shares.keeper.homes()) >= shares.plan.m
+            enough = shares.plan.code.refill or len(shares.keeper.holders()) >= shares.plan.m
             try:
                 with shares.in_use():
                     if enough:

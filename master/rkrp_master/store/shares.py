@@ -42,13 +42,13 @@ class ShareKeeper:
         self._reconcile()
         self._keeper = asyncio.create_task(self._keep())
 
-    def homes(self) -> dict[int, str]:
+    def holders(self) -> dict[int, str]:
         """The id of the worker that holds each share."""
         return {index: p.worker.id for index, p in self._placements.items() if p.kept and _fit(p.worker)}
 
-    def holders(self) -> list[str]:
+    def holder_names(self) -> list[str]:
         """Their names."""
-        return [self._placements[index].worker.name for index in sorted(self.homes())]
+        return [self._placements[index].worker.name for index in sorted(self.holders())]
 
     def share_id(self, index: int) -> str:
         """What its holder calls a share. A share that has just been lost has an id that nobody knows."""
@@ -110,7 +110,7 @@ class ShareKeeper:
 
         def on_kept() -> None:
             placement.kept = True
-            if 2 * len(self.homes()) >= len(self._placements):
+            if 2 * len(self.holders()) >= len(self._placements):
                 self._half_kept_at = min(self._half_kept_at, time.monotonic())
             log("share placed", stored=self._stored_id, share=index, worker=worker.name)
             self._changed.set()

@@ -74,9 +74,9 @@ class Orientation:
         return self.shares.plan if self.shares else self._fresh_plan()
 
     @property
-    def holders(self) -> list[str]:
+    def holder_names(self) -> list[str]:
         """The names of the workers with a share."""
-        return self.shares.keeper.holders() if self.shares else []
+        return self.shares.keeper.holder_names() if self.shares else []
 
     async def prepare(self, precision: DType) -> None:
         """Have shares of at least this precision placed, which goes on even if the caller leaves.
@@ -116,10 +116,10 @@ class Orientation:
                 # The old shares serve until the new are in place, and go when their last job has ended.
                 with fresh.in_use():
                     await fresh.keeper.placed(GRACE_SECONDS)
-                    if len(fresh.keeper.homes()) < fresh.plan.m:
+                    if len(fresh.keeper.holders()) < fresh.plan.m:
                         self._ready.set()
                         await fresh.keeper.placed()
-                    if len(fresh.keeper.homes()) >= fresh.plan.m or self._fresh_plan() == fresh.plan:
+                    if len(fresh.keeper.holders()) >= fresh.plan.m or self._fresh_plan() == fresh.plan:
                         self._adopt(fresh)
         except LimitError as error:
             log("shares not placed", level=logging.WARNING, stored=self._id, cause=error)
@@ -185,14 +185,14 @@ class Stored:
             cols=self.values.shape[1],
             dtype=dtypes.to_proto(self.values.dtype),
             code=code_to_proto(self.orientations[0].plan.code),
-            holders=self.orientations[0].holders,
+            holders=self.orientations[0].holder_names,
             size_bytes=self.charge_bytes,
             name=self.name,
             nonzeros=self._nonzeros,
             durable=self._durable,
-            transposed_holders=self.orientations[1].holders,
+            transposed_holders=self.orientations[1].holder_names,
             share_bytes=sum(
-                len(orientation.holders) * orientation.shares.share_bytes
+                len(orientation.holder_names) * orientation.shares.share_bytes
                 for orientation in self.orientations
                 if orientation.shares
             ),

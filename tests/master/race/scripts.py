@@ -9,8 +9,8 @@ import pytest
 from rkrp_master import race as r
 
 
-def play(script, shape, deadline=100.0, homes=None):
-    race = r.Race(shape, 0.0, deadline, homes, grace_seconds=0.0)
+def play(script, shape, deadline=100.0, holders=None):
+    race = r.Race(shape, 0.0, deadline, holders, grace_seconds=0.0)
     for line in script.strip().splitlines():
         happening, _, expected = line.partition("=>")
         now, *words = happening.split()

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from rkrp_codes import mosaic, schemes
+from rkrp_codes import schemes, tiled_product
 from rkrp_codes.code import SCHEMES, Code
 from rkrp_codes.group import Checked
 from rkrp_codes.result import Result
@@ -154,14 +154,14 @@ class TiledWorld(World):
         if self.refusals:
             self.refusals -= 1
             return False
-        tiles = mosaic.recover(LENIENT, list(map(self.result, tasks)), symmetric=self.plan.symmetric)
+        tiles = tiled_product.recover(LENIENT, list(map(self.result, tasks)), symmetric=self.plan.symmetric)
         assert 1 <= len(tiles) <= self.plan.grid.most_mixed
         self.recovered.setdefault(group, {}).update(tiles)
         return True
 
     def judge(self, group, tasks):
         plain, recovered = list(map(self.result, tasks)), self.recovered.get(group, {})
-        whole = mosaic.Mosaic(LENIENT, plain, recovered, symmetric=self.plan.symmetric)
+        whole = tiled_product.TiledProduct(LENIENT, plain, recovered, symmetric=self.plan.symmetric)
         for (j, l), value in np.ndenumerate(self.values[group]):
             assert whole._tiles[j, l].rows(slice(None)).item() == pytest.approx(value, abs=1e-8)
         return r.Decoded(group)
@@ -183,7 +183,7 @@ def test_a_tiled_race_always_ends_and_one_well_worker_is_enough(first_seed):
 def test_a_calm_pool_computes_each_tile_once_and_nobody_is_late(seed):
     world = TiledWorld(seed).calm()
     assert world.run() == r.Finish()
-    needed = [(task.group, task.index) for task in world.race.tasks if not task.insurance]
+    needed = [(task.group, task.index) for task in world.race.tasks if not task.speculative]
     assert len(needed) == len(set(needed)) <= world.plan.tasks
     assert not any(task.refill or task.late for task in world.race.tasks)
 

@@ -24,7 +24,7 @@ def test_parity_that_is_held_back_starts_only_after_its_delay_or_a_failure(then)
 @pytest.mark.parametrize(("then", "spare"), [("done:a", True), ("fail:a", False), ("silent:a", False)])
 def test_parity_is_spare_until_a_plain_block_is_in_doubt(then, spare):
     race = play(f"0 join:abc => 0@a, 1@b, 2@c \n 0.1 {then} =>", r.Shape(2, 1, 1))
-    assert [race.rules.is_spare(task) for task in race.tasks] == [False, False, spare]
+    assert [race.rules.is_still_speculative(task) for task in race.tasks] == [False, False, spare]
 
 
 def test_tasks_queue_and_unneeded_parity_never_starts():
@@ -184,7 +184,7 @@ def test_shares_run_at_home_and_a_refill_runs_anywhere():
         0 join:abd silent:c  => 0@b, 1@a
         0.1 lost:a           => cancel a, 3[0,1|0]@d
     """
-    play(script, r.Shape(2, 1, 1), homes={0: "b", 1: "a", 2: "c"})
+    play(script, r.Shape(2, 1, 1), holders={0: "b", 1: "a", 2: "c"})
 
 
 def test_the_deadline_ends_a_race_of_frozen_workers():

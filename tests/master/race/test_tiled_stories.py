@@ -104,7 +104,9 @@ def lines_run_for_each_result(grid, workers=16):
 
     orders, out = race.handle(0.0, *(r.WorkerJoined(str(i), 1.0) for i in range(workers))), deque()
     for count in range(grid.groups * grid.m * grid.n - 1):
-        out.extend(order.task for order in orders if isinstance(order, r.Start) and not order.task.insurance)
+        out.extend(
+            order.task for order in orders if isinstance(order, r.Start) and not order.task.speculative
+        )
         while not (task := out.popleft()).out:
             pass
         lines, before = 0, sys.gettrace()

@@ -38,11 +38,11 @@ def test_the_late_failure_of_a_dropped_share_changes_nothing(workers):
         pool.roster.set_state(holder, "dead")
         while len(pool.calls) < workers or not call.cancelling():
             await asyncio.sleep(0)
-        before = keeper.homes(), keeper.share_id(0)
+        before = keeper.holders(), keeper.share_id(0)
         pool.fail.set()
         await call
-        assert (keeper.homes(), keeper.share_id(0)) == before
-        assert len(keeper.homes()) == workers - 1
+        assert (keeper.holders(), keeper.share_id(0)) == before
+        assert len(keeper.holders()) == workers - 1
         keeper.close()
 
     asyncio.run(asyncio.wait_for(story(), 60))

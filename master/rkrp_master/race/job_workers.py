@@ -54,7 +54,7 @@ class Member:
         return bool(self.tasks) and self.tasks[0].late
 
 
-class Crew:
+class JobWorkers:
     """What both kinds of plan act through.
 
     Attributes:
@@ -142,7 +142,7 @@ class Crew:
         member = self.members[task.worker]
         member.overtaken = False
         task.late &= self.pace.known  # the first to finish trailed nobody
-        if task.fate == "running" and not (task.insurance and self.pace.known):
+        if task.fate == "running" and not (task.speculative and self.pace.known):
             member.last_seconds = self.now - task.started
             self.pace.record(member.last_seconds, member.expected_seconds)
             if self.pace.count < _FINISHES_BETWEEN_LOOKS or not self.pace.count % _FINISHES_BETWEEN_LOOKS:

@@ -13,7 +13,7 @@ from rkrp_master.race.tasks import Grid, Mixes, Task
 
 
 @dataclass(eq=False)
-class Cover:
+class ParityGroup:
     """Tiles of one group, and the parity over them.
 
     Attributes:

@@ -78,7 +78,7 @@ def _recover(group: Group, results: Sequence[Checked], symmetric: bool) -> dict[
     }
 
 
-class Mosaic:
+class TiledProduct:
     """A group with every tile in hand. A plain result is preferred to a recovered one.
 
     Attributes:
