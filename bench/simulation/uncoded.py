@@ -47,7 +47,7 @@ def schedule(cluster: Cluster, plan: Plan, patience: Patience) -> Outcome:
     durations: list[float] = []
 
     def start(block: Tile) -> None:
-        pool.start(task := Task(*block, raw=True, worker=idle.popleft(), started=pool.now))
+        pool.start(task := Task(*block, plain=True, worker=idle.popleft(), started=pool.now))
         holders.setdefault(block, []).append(task)
 
     while len(durations) < blocks:

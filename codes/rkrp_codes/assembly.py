@@ -137,7 +137,7 @@ class Product(Rows):
         if self._whole or may_overflow:
             bound = self.estimate * self._a.norms[rows, None] * self._across(self._b.norms, rows)
         for part in parts:
-            if may_overflow and not self._operands.raw:
+            if may_overflow and not self._operands.takes_any_error:
                 self._keep_finite(part, rows, bound)
             self._unscale(part, rows)
         if self._whole:

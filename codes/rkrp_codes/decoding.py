@@ -24,14 +24,14 @@ class Decoder:
 
     Attributes:
         generator: The generator's row for each result.
-        raw: For each block that arrived as it is, the index of that result.
+        plain: For each block that arrived as it is, the index of that result.
         missing: The other blocks, in the order of the rows of `weights`.
         system: The coded results' weights on the missing blocks: the matrix that is inverted.
         weights: W, with one row for each missing block and one column for each result.
     """
 
     generator: Array
-    raw: dict[int, int]
+    plain: dict[int, int]
     missing: tuple[int, ...]
     system: Array
     weights: Array
@@ -39,10 +39,10 @@ class Decoder:
     @classmethod
     def factor(cls, generator: Array) -> "Decoder":
         """Factor the generator rows of at least K results."""
-        is_raw = (np.count_nonzero(generator, axis=1) == 1) & (generator.sum(axis=1) == 1)
-        raw = {int(generator[i].argmax()): int(i) for i in np.flatnonzero(is_raw)}
-        missing = [block for block in range(generator.shape[1]) if block not in raw]
-        coded = np.flatnonzero(~is_raw)
+        is_plain = (np.count_nonzero(generator, axis=1) == 1) & (generator.sum(axis=1) == 1)
+        plain = {int(generator[i].argmax()): int(i) for i in np.flatnonzero(is_plain)}
+        missing = [block for block in range(generator.shape[1]) if block not in plain]
+        coded = np.flatnonzero(~is_plain)
         if len(coded) < len(missing):
             raise ValueError(f"{len(coded)} coded results cannot give {len(missing)} missing blocks")
         system = generator[coded][:, missing]
@@ -51,8 +51,8 @@ class Decoder:
             lengths = np.linalg.norm(generator[coded], axis=1)
             inverse = _left_inverse(system / lengths[:, None]) / lengths
             weights[:, coded] = inverse
-            weights[:, list(raw.values())] = -inverse @ generator[coded][:, [*raw]]
-        return cls(generator, raw, tuple(missing), system, weights)
+            weights[:, list(plain.values())] = -inverse @ generator[coded][:, [*plain]]
+        return cls(generator, plain, tuple(missing), system, weights)
 
     @cached_property
     def condition_number(self) -> float:
@@ -64,7 +64,7 @@ class Decoder:
     def block_errors(self, noise: Sequence[float]) -> Array:
         """Estimate each block's error from that of each result."""
         errors = np.empty(self.generator.shape[1])
-        errors[list(self.raw)] = [noise[result] for result in self.raw.values()]
+        errors[list(self.plain)] = [noise[result] for result in self.plain.values()]
         if self.missing:
             # W G is not quite the identity, so each block also picks up a little of the others.
             leak = self.weights @ self.generator
@@ -75,8 +75,8 @@ class Decoder:
 
     def decode(self, results: Sequence[Array], blocks: Sequence[int]) -> list[Array]:
         """Return `blocks`, given the results or the same part of each. Raw ones are not copied."""
-        decoded = {block: results[self.raw[block]] for block in blocks if block in self.raw}
-        if wanted := [block for block in blocks if block not in self.raw]:
+        decoded = {block: results[self.plain[block]] for block in blocks if block in self.plain}
+        if wanted := [block for block in blocks if block not in self.plain]:
             weights = self.weights[np.searchsorted(self.missing, wanted)]
             stacked = np.array(results, dtype=np.result_type(results[0].dtype, np.float64))
             mixed = weights @ stacked.reshape(len(results), -1).view(np.float64)

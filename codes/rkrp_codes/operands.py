@@ -164,7 +164,7 @@ class Operands:
         products: How many there are of that shape. If several, only a `part` can be scaled.
         layers: In such a part, how many of them its factors hold.
         tolerance: What decoding must meet. For integers it is whatever makes them exact.
-        raw: Whether the caller wants the product as decoded, however poor.
+        takes_any_error: Whether the caller wants the product as decoded, however poor.
     """
 
     def __init__(self, a: Factor, b: Factor, tolerance: float | None, stored_in: DType | None = None) -> None:
@@ -177,7 +177,7 @@ class Operands:
             self.precision = np.result_type(self.precision, stored_in)
         self.working_dtype = np.result_type(self.precision, self.dtype if self.dtype.kind == "c" else bool)
         self.tolerance = resolve_tolerance(tolerance, self.dtype)
-        self.raw = math.isinf(self.tolerance)
+        self.takes_any_error = math.isinf(self.tolerance)
         inner = a.values.shape[-1]
         self.products, self.layers = len(a.values) if a.values.ndim == 3 else 1, 1
         self.limb_widths = (0, 0)
@@ -216,7 +216,7 @@ class Operands:
     @property
     def whole(self) -> bool:
         """Whether the product is to be rounded to whole numbers, as both factors are. It may read them."""
-        return not self.raw and self.b.whole and self.a.whole
+        return not self.takes_any_error and self.b.whole and self.a.whole
 
     def scaled_a(self, inner: slice) -> Scaled:
         """One slice of A's inner dimension, ready to encode."""

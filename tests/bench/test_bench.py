@@ -70,7 +70,7 @@ def test_operands_stream_during_compute_and_results_follow(block_seconds, second
 
 def test_a_cancelled_task_gives_up_its_share_of_the_link():
     pool = Pool(cluster(1, 1, block_seconds=100), plan(1, 2))
-    first, second = (Task(0, index, raw=True, worker=str(index)) for index in range(2))
+    first, second = (Task(0, index, plain=True, worker=str(index)) for index in range(2))
     pool.start(first)
     pool.start(second)
     assert pool.wait(until=100) == []
@@ -88,7 +88,7 @@ def test_a_kept_block_is_sent_once_and_the_next_comes_while_a_tile_is_computed()
 def test_a_relayed_block_leaves_the_master_once_and_is_passed_on_as_it_comes():
     pool = Pool(cluster(1, 1, 1, 1, block_seconds=1000), replace(plan(2, 2), keeps_blocks=True))
     for index in range(4):
-        pool.start(Task(0, index, raw=True, worker=str(index)))
+        pool.start(Task(0, index, plain=True, worker=str(index)))
     finished = []
     while len(finished) < 4:
         finished += pool.wait()

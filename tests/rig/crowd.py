@@ -51,7 +51,7 @@ class Crowd:
         self.history.running[record].shape = plan.problem.rows, plan.problem.inner, plan.problem.columns
         for number, fate in enumerate(fates):
             worker, started = self.workers[number % lanes], record.started + number // lanes
-            task = Task(*divmod(number, plan.m * plan.n), raw=True, worker=worker.id, fate=fate)
+            task = Task(*divmod(number, plan.m * plan.n), plain=True, worker=worker.id, fate=fate)
             task.started, task.ended = started, started + 1
             record.tasks.append(TaskRecord(task, worker.name))
         return record

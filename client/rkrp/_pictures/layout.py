@@ -10,7 +10,7 @@ from rkrp_runtime.logs import printable
 
 # The picture brings its own background, so it reads the same on a light page and a dark one.
 _PAPER, _FAINT, _RULE, _SHADE = "#ffffff", "#59636e", "#d1d9e0", "#f3f5f7"
-_RAW, _PARITY = ("#1f6fc5", "#dcebfa"), ("#b86200", "#fdebd0")
+_PLAIN, _PARITY = ("#1f6fc5", "#dcebfa"), ("#b86200", "#fdebd0")
 """For a task that won, and for one that did not. Blue and orange differ for the colour-blind too."""
 _FATE_COLOURS = {"failed": "#cf222e", "rejected": "#8250df", "cancelled": _FAINT}
 
@@ -130,7 +130,7 @@ class _Layout:
             f"{full_name}: {task.fate} after {words.duration(task.ended_seconds - task.started_seconds)}"
         )
         tooltip = printable(f"{tooltip} ({task.error})" if task.error else tooltip, 600)
-        strong, pale = _RAW if task.raw else _PARITY
+        strong, pale = _PLAIN if task.raw else _PARITY
         won = task.fate == "won"
         # A paper-coloured edge parts the bars of tasks that ran back to back.
         fill, stroke = (strong, _PAPER if width > 3 else "none") if won else (pale, strong)
@@ -145,7 +145,7 @@ class _Layout:
         present = {task.fate for task in tasks} | {"refill" for task in tasks if task.refill}
         x, y = float(_MARGIN), self._bottom + 46
         for text, fill, stroke in (
-            ("raw task", _RAW[0], "none"),
+            ("raw task", _PLAIN[0], "none"),
             ("parity task", _PARITY[0], "none"),
             ("pale: did not win", _SHADE, _FAINT),
         ):

@@ -229,7 +229,7 @@ class Driver:
 
     def _take(self, task: r.Task, checked: Checked) -> None:
         """Keep a result that passed the check, unless it is a plain block that would break the tolerance."""
-        if usable := not task.raw or checked.noise <= self._tolerance:
+        if usable := not task.plain or checked.noise <= self._tolerance:
             self._results[task] = checked
             if on_final := self._job.on_final:
                 for window in self._groups.final_windows(task, checked):

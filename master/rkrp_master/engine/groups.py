@@ -81,13 +81,13 @@ class Groups:
     async def check(self, task: Task, u: Coded, v: Coded, values: Array) -> Checked | None:
         """Take over the result of U Vᵀ. None if it is wrong."""
         group = await outcome(self._checking[task.group])
-        mixed = 1 if task.raw else self._plan.m * self._plan.n
+        mixed = 1 if task.plain else self._plan.m * self._plan.n
         entries, result = values.size + len(values) * mixed + self._entries_read, result_of(u, v, values)
         return await offload(entries, self._timed, group.check, *self._coefficients(task), result)
 
     def final_windows(self, task: Task, checked: Checked) -> list[Window]:
         """The entries of the product that this result gives by itself."""
-        if not task.raw or self._plan.summed > 1:
+        if not task.plain or self._plan.summed > 1:
             return []
         group, (j, l) = (
             self._checking[task.group].result(),

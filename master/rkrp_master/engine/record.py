@@ -99,7 +99,7 @@ class JobRecord:
             pb.TaskReport(
                 group=entry.task.group,
                 index=entry.task.index,
-                raw=entry.task.raw,
+                raw=entry.task.plain,
                 refill=entry.task.refill,
                 worker=entry.worker_name,
                 started_seconds=entry.task.started - self.started,

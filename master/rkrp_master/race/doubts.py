@@ -91,7 +91,7 @@ class Doubts:
             free = [(len(m.tasks), m.expected_seconds, worker) for worker, m in trusted.items()]
             if free and min(free)[0] < self._tasks_each:
                 first = doubt.results[0]
-                repeat = Task(first.group, first.index, first.raw, True, mixes=first.mixes, repeat=True)
+                repeat = Task(first.group, first.index, first.plain, True, mixes=first.mixes, repeat=True)
                 doubt.repeats.append(repeat)
                 self._workers.start(repeat, min(free)[-1])
 

@@ -104,5 +104,5 @@ class Tally:
         return self.wanted - len(self.in_hand) - len(more)
 
     def _task(self, index: int) -> Task:
-        raw = self._shape.copies or (self._shape.systematic and index < self._blocks)
-        return Task(self.number, index, raw)
+        plain = self._shape.copies or (self._shape.systematic and index < self._blocks)
+        return Task(self.number, index, plain)

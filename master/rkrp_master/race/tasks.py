@@ -75,7 +75,7 @@ class Task:
 
     group: int
     index: int
-    raw: bool
+    plain: bool
     refill: bool = False
     speculative: bool = False
     mixes: Mixes | None = None

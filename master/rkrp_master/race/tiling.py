@@ -64,7 +64,7 @@ class Tiling:
     def is_still_speculative(self, task: Task) -> bool:
         if not task.speculative:
             return False
-        tiles = [(task.group, task.index)] if task.raw else self._parity_group_of[task].missing
+        tiles = [(task.group, task.index)] if task.plain else self._parity_group_of[task].missing
         return all(self._on_time(tile, besides=task) for tile in tiles)
 
     def awaits(self, task: Task) -> bool:
@@ -72,7 +72,7 @@ class Tiling:
 
     def on_end(self, task: Task) -> None:
         self._speculating.discard(task)
-        if task.fate == "won" and not task.raw:
+        if task.fate == "won" and not task.plain:
             self._touched[self._parity_group_of[task]] = None
         elif task.fate == "won" and task.usable:
             self._accept(task)
@@ -137,7 +137,7 @@ class Tiling:
     def _start(self, tile: Tile, worker: str, *, speculative: bool = False) -> Task:
         earlier = self._outstanding.setdefault(tile, [])
         again = not speculative and any(task.fate != "withdrawn" for task in earlier)
-        earlier.append(task := Task(*tile, raw=True, refill=again, speculative=speculative))
+        earlier.append(task := Task(*tile, plain=True, refill=again, speculative=speculative))
         self._workers.start(task, worker)
         return task
 
@@ -218,7 +218,7 @@ class Tiling:
             task = self._start(min(tiles), worker, speculative=True)
         else:
             mixed = parity_groups.mixes(grid, parity_group.missing)
-            task = Task(tiles[0][0], next(self._numbers), raw=False, speculative=True, mixes=mixed)
+            task = Task(tiles[0][0], next(self._numbers), plain=False, speculative=True, mixes=mixed)
             parity_group.parity.append(task)
             self._parity_group_of[task] = parity_group
             self._workers.start(task, worker)

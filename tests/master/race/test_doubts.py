@@ -104,8 +104,8 @@ def with_inaccurate_workers(world, inaccurate):
     def at(time, *events):
         for event in events:
             if isinstance(event, r.TaskFinished) and event.task.worker in inaccurate:
-                schedule(time, r.TaskFinished(event.task, 10.0, usable=not event.task.raw))
-                if not (event.task.raw or event.task.repeat):
+                schedule(time, r.TaskFinished(event.task, 10.0, usable=not event.task.plain))
+                if not (event.task.plain or event.task.repeat):
                     schedule(time + 0.1, r.Doubted(event.task))
             else:
                 schedule(time, event)

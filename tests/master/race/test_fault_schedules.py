@@ -121,7 +121,7 @@ class World:
             for task in tasks
         ]
         assert np.linalg.matrix_rank(np.array(rows)) == self.plan.m * self.plan.n
-        missing = set(range(self.plan.m * self.plan.n)) - {task.index for task in tasks if task.raw}
+        missing = set(range(self.plan.m * self.plan.n)) - {task.index for task in tasks if task.plain}
         if self.refusals and missing:
             self.refusals -= 1
             return r.Refused(group, min(missing))

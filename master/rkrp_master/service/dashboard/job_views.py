@@ -44,7 +44,7 @@ def detail(job: Job, now: float) -> Json:
         lane, _ = lanes.setdefault(task.worker, (len(lanes), entry.worker_name))
         span = (round(at - record.started, 5) for at in (task.started, now if task.out else task.ended))
         error = task.error and causes.of_task(task.error)
-        tasks.append([lane, *span, ending_of(task), task.group, task.index if task.raw else None, error])
+        tasks.append([lane, *span, ending_of(task), task.group, task.index if task.plain else None, error])
     return summary(job, now) | {
         "lanes": [name for _, name in lanes.values()],
         "tasks": None if job.tasks is None else tasks,

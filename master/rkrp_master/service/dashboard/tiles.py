@@ -17,7 +17,7 @@ def grid(plan: Plan, tasks: Iterable[Task], *, decoded: bool) -> str:
     harmed, won = set(), set()
     for task in tasks:
         # A job that falls back from shares to tiles also has the tasks of its first plan.
-        if not task.raw or task.group >= plan.slices or (task.holder and plan.grid):
+        if not task.plain or task.group >= plan.slices or (task.holder and plan.grid):
             continue
         # A replicated code's copies are numbered after its blocks.
         at, ending = task.group * blocks + task.index % blocks, ending_of(task)
