@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, Unpack
 
-from rkrp._calls.lane import Lane
+from rkrp._calls.executor import RequestExecutor
 from rkrp._handle import Handle
 from rkrp._operands.inputs import checked_deadline
 from rkrp.client import Client, Options
@@ -32,10 +32,10 @@ class AsyncClient(Handle):
     def __init__(self, address: str | None = None, **settings: Any) -> None:
         self._client = Client(address, **settings)
         self.address = self._client.address
-        self._lanes: dict[tuple[int, str], Lane] = {}
+        self._executors: dict[tuple[int, str], RequestExecutor] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lanes": {}}
+        return vars(self) | {"_executors": {}}
 
     async def matmul(self, a: Any, b: Any, **options: Unpack[Options]) -> Any:
         """See `Client.matmul`."""
@@ -106,8 +106,8 @@ class AsyncClient(Handle):
 
     async def _run(self, kind: str, request: Callable[[float], T], deadline: float | None = None) -> T:
         """No kind of request waits behind another. A fork copies lanes but not their threads."""
-        lane = self._lanes.setdefault((os.getpid(), kind), Lane())
-        return await lane.run(request, checked_deadline(deadline))
+        executor = self._executors.setdefault((os.getpid(), kind), RequestExecutor())
+        return await executor.run(request, checked_deadline(deadline))
 
     async def __aenter__(self) -> Self:
         return self

@@ -21,16 +21,16 @@ def test_clients_take_turns_and_so_do_each_ones_jobs(monkeypatch):
 
     async def main():
         own, inner = computer.Computer(shared_cores=False), 4 * RUN_DEPTH
-        chores = [
-            computer.Chore(Accumulator(np.empty((64, 64)), inner), runs(job), inner, client, job)
+        items = [
+            computer.WorkItem(Accumulator(np.empty((64, 64)), inner), runs(job), inner, client, job)
             for client, job in ("xa", "xb", "yc")
         ]
-        for chore in chores:
-            own.start(chore)
+        for item in items:
+            own.start(item)
         all_queued.set()
-        for chore in chores:
-            await own.finish(chore)
-            assert (chore.total.result == inner).all()
+        for item in items:
+            await own.finish(item)
+            assert (item.total.result == inner).all()
 
     asyncio.run(main())
     assert "".join(order) == "acbcacbcabab"
@@ -46,8 +46,8 @@ def test_a_worker_that_can_start_no_more_threads_keeps_its_priority_and_goes_on(
             patch.setattr(threading.Thread, "start", refuse_to_start)
             own.use(1, shared_cores=True)
         total = Accumulator(np.empty((64, 64)), RUN_DEPTH)
-        own.start(chore := computer.Chore(total, iter([(run, run)]), RUN_DEPTH, "client", "job"))
-        await asyncio.wait_for(own.finish(chore), 60)
+        own.start(item := computer.WorkItem(total, iter([(run, run)]), RUN_DEPTH, "client", "job"))
+        await asyncio.wait_for(own.finish(item), 60)
         assert (total.result == RUN_DEPTH).all()
 
     asyncio.run(main())

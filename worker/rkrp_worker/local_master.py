@@ -30,7 +30,7 @@ class LocalMaster:
             case "cancel":
                 self._cancel(note.cancel)
             case "hurry":
-                self._tasks.computer.set_spare(note.hurry, spare=False)
+                self._tasks.computer.set_speculative(note.hurry, speculative=False)
 
     def _on_close(self) -> None:
         for number in self._running:

@@ -50,7 +50,7 @@ class WorkerService:
             "Cache": self._cache,
             "Fetch": self._fetch,
             "Digest": self._digest,
-            "Hurry": self._hurry,
+            "Hurry": self._promote,
             "Heartbeat": self._heartbeat,
         }
 
@@ -94,9 +94,9 @@ class WorkerService:
             for message in itertools.chain(frames(data[:lead]), frames(data[lead:])):
                 await stream.write(message)
 
-    async def _hurry(self, context: Context) -> None:
+    async def _promote(self, context: Context) -> None:
         stream = Stream(context, pb.HurryRequest, self._stall_seconds)
-        self._tasks.computer.set_spare((await stream.header()).job_id, spare=False)
+        self._tasks.computer.set_speculative((await stream.header()).job_id, speculative=False)
         await stream.write(pb.HurryResponse())
 
     async def _keep(self, context: Context) -> None:

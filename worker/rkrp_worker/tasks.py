@@ -20,7 +20,7 @@ from rkrp_worker.accumulator import Accumulator
 from rkrp_worker.allotment import Usage
 from rkrp_worker.blas import RUN_DEPTH, Array
 from rkrp_worker.blocks import Blocks
-from rkrp_worker.computer import Chore, Computer
+from rkrp_worker.computer import Computer, WorkItem
 from rkrp_worker.limits import Limits
 from rkrp_worker.panels import Panels, Supply
 from rkrp_worker.sparse_products import BAND_BYTES, SparseAccumulator
@@ -97,7 +97,7 @@ class Tasks:
     @contextlib.contextmanager
     def _logged(self, task: pb.Task) -> Iterator[None]:
         started, outcome = time.monotonic(), "cancelled"
-        self.computer.set_spare(task.job_id, spare=task.spare)
+        self.computer.set_speculative(task.job_id, speculative=task.spare)
         try:
             yield
             outcome = "done"
@@ -106,7 +106,7 @@ class Tasks:
             raise
         finally:
             if task.spare:
-                self.computer.set_spare(task.job_id, spare=False)
+                self.computer.set_speculative(task.job_id, speculative=False)
             log("task ended", job=task.job_id[:64], outcome=outcome, seconds=time.monotonic() - started)
 
     def _factors(self, task: pb.Task, regions: Regions) -> tuple[Factor, Factor]:
@@ -130,7 +130,7 @@ class Tasks:
         paces = sent or [block.panels for block in arriving]
         starts = range(0, task.inner, min((panels.depth for panels in paces), default=task.inner))
         buffers = [[np.empty(factor.panel_bytes, np.uint8) for factor in sent] for _ in starts[:2]]
-        chore = None
+        item = None
         try:
             for turn, start in enumerate(starts):
                 pairs = zip(sent, buffers[turn % 2], strict=True)
@@ -140,16 +140,16 @@ class Tasks:
                     await block.holds(block.panels.bytes_before(start + depth))
                 numbers = range(start // RUN_DEPTH, -(-(start + depth) // RUN_DEPTH))
                 sides = [f.runs(numbers) if isinstance(f, Sum) else next(arrived) for f in factors]
-                if chore:
-                    await self.computer.finish(chore)
+                if item:
+                    await self.computer.finish(item)
                 runs = ((each[0], each[-1]) for each in zip(*sides, strict=True))
-                self.computer.start(chore := Chore(total, runs, depth, task.client, task.job_id))
+                self.computer.start(item := WorkItem(total, runs, depth, task.client, task.job_id))
             await supply.finish()
-            assert chore
-            await self.computer.finish(chore)
+            assert item
+            await self.computer.finish(item)
         except BaseException:
-            if chore:
-                await asyncio.shield(self.computer.stop(chore))
+            if item:
+                await asyncio.shield(self.computer.stop(item))
             raise
 
     async def _accumulate_sparse(
@@ -172,11 +172,11 @@ class Tasks:
             yield from total.bands(whole[0], whole[-1])
 
         rows = next(factor.rows for factor in factors if factor.nonzeros is not None)
-        self.computer.start(chore := Chore(total, bands(), rows, task.client, task.job_id))
+        self.computer.start(item := WorkItem(total, bands(), rows, task.client, task.job_id))
         try:
-            await self.computer.finish(chore)
+            await self.computer.finish(item)
         except BaseException:
-            await asyncio.shield(self.computer.stop(chore))
+            await asyncio.shield(self.computer.stop(item))
             raise
 
 

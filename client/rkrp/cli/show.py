@@ -7,7 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
-from rkrp.cli.mischief import Mischief
+from rkrp.cli.fault_injector import FaultInjector
 from rkrp.cli.story import check_size
 from rkrp.client import _sole_client
 from rkrp.cluster import LocalCluster
@@ -41,7 +41,7 @@ def run(size: int) -> None:
             (b, a, None),
             (stored, b[:, :_VECTORS], None),
         ]
-        with Mischief(cluster, click.echo).running() as faults:
+        with FaultInjector(cluster, click.echo).running() as faults:
             for left, right, code in itertools.cycle(jobs):
                 _check(client.matmul(left, right, code=code), a if left is stored else left, right)
                 if concurrent.futures.wait([faults], _PAUSE_SECONDS).done:

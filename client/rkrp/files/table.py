@@ -15,9 +15,9 @@ from rkrp.files import naming
 from rkrp.files.cells import MISSING, OUT_OF_RANGE, Number, is_number, loadtxt, overflows, parse
 from rkrp.files.labels import default_columns
 from rkrp.files.layout import find_layout
+from rkrp.files.line_filter import LineFilter
 from rkrp.files.lines import Line, batches
 from rkrp.files.rows import Row, find_delimiter, split
-from rkrp.files.sieve import Sieve
 from rkrp.files.source import Array, Source, quote
 
 _SAMPLE_CHARACTERS = 2**15
@@ -32,10 +32,10 @@ _BRACKETED = re.compile(r"\([^j()]*\)")
 
 
 def read(source: Source, stream: IO[bytes]) -> Array:
-    sieve, remaining = Sieve(source), batches(source, stream)
+    line_filter, remaining = LineFilter(source), batches(source, stream)
     top: list[Line] = []
     for batch in remaining:
-        top += sieve.rows(batch)
+        top += line_filter.rows(batch)
         if len(top) >= _SAMPLE_LINES:
             break
     delimiter = source.delimiter
@@ -43,13 +43,13 @@ def read(source: Source, stream: IO[bytes]) -> Array:
         source.note(f"skipped {quote(top[0].text)}", top.pop(0).number)
         delimiter = delimiter or declared[1]
     if not top:
-        if empty := _EMPTY_MATRIX.fullmatch(sieve.last_comment.text):
+        if empty := _EMPTY_MATRIX.fullmatch(line_filter.last_comment.text):
             shape = int(empty[1]), int(empty[2])
             if 0 in shape:
                 return np.zeros(shape)
         raise source.error("has no rows")
 
-    table = _Table(source, top, delimiter, sieve.last_comment)
+    table = _Table(source, top, delimiter, line_filter.last_comment)
     row_names = naming.RowNames(source, table.layout, table.delimiter, table.columns)
     rows = [line for line in top if line.number >= table.layout.first_line]
     pieces = [table.read_lines(rows)]
@@ -60,12 +60,12 @@ def read(source: Source, stream: IO[bytes]) -> Array:
         # Comments can pass for rows when the first column is not being read.
         clean = 0 in table.columns or not any(mark in batch.text for mark in ("#", "%", "//"))
         piece = table.read_fast(batch.lines, batch.text) if clean else None
-        pieces.append(table.read_lines(rows := sieve.rows(batch)) if piece is None else piece)
+        pieces.append(table.read_lines(rows := line_filter.rows(batch)) if piece is None else piece)
         if rows_named:
             row_names.add(rows if piece is None else list(batch.numbered()))
         count += len(pieces[-1])
         source.check_size([count, len(table.columns)], pieces[-1].dtype, batch.start)
-    sieve.report(table.delimiter, table.layout.width, table.columns)
+    line_filter.report(table.delimiter, table.layout.width, table.columns)
     if rows_named:
         source.namings[0] = row_names.namings()
     if 1 in source.namings:

@@ -56,7 +56,7 @@ def install(path):
                 threading.Thread(target=scribble, args=(total.result,), daemon=True).start()
 
     async def misbehave(self, stream, total, *rest):
-        while faults().get("hold") or (faults().get("hold_spare") and self.computer.spare_jobs):
+        while faults().get("hold") or (faults().get("hold_spare") and self.computer.speculative_jobs):
             await asyncio.sleep(0.01)
         if faults().get("fail"):
             raise Refusal("INTERNAL", "a fault for a test")

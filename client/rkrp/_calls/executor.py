@@ -17,7 +17,7 @@ WIDTH = 32
 """Twice the jobs that a master runs by default, to keep it busy, and a quarter of its queue."""
 
 
-class Lane:
+class RequestExecutor:
     """Runs `WIDTH` requests at a time, from any event loops. It has no thread while it is idle.
 
     Not the loop's executor, whose other users would starve. Nor an executor of its own, which would hold up

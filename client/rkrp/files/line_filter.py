@@ -13,7 +13,7 @@ from rkrp.files.source import Source, quote
 _COMMENTS_KEPT = 1000
 
 
-class Sieve:
+class LineFilter:
     """Takes out the lines that are not rows, and keeps count of them."""
 
     def __init__(self, source: Source) -> None:

@@ -16,7 +16,7 @@ _STOPPED_SECONDS, _AWAKE_SECONDS = 0.2, 0.02
 """A slow worker still answers its heartbeats in time."""
 
 
-class Mischief:
+class FaultInjector:
     """`tell` hears of each fault as it begins."""
 
     def __init__(self, cluster: LocalCluster, tell: Callable[[str], None]) -> None:
