@@ -40,7 +40,7 @@ def race(cluster: Cluster, plan: Plan) -> Outcome:
                 case r.Recover(number):
                     events.append(r.Recovered(number, accurate=True))
                 case r.Finish():
-                    return Outcome(pool.now, len(machine.tasks) - plan.slices * plan.m * plan.n)
+                    return Outcome(pool.now, len(machine.tasks) - plan.groups * plan.m * plan.n)
                 case r.GiveUp(cause):
                     raise RuntimeError(f"the race gave up: {cause}")
         events = events or [r.TaskFinished(task) for task in pool.wait(machine.wake_at)]

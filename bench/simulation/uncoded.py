@@ -39,7 +39,7 @@ def schedule(cluster: Cluster, plan: Plan, patience: Patience) -> Outcome:
 
     Blocks are handed out in the race's own patches, so that a worker's cache serves it as well.
     """
-    pool, patches = Pool(cluster, plan), Patches(plan.grid or Grid(plan.m, plan.n, 0, plan.slices))
+    pool, patches = Pool(cluster, plan), Patches(plan.grid or Grid(plan.m, plan.n, 0, plan.groups))
     idle, blocks, copies = deque(map(str, range(len(cluster.slowdowns)))), patches.left, 0
     patches.deal(idle)
     holders: dict[Tile, list[Task]] = {}

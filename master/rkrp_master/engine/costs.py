@@ -92,7 +92,7 @@ def code_seconds(
     waves, sent = 1, plan.tasks
     if plan.tasks > workers:
         # Parity waits behind the needed tasks, and only fills the last wave. A straggler adds a wave.
-        needed = plan.slices * plan.m * plan.n
+        needed = plan.groups * plan.m * plan.n
         waves, sent = math.ceil(needed / workers) + 1, min(plan.tasks, needed + workers // 2)
     moved_bytes = sum(plan.task_bytes) - unsent_bytes
     if not (unsent_bytes or resources.one_machine) and code_is_relayed(plan, resources):
@@ -114,7 +114,7 @@ class TilingPricer:
         """Price the plan's m × n grid in each of its slices."""
         resources, (task_bytes, result_bytes) = self._resources, plan.task_bytes
         in_group = plan.m * (plan.m + 1) // 2 if symmetric else plan.m * plan.n
-        tiles, patch = plan.slices * in_group, self._patch(plan, in_group)
+        tiles, patch = plan.groups * in_group, self._patch(plan, in_group)
         tile_seconds = self._tile_seconds(plan, symmetric)
         compute_seconds = self._waves(tiles) * tile_seconds
 
@@ -199,7 +199,7 @@ class TilingPricer:
 
     def _patch(self, plan: Plan, in_group: int) -> Patch:
         """Shape a worker's patch. It needs the fewest bytes when it needs as many of A as of B."""
-        tiles = min(max(plan.slices * in_group / self._workers, 1), in_group)
+        tiles = min(max(plan.groups * in_group / self._workers, 1), in_group)
         a_bytes, b_bytes = plan.factor_bytes
         balanced = round(math.sqrt(tiles * b_bytes / a_bytes))
         band = min(max(balanced, math.ceil(tiles / plan.n)), plan.m, math.ceil(tiles))
@@ -209,8 +209,8 @@ class TilingPricer:
     def _first_fraction(self, plan: Plan, band: int, symmetric: bool) -> float:
         """Return the part of the operands that the workers' first tiles need."""
         m, n, aspect = plan.m, plan.n, plan.problem.aspect
-        if plan.slices > 1 or symmetric:
-            return min(self._workers / (plan.slices * m), 1)
+        if plan.groups > 1 or symmetric:
+            return min(self._workers / (plan.groups * m), 1)
         each, over = divmod(m * n, self._workers)
         workers = np.arange(min(self._workers, m * n))
         top, place = np.divmod(each * workers + np.minimum(workers, over), band * n)

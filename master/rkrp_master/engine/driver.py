@@ -73,7 +73,7 @@ class Driver:
             self._race = r.Race(plan.shape, start, job.deadline, shares.holders(), _STORED_GRACE_SECONDS)
         else:
             self._race = r.Race(plan.shape, start, job.deadline, None, plan.grace_seconds)
-        self._tolerance = job.operands.tolerance - summing_error(plan.summed)
+        self._tolerance = job.operands.tolerance - summing_error(plan.inner_slices)
         self._core_speed = self._roster.core_speed()
         self._earlier_tasks = len(job.record.tasks)
         self._loop = asyncio.get_running_loop()
@@ -101,7 +101,7 @@ class Driver:
                 raise self._faults.pop()
             if isinstance(outcome := self._race.outcome, r.GiveUp):
                 raise explain(outcome, self._race, self._job.record, self._roster, self._job.operands)
-            return [self._solutions[number] for number in range(self._plan.slices)]
+            return [self._solutions[number] for number in range(self._plan.groups)]
         finally:
             self._close()
 
@@ -279,7 +279,7 @@ class Driver:
 
     def _note_refusal(self, results: int, estimate: float) -> None:
         record = self._job.record
-        record.totals.error_estimate = estimate + summing_error(self._plan.summed)
+        record.totals.error_estimate = estimate + summing_error(self._plan.inner_slices)
         log("results refused", job=record.job_id, results=results, estimate=record.totals.error_estimate)
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:

@@ -50,7 +50,7 @@ def priced(plan: Plan, resources: Resources, *, stored: bool = False) -> Plan:
     unsent_bytes = plan.factor_bytes[0] if stored else 0
     workers, speed = costs.useful_workers(resources), resources.typical_speed
     seconds = costs.code_seconds(plan, resources, workers, speed, unsent_bytes)
-    sent = plan.slices * plan.m * plan.n if plan.hedge_seconds else plan.tasks
+    sent = plan.groups * plan.m * plan.n if plan.hedge_seconds else plan.tasks
     plan = replace(
         plan, expected_seconds=seconds, expected_bytes=(sum(plan.task_bytes) - unsent_bytes) * sent
     )
@@ -109,7 +109,7 @@ def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> I
     fewest = 2 if code.scheme == "nonsystematic" else 1
     first_m, first_n = code.m or min(fewest, problem.rows), code.n or min(fewest, problem.columns)
 
-    def coded(m: int, n: int, slices: int, workers_each: int) -> Plan:
+    def coded(m: int, n: int, groups: int, workers_each: int) -> Plan:
         parity = code.parity
         if parity is None:
             # Copies of a single block are dear, and refill is there for a second loss.
@@ -119,23 +119,23 @@ def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> I
                 else default_parity(workers_each)
             )
             parity = max(min(wanted, max_tasks - m * n), 0)
-        return Plan(problem, code, m, n, parity, slices * problem.products)
+        return Plan(problem, code, m, n, parity, groups * problem.products)
 
     may_slice = code.m is None and code.n is None and code.has_plain_tasks and problem.products == 1
     most_slices = max(problem.inner // SHALLOWEST_SLICE, 1) if may_slice else 1
     yield coded(first_m, first_n, 1, min(workers, max(largest_code, first_m * first_n)))
-    for slices in {
+    for groups in {
         1,
         *(min(max(g, 1), most_slices) for g in (workers // largest_code, -(-workers // largest_code))),
     }:
-        workers_each = min(workers // slices, largest_code)
+        workers_each = min(workers // groups, largest_code)
         blocks = min(
             workers_each - (default_parity(workers_each) if code.parity is None else code.parity), most
         )
         for m in [code.m] if code.m else range(first_m, min(blocks, problem.rows) + 1):
             for n in [code.n] if code.n else range(first_n, min(blocks // m, problem.columns) + 1):
                 if m * n <= blocks:
-                    yield coded(m, n, slices, min(workers_each, max(_with_parity(m * n), 8)))
+                    yield coded(m, n, groups, min(workers_each, max(_with_parity(m * n), 8)))
     if may_slice and problem.inner >= TALL * max(problem.rows, problem.columns):
         for waves in (0.5, 1, 2, 4, 8):
             yield coded(1, 1, max(min(int(waves * workers), most_slices), 1), workers)

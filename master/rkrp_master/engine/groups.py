@@ -47,7 +47,7 @@ class Groups:
         self._code = plan.code
         self._sketch_of_a = sketch_of_a
         self._spans = even_spans(
-            operands.shape[1] if operands.products == 1 else operands.products, plan.slices
+            operands.shape[1] if operands.products == 1 else operands.products, plan.groups
         )
         self.parts: dict[int, Operands] = {}
         draw = _remembered if plan.tasks <= _MOST_TASKS_REMEMBERED else schemes.coefficients
@@ -87,7 +87,7 @@ class Groups:
 
     def final_windows(self, task: Task, checked: Checked) -> list[Window]:
         """The entries of the product that this result gives by itself."""
-        if not task.plain or self._plan.summed > 1:
+        if not task.plain or self._plan.inner_slices > 1:
             return []
         group, (j, l) = (
             self._checking[task.group].result(),
@@ -165,7 +165,7 @@ class Groups:
         await asyncio.sleep(0)  # small tasks leave first, and this is done while they are away
         m, n, operands = self._plan.m, self._plan.n, self.parts.get(number, self._operands)
         entries = self._entries_read + PROBES * (b.rows * m if self._sketch_of_a else (a.rows + a.inner) * n)
-        if self._plan.summed == 1:
+        if self._plan.inner_slices == 1:
             await offload(entries, lambda: operands.whole)  # so that `final_windows` need not read them
         settings = self._sketch_of_a, None, operands.tolerance, operands.layers
         return await offload(entries, self._timed, Group, a, b, m, n, *settings)

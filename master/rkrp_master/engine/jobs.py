@@ -76,7 +76,7 @@ async def _race(
 ) -> Rows:
     job.record.plan = plan
     job.record.totals.tolerance = 0.0 if job.operands.exact else job.operands.tolerance
-    log("job planned", job=job.record.job_id, m=plan.m, n=plan.n, parity=plan.parity, slices=plan.slices)
+    log("job planned", job=job.record.job_id, m=plan.m, n=plan.n, parity=plan.parity, slices=plan.groups)
     solving = plan.tasks if plan.grid else plan.tasks**3
     groups = await offload(solving, Groups, job.operands, plan, sketch_of_a)
     solutions = await (driver := Driver(transport, job, plan, groups, start, shares)).run()

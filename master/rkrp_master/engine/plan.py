@@ -146,7 +146,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Plan:
-    """`slices` groups of m × n blocks, with the caller's other choices.
+    """`groups` groups of m × n blocks, with the caller's other choices.
 
     A group is a slice of the inner dimension or, in a batch, some of its products.
 
@@ -167,7 +167,7 @@ class Plan:
     m: int
     n: int
     parity: int
-    slices: int = 1
+    groups: int = 1
     hedge_seconds: float = 0.0
     cores: int = 1
     grid: Grid | None = None
@@ -196,7 +196,7 @@ class Plan:
     def tasks(self) -> int:
         """How many are planned."""
         blocks = self.m * (self.m + 1) // 2 if self.symmetric else self.m * self.n
-        return self.slices * (blocks + (0 if self.grid else self.parity))
+        return self.groups * (blocks + (0 if self.grid else self.parity))
 
     @property
     def shape(self) -> Shape | Grid:
@@ -208,7 +208,7 @@ class Plan:
             self.m,
             self.n,
             self.parity,
-            groups=self.slices,
+            groups=self.groups,
             systematic=self.requested.has_plain_tasks,
             copies=scheme == "replicated",
             rateless=scheme in ("systematic", "nonsystematic"),
@@ -219,20 +219,20 @@ class Plan:
         )
 
     @property
-    def summed(self) -> int:
+    def inner_slices(self) -> int:
         """How many groups' products are added up."""
-        return self.slices if self.problem.products == 1 else 1
+        return self.groups if self.problem.products == 1 else 1
 
     @property
     def layers(self) -> int:
         """The most products in a task."""
-        return block_height(self.problem.products, self.slices)
+        return block_height(self.problem.products, self.groups)
 
     @property
     def block(self) -> tuple[int, int, int]:
         """The rows, inner dimension and columns of one task, or of each of its layers."""
         problem = self.problem
-        depth = block_height(problem.inner, self.summed)
+        depth = block_height(problem.inner, self.inner_slices)
         return block_height(problem.rows, self.m), depth, block_height(problem.columns, self.n)
 
     @property

@@ -30,9 +30,9 @@ def plan(
         check_size(best.code, max_tasks, problem.products)
         return fixed_codes.priced(fitted(best, resources.memory_bytes, max_tasks), resources)
     check_size(code, max_tasks, problem.products if (code.m or 1) * (code.n or 1) > 1 else 1)
-    m, n, slices = Tiler(problem, code, resources.at_peak()).choose(max_tasks)
-    best = fitted(Plan(problem, code, m, n, 0, slices), resources.memory_bytes, max_tasks)
-    return Tiler(problem, code, resources).plan(best.m, best.n, best.slices)
+    m, n, groups = Tiler(problem, code, resources.at_peak()).choose(max_tasks)
+    best = fitted(Plan(problem, code, m, n, 0, groups), resources.memory_bytes, max_tasks)
+    return Tiler(problem, code, resources).plan(best.m, best.n, best.groups)
 
 
 def _is_tiled(code: Code) -> bool:
@@ -47,14 +47,14 @@ def fitted(best: Plan, memory_bytes: float, max_tasks: int) -> Plan:
     problem, code = best.problem, best.requested
     while best.task_memory_bytes > memory_bytes:
         (rows, _, columns), (u_bytes, v_bytes) = best.block, best.factor_bytes
-        slices = problem.products
+        groups = problem.products
         may_cut_rows, may_cut_columns = code.m is None and rows > 1, code.n is None and columns > 1
         if best.layers > 1:
-            best = replace(best, slices=min(best.slices + 1 + best.slices // 4, slices))
+            best = replace(best, groups=min(best.groups + 1 + best.groups // 4, groups))
         elif may_cut_rows and (u_bytes >= v_bytes or not may_cut_columns):
-            best = replace(best, m=min(best.m + 1 + best.m // 4, problem.rows), slices=slices)
+            best = replace(best, m=min(best.m + 1 + best.m // 4, problem.rows), groups=groups)
         elif may_cut_columns:
-            best = replace(best, n=min(best.n + 1 + best.n // 4, problem.columns), slices=slices)
+            best = replace(best, n=min(best.n + 1 + best.n // 4, problem.columns), groups=groups)
         else:
             break  # the estimate is generous, so let the workers judge
         if best.tasks > max_tasks:

@@ -45,7 +45,7 @@ def blocks(operands: Operands, plan: Plan, roster: Roster) -> dict[str, list[Cod
     No entry is read, so the operands need not have arrived. A block that later turns out to need scaling
     gets another name, and its early copy is never used.
     """
-    slices, factors = even_spans(operands.shape[1], plan.slices), (operands.a, operands.b)
+    slices, factors = even_spans(operands.shape[1], plan.groups), (operands.a, operands.b)
 
     @cache
     def side(group: int, which: int) -> Scaled:

@@ -119,7 +119,7 @@ def describe(plan: Plan | None) -> pb.Plan | None:
         return None
     return pb.Plan(
         code=code_to_proto(plan.code),
-        slices=plan.slices,
+        slices=plan.groups,
         products=plan.problem.products,
         tiled=bool(plan.grid),
         symmetric=plan.symmetric,

@@ -49,24 +49,24 @@ class Tiler:
         for count in (max(count, fewest) for count in self._counts()):
             if (False, count * self._resources.task_seconds) > cheapest:
                 break
-            for m, n, slices in self._cuts(count):
-                if slices * m * n <= max_tasks:
-                    plan = Plan(self._problem, self._code, m, n, 0, slices)
+            for m, n, groups in self._cuts(count):
+                if groups * m * n <= max_tasks:
+                    plan = Plan(self._problem, self._code, m, n, 0, groups)
                     cost = (plan.task_memory_bytes > self._resources.memory_bytes, self._price(plan).seconds)
-                    cheapest, best = min((cheapest, best), (cost, (m, n, slices)))
+                    cheapest, best = min((cheapest, best), (cost, (m, n, groups)))
         return best
 
-    def plan(self, m: int, n: int, slices: int) -> Plan:
+    def plan(self, m: int, n: int, groups: int) -> Plan:
         """Build the plan for an m × n grid, with its parity and expected cost."""
-        price = self._price(Plan(self._problem, self._code, m, n, 0, slices))
+        price = self._price(Plan(self._problem, self._code, m, n, 0, groups))
         dear = bool(self._resources.core_speeds) or price.link_bound
         others = self._workers - 1
         parity = min(max(self._workers // _WORKERS_FOR_EACH_PARITY, 1), others) if dear else others
         delay = HEDGE_SECONDS + (min(2 * price.seconds, LONGEST_HEDGE_SECONDS) if dear else 0)
-        mixed = self._most_mixed(slices if self._problem.products == 1 else 1, price.blocks_in_time)
+        mixed = self._most_mixed(groups if self._problem.products == 1 else 1, price.blocks_in_time)
         return replace(
-            Plan(self._problem, self._code, m, n, parity, slices),
-            grid=Grid(m, n, parity, slices, self._mirrors(m, n), price.band, mixed, delay),
+            Plan(self._problem, self._code, m, n, parity, groups),
+            grid=Grid(m, n, parity, groups, self._mirrors(m, n), price.band, mixed, delay),
             keeps_blocks=price.keeps_blocks,
             waiting_seconds=price.waiting_seconds,
             expected_seconds=price.seconds,
@@ -101,16 +101,16 @@ class Tiler:
         if count < problem.products:
             return {(1, 1, count)}
         choices = {1, *(min(max(count // each, 1), most_slices) for each in (1, 4, 16))}
-        for slices in choices if problem.products == 1 else [problem.products]:
-            tiles = count // slices
+        for groups in choices if problem.products == 1 else [problem.products]:
+            tiles = count // groups
             if self._may_mirror:
                 side = code.m or min((math.isqrt(8 * tiles + 1) - 1) // 2, problem.rows)
-                cuts.add((side, side, slices))
+                cuts.add((side, side, groups))
                 continue
             square = min(math.sqrt(tiles * self._aspect), tiles)
             for guess in [tiles // code.n] if code.n else range(int(square * 0.8), int(square) + 2):
                 m = code.m or min(max(guess, 1), tiles, problem.rows)
-                cuts.add((m, code.n or min(max(tiles // m, 1), problem.columns), slices))
+                cuts.add((m, code.n or min(max(tiles // m, 1), problem.columns), groups))
                 if guess > tiles:
                     break
         free = not (self._may_mirror or code.m or code.n) and problem.products == 1
@@ -130,12 +130,12 @@ class Tiler:
         if m <= problem.rows and n <= problem.columns:
             yield m, n, 1
 
-    def _most_mixed(self, slices: int, blocks_in_time: float) -> int:
+    def _most_mixed(self, groups: int, blocks_in_time: float) -> int:
         """Recovering one of k tiles amplifies their rounding about k times, as the tolerance must allow."""
         if self._code.scheme == "replicated":
             return 1
         precision = np.float32 if self._problem.single else np.float64
-        noise = modelled_noise(self._problem.inner // slices, 2, precision)
+        noise = modelled_noise(self._problem.inner // groups, 2, precision)
         room = (self._problem.tolerance or default_tolerance(precision)) / noise
         return int(
             max(min(room / 4, blocks_in_time, _MOST_SPARSE_MIXED if self._problem.sparse else _MOST_MIXED), 1)

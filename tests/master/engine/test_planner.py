@@ -22,7 +22,7 @@ def planned(problem, workers, memory=float("inf"), link=1e9, **code):
 
 
 def counts(chosen):
-    return sorted((chosen.m, chosen.n)), chosen.parity, chosen.slices
+    return sorted((chosen.m, chosen.n)), chosen.parity, chosen.groups
 
 
 def test_a_fixed_code_on_eight_workers_can_lose_any_two():
@@ -80,8 +80,8 @@ def test_a_tiny_product_is_not_shredded(workers):
 def test_a_tall_table_is_sliced_and_travels_about_once():
     chosen = planned(TALL, 8)
     assert (chosen.m, chosen.n) == (1, 1)
-    assert chosen.slices >= 8
-    assert chosen.slices * chosen.task_bytes[0] == pytest.approx(200 * 1_000_000 * 8, rel=0.01)
+    assert chosen.groups >= 8
+    assert chosen.groups * chosen.task_bytes[0] == pytest.approx(200 * 1_000_000 * 8, rel=0.01)
 
 
 @pytest.mark.parametrize("code", [{}, FIXED])
@@ -137,7 +137,7 @@ def test_a_plan_keeps_what_the_caller_set_and_has_parity_with_three_workers(prob
     assert chosen.parity >= 1 or workers < 3 or code.parity == 0
     assert chosen.m <= (code.m or problem.rows)
     assert chosen.n <= (code.n or problem.columns)
-    assert 1 <= chosen.slices <= problem.inner
+    assert 1 <= chosen.groups <= problem.inner
     assert chosen.tasks <= 4096
 
 

@@ -51,7 +51,7 @@ class World:
     def draw_plan(self, rng, seed):
         m, n, parity = rng.randint(1, 4), rng.randint(1, 3), rng.randint(0, 3)
         code = Code(rng.choice(SCHEMES), m, n, parity, seed, "gaussian", refill=rng.random() < 0.75)
-        return Plan(Problem(1, 1, 1), code, m, n, parity, slices=rng.choice((1, 1, 3)))
+        return Plan(Problem(1, 1, 1), code, m, n, parity, groups=rng.choice((1, 1, 3)))
 
     def calm(self):
         self.faults = dict.fromkeys(self.faults, "well")

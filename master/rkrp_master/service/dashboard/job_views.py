@@ -56,7 +56,7 @@ def _plan(plan: Plan) -> Json:
     return {
         "m": plan.m,
         "n": plan.n,
-        "groups": plan.slices,
+        "groups": plan.groups,
         "parity": plan.parity,
         "tiled": bool(plan.grid),
         "scheme": plan.requested.scheme,

@@ -13,11 +13,11 @@ def grid(plan: Plan, tasks: Iterable[Task], *, decoded: bool) -> str:
     """Once the race has been won, each tile that no plain task gave is one that parity did."""
     blocks = plan.m * plan.n
     mirrored = (plan.symmetric and index // plan.n > index % plan.n for index in range(blocks))
-    cells = [MIRRORED if each else WAITING for each in mirrored] * plan.slices
+    cells = [MIRRORED if each else WAITING for each in mirrored] * plan.groups
     harmed, won = set(), set()
     for task in tasks:
         # A job that falls back from shares to tiles also has the tasks of its first plan.
-        if not task.plain or task.group >= plan.slices or (task.holder and plan.grid):
+        if not task.plain or task.group >= plan.groups or (task.holder and plan.grid):
             continue
         # A replicated code's copies are numbered after its blocks.
         at, ending = task.group * blocks + task.index % blocks, ending_of(task)
