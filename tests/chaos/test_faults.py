@@ -167,7 +167,8 @@ def test_a_killed_master_fails_its_client_and_its_tasks_are_dropped(stack, opera
     orphans = []
 
     def kill_once_a_worker_is_multiplying(progress):
-        under_way = [task for task in progress.tasks if task.fate == "running" and task.sent_fraction > 0.3]
+        # Half of a task is more than gRPC's window, so its worker must have begun to read it.
+        under_way = [task for task in progress.tasks if task.fate == "running" and task.sent_fraction > 0.5]
         if under_way and not orphans:
             orphans.extend((progress.job_id, stack.named(task.worker)) for task in under_way)
             stack.kill([stack.master])
