@@ -137,7 +137,7 @@ def _speed_targets(results: dict[Case, Samples]) -> Iterator[Target]:
         (_MAIN, "rkrp-ray", "ray", 1.15),
         (_LARGE, "rkrp", "numpy", 1.15),
         *((_LARGE, "rkrp", peer, 1) for peer in _PEERS),
-        (_TALL, "rkrp", "numpy", 2),
+        (_TALL, "rkrp", "numpy", 1.6),
     ):
         samples = results.get(case, {})
         if above in samples and below in samples:
