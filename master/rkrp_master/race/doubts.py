@@ -17,20 +17,30 @@ from rkrp_master.race.job_workers import JobWorkers, Member
 from rkrp_master.race.tasks import Task
 
 _CLEARLY_BETTER = 2.0
-"""How many times smaller a repeat's error must be for the first result to count as wrong."""
+"""How many times smaller a repeat's error must be for the first result to count as wrong.
+
+The margin is for honest differences in rounding. Its size is a judgement, not a measured optimum.
+"""
 _MOST_OPINIONS = 3
-"""Enough to outvote two workers with the same fault, and few enough that a hopeless job ends soon."""
+"""How many workers must give too large an error before the data is blamed.
+
+Three are enough to outvote two workers with the same fault, and few enough that a hopeless job ends soon.
+"""
 _SILENCE_SECONDS = 5.0
-"""How long a doubt waits when every other worker is silent."""
+"""How long a doubt waits when every other worker is silent.
+
+A longer wait outlasts more pauses, and delays the failure of a job. The value is a judgement.
+"""
 
 
 @dataclass
 class _Doubt:
-    """One row of one group.
+    """An open question about the result for one generator row of one group.
 
     Attributes:
-        results: The tasks that gave it too large an error, the first one first.
-        repeats: The tasks that were started to settle it.
+        raised: The time at which the first result was doubted.
+        results: The tasks that computed the row with too large an error, starting with the first one doubted.
+        repeats: The tasks that were started to settle the doubt.
     """
 
     raised: float
@@ -39,12 +49,18 @@ class _Doubt:
 
 
 class Doubts:
-    """Starts the repeats, which the plan's rules know nothing of until a doubt is settled.
+    """The open doubts of one race, and the repeats that are to settle them.
+
+    The plan's rules know nothing of a repeat until its doubt is settled. A task's `doubted` flag is set for
+    as long as it is among the results of an open doubt.
 
     Args:
         tasks_each: How many tasks a worker may have at once. Zero forbids repeats.
-        awaits: Whether the job still lacks what a task was for.
-        on_settled: Called with the first result, and the one that is to replace it if there is one.
+        awaits: Returns whether the job still lacks the result that a task was to give.
+        on_settled: Called with a doubt's first result and the task that replaces it, or None if none does.
+
+    Attributes:
+        _open: The unsettled doubts, by group and row.
     """
 
     def __init__(
@@ -60,16 +76,20 @@ class Doubts:
 
     @property
     def any_open(self) -> bool:
-        """Whether any is still to be settled."""
+        """Whether any doubt is still to be settled."""
         return bool(self._open)
 
     def add(self, task: Task) -> None:
-        """Doubt a task's result."""
+        """Open a doubt about a task's result, or add the result to the doubt that is open for its row."""
         task.doubted = True
         self._open.setdefault((task.group, task.index), _Doubt(self._workers.now, [])).results.append(task)
 
     def on_result(self, task: Task) -> None:
-        """Compare a result that passed the check with any earlier ones for the same row."""
+        """Compare a result that passed the check with any doubted ones for the same row.
+
+        A result that is good enough settles the doubt. Otherwise it joins the doubt, or opens one if it is
+        itself past the tolerance.
+        """
         doubt = self._open.get((task.group, task.index))
         if doubt and task.usable and (not doubt.results[0].usable or _outdoes(task, doubt.results[0])):
             self._settle(doubt, task)
@@ -96,7 +116,7 @@ class Doubts:
                 self._workers.start(repeat, min(free)[-1])
 
     def abandon(self) -> None:
-        """Leave every doubt unsettled, for a race that has ended."""
+        """Drop every doubt without settling it, because the race has ended."""
         while self._open:
             for task in self._open.popitem()[1].results:
                 task.doubted = False
@@ -121,11 +141,13 @@ class Doubts:
         return any(task.out and not self._workers.members[task.worker].late for task in doubt.repeats)
 
     def _untried(self, doubt: _Doubt) -> dict[str, Member]:
+        """Return the workers, by id, that could give a new opinion, including any that are silent or late."""
         tried = {task.worker for task in doubt.results}
         members = self._workers.members.items()
         return {worker: member for worker, member in members if worker not in tried and not member.barred}
 
     def _settle(self, doubt: _Doubt, better: Task | None) -> None:
+        """Close a doubt, cancel its repeats, and overrule each result that `better` clearly beats."""
         first = doubt.results[0]
         del self._open[first.group, first.index]
         for task in doubt.repeats:
@@ -139,4 +161,5 @@ class Doubts:
 
 
 def _outdoes(task: Task, other: Task) -> bool:
+    """Return whether a task's result is clearly more accurate than another's."""
     return _CLEARLY_BETTER * task.noise < other.noise

@@ -1,9 +1,10 @@
-"""The rules for a fixed code, as in the paper.
+"""The rules for a fixed code: m·n + parity tasks planned in advance for each group, as in the RKRP paper.
 
 1. A worker runs one task at a time. The fastest idle workers go first, and take the tasks that are needed
    before those that are parity.
 2. A group with enough results is judged by the decoder. Once it passes, its other tasks are cancelled.
-3. A group that cannot count on enough results, because tasks failed or are late, gets refills.
+3. A group that cannot count on enough results, because tasks failed or are late, gets refills: extra tasks
+   that are made up during the race.
 4. A plain result past the tolerance is left to `doubts.py`. If no worker does better, the job fails.
 """
 
@@ -17,7 +18,18 @@ from rkrp_master.race.tasks import Shape, Task
 
 
 class FixedCode:
-    """Hands out the planned tasks. For a stored matrix, only rows with a home in `holders` are planned."""
+    """Hands out a fixed code's planned tasks and its refills. `machine.Rules` describes the public methods.
+
+    Args:
+        holders: For a stored matrix, the worker that holds each row's share. Only those rows are planned.
+
+    Attributes:
+        _undecoded: The state of each group that has not been decoded yet, by its number.
+        _judged: How many groups are with the decoder, awaiting a verdict.
+        _pinned: The planned tasks that have not started, and that only their share's holder can run.
+        _queue: The other planned tasks that have not started, with parity last.
+        _touched: An ordered set of the groups that have changed since the last call to `judge`.
+    """
 
     def __init__(self, shape: Shape, workers: JobWorkers, holders: Mapping[int, str] | None) -> None:
         self._shape, self._workers = shape, workers
@@ -130,14 +142,17 @@ class FixedCode:
                 self._start(tally.add_refill(), next(iter(idle)), idle)
 
     def _first_assignment(self) -> list[tuple[str, Task]]:
+        """Pair the plan's first workers with the needed tasks, in order."""
         needed = (task for task in self._queue if not task.speculative)
         return list(zip(self._shape.first_workers, needed, strict=False))
 
     def _next_queued(self) -> Task | None:
+        """Return the queued task to start next, if any may start. Groups with the decoder are skipped."""
         task = next((task for task in self._queue if not self._undecoded[task.group].judging), None)
         return None if task and self._is_held_back(task) else task
 
     def _is_held_back(self, task: Task) -> bool:
+        """Return whether a task is parity that should wait, since it would only slow the needed tasks."""
         shape, workers = self._shape, self._workers
         if not (shape.parity_delay_seconds and workers.tasks and self.is_still_speculative(task)):
             return False

@@ -11,19 +11,27 @@ from rkrp_master.race.pace import Pace
 from rkrp_master.race.tasks import Fate, Task
 
 _FAILURES_TO_BAR = 3
+"""How many failures bar a worker from a job. It is a judgement, which forgives a passing fault or two."""
 TASKS_EACH = 2
-"""One runs, and the next is on its way."""
+"""The most tasks that a worker has at once: one that runs, and one whose blocks are on their way."""
 _FINISHES_BETWEEN_LOOKS = 16
+"""How many tasks finish between two scans for late ones. Until this many have, each finish causes a scan.
+
+A scan visits every worker, so this trades the cost of an event against how soon a new median takes effect. It
+is a judgement, not a measured optimum.
+"""
 
 
 @dataclass
 class Member:
-    """One worker.
+    """What one race knows of one worker.
 
     Attributes:
-        tasks: The one that it runs, and then any that waits.
-        last_seconds: How long its last task took, or zero.
-        overtaken: Whether its last task was late, and was done without it.
+        expected_seconds: How long a task should take on this worker, as the driver last estimated.
+        failures: How many of its tasks in this job failed or gave a wrong result.
+        tasks: The task that it is running, followed by any that waits behind it.
+        last_seconds: How long its last timed task took, or zero if it has had none.
+        overtaken: Whether its last task was late, and the job got that result some other way.
     """
 
     expected_seconds: float
@@ -35,31 +43,39 @@ class Member:
 
     @property
     def suspect(self) -> bool:
-        """Whether it is a last resort."""
+        """Whether the worker is a last resort, because it has failed a task or been overtaken."""
         return self.overtaken or self.failures > 0
 
     @property
     def barred(self) -> bool:
-        """Whether it has failed too often to get another task of this job."""
+        """Whether the worker has failed too often to get another task of this job."""
         return self.failures >= _FAILURES_TO_BAR
 
     @property
     def usable(self) -> bool:
-        """Whether it may be given a task."""
+        """Whether the worker may be given a task."""
         return not (self.silent or self.barred)
 
     @property
     def late(self) -> bool:
-        """Whether the task that it runs is."""
+        """Whether the task that the worker is running is late."""
         return bool(self.tasks) and self.tasks[0].late
 
 
 class JobWorkers:
-    """What both kinds of plan act through.
+    """Tracks a job's workers and their tasks. The rules of both kinds of plan start and cancel tasks here.
+
+    A task is `out` exactly while it is in its worker's `Member.tasks`. The first task in that list is
+    running, and a second is waiting.
 
     Attributes:
-        orders: Those given since the time was last set.
+        now: The time of the current round of events.
+        members: The workers that have not been lost, by id.
+        orders: The orders given in the current round.
         tasks: Every task that has begun, in order.
+        _with_room: The members that have fewer than `TASKS_EACH` tasks.
+        _alarm: The earliest future time that was asked about in this round, through `reached` or `waited`.
+        _next_look: When the running tasks must next be scanned for late ones.
     """
 
     def __init__(self, pace: Pace, now: float) -> None:
@@ -73,7 +89,7 @@ class JobWorkers:
 
     @property
     def wake_at(self) -> float:
-        """When the mere passing of time could next change something."""
+        """The next time at which something could change without any event."""
         return min(self._alarm, self._next_look)
 
     @property
@@ -86,11 +102,11 @@ class JobWorkers:
         self.now, self.orders, self._alarm = now, [], math.inf
 
     def waited(self, seconds: float) -> bool:
-        """Whether so long has passed since the first task began. If not, the race wakes then."""
+        """Return whether this long has passed since the first task began. If not, wake the race then."""
         return self.reached(self.tasks[0].started + seconds)
 
     def reached(self, due: float) -> bool:
-        """Whether this time has come. If not, the race wakes then."""
+        """Return whether the time `due` has come. If not, wake the race then."""
         if self.now < due:
             self._alarm = min(self._alarm, due)
         return self.now >= due
@@ -115,7 +131,10 @@ class JobWorkers:
         return tasks
 
     def takers(self, busy_with: int = 0) -> list[str]:
-        """The workers that have just so many tasks and should get the next, the fastest first."""
+        """Return the workers that have exactly `busy_with` tasks and should get another, the fastest first.
+
+        Suspect workers are left out for as long as any other is usable and on time, even a busy one.
+        """
         found = [
             (worker, member)
             for worker, member in self._with_room.items()
@@ -138,10 +157,10 @@ class JobWorkers:
         self._begin(member.tasks[0])
 
     def finish(self, task: Task) -> None:
-        """Count a result that passed the check."""
+        """End a task whose result passed the check, and add its time to the pace if that is a fair sample."""
         member = self.members[task.worker]
         member.overtaken = False
-        task.late &= self.pace.known  # the first to finish trailed nobody
+        task.late &= self.pace.known  # the first task to finish has no peer to be late against
         if task.fate == "running" and not (task.speculative and self.pace.known):
             member.last_seconds = self.now - task.started
             self.pace.record(member.last_seconds, member.expected_seconds)
@@ -150,25 +169,25 @@ class JobWorkers:
         self._end(task, "won")
 
     def fail(self, task: Task, fate: Fate, error: str) -> None:
-        """Count an error or a wrong result against its worker."""
+        """End a task that gave an error or a wrong result, and count the failure against its worker."""
         self.members[task.worker].failures += 1
         self._end(task, fate, error)
 
     def overrule(self, task: Task, error: str) -> None:
-        """Count a result that had won as wrong after all."""
+        """Mark a task that had won as wrong after all, and count the failure against its worker."""
         task.fate, task.error = "rejected", error
         if member := self.members.get(task.worker):
             member.failures += 1
         self.orders.append(Overrule(task))
 
     def cancel(self, task: Task, fate: Fate = "cancelled", error: str = "") -> None:
-        """Take a task from its worker, if one has it."""
+        """Take a task from its worker, if one has it. A task that has not begun ends as withdrawn."""
         if task.out:
             self.orders.append(Cancel(task))
             self._end(task, fate if task.fate == "running" else "withdrawn", error)
 
     def pass_over(self, worker: str) -> list[Task]:
-        """Take every task from a worker that has been overtaken, and return them."""
+        """Mark a worker as overtaken, cancel all of its tasks, and return those tasks."""
         member = self.members[worker]
         member.overtaken, tasks = True, member.tasks[::-1]
         for task in tasks:
@@ -182,7 +201,7 @@ class JobWorkers:
                 self.cancel(task)
 
     def mark_late(self) -> None:
-        """Look at every running task, if the time has come or the pace has changed."""
+        """Update `late` on every running task, if one may be overdue or the pace or a worker has changed."""
         if self.now >= self._next_look:
             self._next_look = math.inf
             for member in self.members.values():
@@ -205,6 +224,7 @@ class JobWorkers:
             self._begin(member.tasks[0])
 
     def _watch(self, task: Task) -> None:
+        """Set whether a running task is late. If it is not, schedule a scan for when it will be."""
         member = self.members[task.worker]
         due = task.started + self.pace.allowance(member.expected_seconds)
         task.late = member.silent or self.now >= due

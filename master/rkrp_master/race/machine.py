@@ -1,4 +1,9 @@
-"""One race: it takes in events, lets the plan's rules act, and says when the job is over."""
+"""The state machine of one race, which turns events into orders and says when the job is over.
+
+Each call to `Race.handle` is one round. The events are applied first. Then late tasks are marked, doubts that
+cannot be settled are dropped, and whatever has enough results goes to the decoder. Last, the race either ends
+or gives tasks to the workers that have room. Which tasks to run is up to the plan's `Rules`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -29,13 +34,17 @@ from rkrp_master.race.tasks import Grid, Shape, Task
 from rkrp_master.race.tiling import Tiling
 
 NO_WORKERS_SECONDS = 30.0
+"""How long a job waits with no workers at all before it gives up.
+
+A longer wait outlasts more restarts, and is slower to report a pool that has gone. The value is a judgement.
+"""
 
 
 class Rules(Protocol):
-    """What to compute, for one kind of plan. It gives its orders through the crew."""
+    """Decides what to compute, for one kind of plan. It gives its orders through `JobWorkers`."""
 
     cause: Cause | None
-    """Why the job cannot succeed, once that is so."""
+    """Why the job cannot succeed, or None while it still can."""
 
     @property
     def done(self) -> bool:
@@ -43,20 +52,20 @@ class Rules(Protocol):
 
     @property
     def needs_workers(self) -> bool:
-        """Whether anything but the decoder is waited for."""
+        """Whether the job still needs results from workers, and not only verdicts from the decoder."""
 
     @property
     def results(self) -> tuple[int, int]:
-        """How many are in hand, and how many are needed."""
+        """The number of results in hand, and the number that the job needs in all."""
 
     def is_still_speculative(self, task: Task) -> bool:
-        """Whether a task that is out is needed only if another falls behind."""
+        """Return whether a task that a worker has is still needed only if another task falls behind."""
 
     def awaits(self, task: Task) -> bool:
-        """Whether the job still lacks what this task was for."""
+        """Return whether the job still lacks the result that this task was to give."""
 
     def on_end(self, task: Task) -> None:
-        """Note a task that won, failed or went with its worker. One that won may not be `usable`."""
+        """Note a task that won, failed or was lost with its worker. One that won may not be `usable`."""
 
     def on_doubt_settled(self, doubted: Task, better: Task | None) -> None:
         """Note that another worker has given a better result for the same row, or that none will."""
@@ -78,13 +87,17 @@ class Race:
     """Schedules one job. Call `handle` for every event, and also when `wake_at` comes.
 
     Args:
+        shape: The plan: a `Grid` for a tiled product, or a `Shape` for a fixed code.
         start: The time from which a lack of workers counts.
         holders: For a stored matrix, the worker that holds each row's share.
         grace_seconds: The least by which a task must trail its peers to be late.
 
     Attributes:
         tasks: Every task that has begun, in order.
-        outcome: The last order, once the race has ended.
+        outcome: The last order, once the race has ended. Events after that are ignored.
+        wake_at: The time at which `handle` must next be called, even if nothing has happened.
+        _last_doubt: The time, halfway to the deadline, after which a decoded job stops waiting for repeats.
+        _alone_since: When the job began to need workers while it has none, or None if that is not so.
     """
 
     def __init__(
@@ -110,7 +123,7 @@ class Race:
         self._alone_since: float | None = start
 
     def handle(self, now: float, *events: Event) -> list[Order]:
-        """Take in what has happened, if only the passing of time, and return what to do about it."""
+        """Apply some events, or none if only time has passed, and return the orders that follow."""
         if self.outcome:
             return []
         self._workers.set_time(now)
@@ -120,7 +133,7 @@ class Race:
         return self._workers.orders
 
     def abandon(self, now: float) -> None:
-        """Mark whatever runs as cancelled, for a job that ends from outside."""
+        """Mark every task that a worker has as cancelled, for a job that is ended from outside the race."""
         self._workers.set_time(now)
         self._workers.cancel_all()
         self._doubts.abandon()
@@ -159,6 +172,7 @@ class Race:
             self.rules.on_end(task)
 
     def _advance(self) -> None:
+        """Act on the state that the events have left: end the race, or order decoding and start tasks."""
         workers, rules, doubts = self._workers, self.rules, self._doubts
         workers.mark_late()
         doubts.review()

@@ -8,7 +8,7 @@ from rkrp_master.race.tasks import Task
 
 @dataclass(frozen=True)
 class WorkerJoined:
-    """A worker can take tasks, for the first time or again. One should take it about `expected_seconds`."""
+    """A worker can take tasks, for the first time or again. A task should take it `expected_seconds`."""
 
     worker: str
     expected_seconds: float
@@ -16,14 +16,14 @@ class WorkerJoined:
 
 @dataclass(frozen=True)
 class WorkerSilent:
-    """A worker gets no new task, and the one it has is not counted on."""
+    """A worker is not answering, or is draining. It gets no new task, and its tasks are not counted on."""
 
     worker: str
 
 
 @dataclass(frozen=True)
 class WorkerLost:
-    """A worker is gone, and its task with it."""
+    """A worker is gone, and so are its tasks."""
 
     worker: str
 
@@ -39,7 +39,7 @@ class TaskFinished:
 
 @dataclass(frozen=True)
 class Doubted:
-    """A result in hand has more error than rounding usually gives, and has spoilt a decoding."""
+    """A result in hand has more error than rounding usually gives, and may be why a decoding was refused."""
 
     task: Task
 
@@ -62,7 +62,11 @@ class Decoded:
 
 @dataclass(frozen=True)
 class Refused:
-    """They do not. `weakest_block` is the decoded block with the largest error, if any had to be decoded."""
+    """The results that `Decode` named do not meet the tolerance.
+
+    Attributes:
+        weakest_block: The decoded block with the largest error, or None if no block had to be decoded.
+    """
 
     group: int
     weakest_block: int | None
@@ -70,13 +74,14 @@ class Refused:
 
 @dataclass(frozen=True)
 class Recovered:
-    """Whether the tiles that this `Recover` asked for are within the tolerance."""
+    """The answer to the `Recover` with this number: whether the recovered tiles are within the tolerance."""
 
     number: int
     accurate: bool
 
 
 Verdict = Decoded | Refused | Recovered
+"""An answer from the decoder."""
 Event = WorkerJoined | WorkerSilent | WorkerLost | TaskFinished | TaskFailed | Doubted | Verdict
 
 
@@ -111,7 +116,11 @@ class Decode:
 
 @dataclass(frozen=True)
 class Recover:
-    """Solve for the tiles that this parity holds and these plain results do not. Answer with `Recovered`."""
+    """Solve for missing tiles from parity, and answer with a `Recovered` that has the same number.
+
+    Attributes:
+        tasks: The plain results for the other tiles that the parity mixes, and then the parity results.
+    """
 
     number: int
     group: int
@@ -120,7 +129,7 @@ class Recover:
 
 @dataclass(frozen=True)
 class Finish:
-    """Every group has been decoded."""
+    """The job has succeeded: every group has been decoded."""
 
 
 Cause = Literal["deadline", "tasks lost", "no workers", "workers barred", "accuracy"]

@@ -1,28 +1,47 @@
-"""When a task is late."""
+"""Deciding when a task is late.
+
+A task is late once it has run for some multiple of the median time of recent tasks, plus a grace period. In a
+fixed code the multiple falls as more tasks finish, since their median is then a surer guide. Before any task
+has finished, the time that was expected of the worker stands in for the median.
+
+Lower limits replace a straggler sooner, and waste more work on tasks that were about to finish. The constants
+here are judgements of that trade, not measured optima.
+"""
 
 import statistics
 from collections import deque
 
 GRACE_SECONDS = 0.25
+"""The default time added to every limit, so that jitter in short tasks does not make them late."""
 _CROWD = 8
+"""How many finished tasks it takes for a fixed code to use its tightest limit."""
 _REMEMBERED = 32
+"""How many recent tasks the medians are taken over."""
 _AGAINST_A_CROWD = 1.25
+"""The limit in a fixed code, as a multiple of the median, once `_CROWD` tasks have finished."""
 _AGAINST_MANY = 1.5
+"""The limit in a fixed code, as a multiple of the median, once `many` tasks have finished."""
 _AGAINST_FEW = 3.0
+"""The limit in a fixed code before then, and always for tiles, as a multiple of the median."""
 _AGAINST_NONE = 4.0
+"""The limit before any task has finished, as a multiple of the expected time."""
 _KNOWN_SLOW = 2.0
+"""A worker is slow if it takes, or is expected to take, more than this multiple of the median."""
 
 
 class Pace:
-    """Judges a task against those that finished lately, and before any has, against what was expected.
+    """Times a job's tasks, and says how long another may run before it is late.
 
     Args:
-        many: How many finished tasks make a median that a task must keep close to. With none, it never has
-            to: small tasks vary more, and the parity in their tail waits for no verdict.
+        many: How many tasks must finish before the limit is tightened, or None never to tighten it. Tiles use
+            None: small tasks vary more, and the parity in their tail starts without waiting for one to be
+            late.
         grace_seconds: Added to every limit, so that jitter in short tasks causes no refill.
 
     Attributes:
-        typical_seconds: The median time of a task, or zero.
+        count: How many finished tasks have been recorded.
+        typical_seconds: The median time of the recent tasks, or zero if there are none.
+        _typically_expected: The median of the times that were expected of the same tasks.
     """
 
     def __init__(self, many: int | None, grace_seconds: float) -> None:
@@ -40,7 +59,7 @@ class Pace:
         return self.count > 0
 
     def record(self, seconds: float, expected_seconds: float) -> None:
-        """Count a finished task."""
+        """Record how long a finished task took, and how long it was expected to take."""
         self.count += 1
         self._durations.append(seconds)
         self._expectations.append(expected_seconds)
@@ -48,15 +67,15 @@ class Pace:
         self._typically_expected = statistics.median_high(self._expectations)
 
     def is_slow(self, seconds: float) -> bool:
-        """Whether a task that takes this long had better be left to another worker."""
+        """Return whether a worker that takes this long over a task should leave the next to another."""
         return seconds > _KNOWN_SLOW * self.typical_seconds
 
     def trails(self, seconds: float) -> bool:
-        """Whether a task that was overtaken after this long was far behind, however short the tasks are."""
+        """Return whether a task that has run this long is far behind its peers, with no grace period."""
         return self.known and seconds > _AGAINST_FEW * self.typical_seconds
 
     def allowance(self, expected_seconds: float) -> float:
-        """How long a task may run before it is late, on a worker of which this much was expected."""
+        """Return how long a task may run before it is late, on a worker with this expected time."""
         if not self.known:
             return _AGAINST_NONE * expected_seconds + 2 * self._grace_seconds
         if self._many is None or self.count < self._many:

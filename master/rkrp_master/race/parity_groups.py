@@ -1,8 +1,11 @@
-"""Covers: small sets of outstanding tiles that share their parity.
+"""Parity groups: small sets of outstanding tiles that share their parity tasks.
 
 A parity task multiplies a mix of block rows by a mix of block columns, so its result holds every tile where
-those cross. A cover is therefore closed: each such tile is either in the cover, or already in hand as a plain
-result that can be subtracted. Then any r parity results give any r of its tiles.
+those cross. A parity group is therefore closed: each such tile is either in the parity group, or already in
+hand as a plain result that can be subtracted. Then any r parity results give any r of its tiles.
+
+The word "group" by itself means one of the plan's groups. All the tiles of a parity group lie in the same
+one.
 """
 
 from collections.abc import Callable, Collection, Container, Iterable, Iterator
@@ -14,12 +17,14 @@ from rkrp_master.race.tasks import Grid, Mixes, Task
 
 @dataclass(eq=False)
 class ParityGroup:
-    """Tiles of one group, and the parity over them.
+    """A closed set of tiles, and the parity tasks over them.
 
     Attributes:
-        missing: Those that are still outstanding.
-        surplus: How many more parity results than missing tiles it takes to decode accurately.
-        judging: The tiles that the decoder is trying to recover.
+        missing: The tiles that are still outstanding. The set only shrinks.
+        parity: Every parity task that has been started over these tiles, whatever its fate.
+        surplus: How many more parity results than missing tiles it takes to decode accurately. Each
+            inaccurate recovery adds one.
+        judging: The tiles that the decoder is trying to recover, or nothing if it is not.
     """
 
     missing: set[Tile]
@@ -29,24 +34,24 @@ class ParityGroup:
 
     @property
     def in_hand(self) -> list[Task]:
-        """The parity that has won."""
+        """The parity tasks whose results have passed the check."""
         return [task for task in self.parity if task.fate == "won"]
 
     @property
     def reach(self) -> int:
-        """How many tiles its parity can be counted on to give."""
+        """The number of tiles that can be recovered from the parity that is in hand or on time."""
         hoped_for = sum(task.fate == "won" or (task.out and not task.late) for task in self.parity)
         return max(hoped_for - self.surplus, 0)
 
 
 def mixes(grid: Grid, tiles: Collection[Tile]) -> Mixes:
-    """The block rows and block columns of some tiles."""
+    """Return the block rows and block columns that parity over these tiles has to mix."""
     rows, columns = {index // grid.n for _, index in tiles}, {index % grid.n for _, index in tiles}
     return tuple(sorted(rows)), tuple(sorted(columns))
 
 
 def crossings(grid: Grid, group: int, mixed: Mixes) -> Iterator[tuple[Tile, bool]]:
-    """The tiles in a parity result, each with whether it is there as its transpose."""
+    """Yield each tile that a parity result holds, and whether the result holds it transposed."""
     for j in mixed[0]:
         for l in mixed[1]:
             mirrored = grid.symmetric and j > l
@@ -56,7 +61,12 @@ def crossings(grid: Grid, group: int, mixed: Mixes) -> Iterator[tuple[Tile, bool
 def gather(
     grid: Grid, first: Tile, others: Iterable[Tile], plain: Container[Tile], is_loose: Callable[[Tile], bool]
 ) -> set[Tile]:
-    """A closed set of `first` and as many of the `others` as fit. Only loose tiles may be drawn in."""
+    """Return the tiles for a new parity group: a closed set with `first` and as many `others` as fit.
+
+    Args:
+        plain: The tiles whose plain results are in hand.
+        is_loose: Returns whether a tile is outstanding and in no parity group. Only such tiles may be added.
+    """
     tiles = {first}
     for other in others:
         if len(tiles) == grid.most_mixed:

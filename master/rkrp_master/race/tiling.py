@@ -24,13 +24,39 @@ from rkrp_master.race.patches import Patches, Tile
 from rkrp_master.race.tasks import Grid, Task
 
 _LOST_CAUSE = 2.0
-"""A tile with this many typical tasks' time still to go."""
+"""A tile with over this many typical tasks' time still to go gets a plain copy, and not shared parity.
+
+The value is a judgement, not a measured optimum.
+"""
 _TILES_TRIED = 24
-"""For a place in a new cover."""
+"""How many tiles are considered for a new parity group.
+
+Trying more fills a parity group better, and takes longer on a large pool. The value is a judgement.
+"""
 
 
 class Tiling:
-    """Hands out the tiles of a grid."""
+    """Hands out a grid's tiles, and backs up the last ones. `machine.Rules` describes the public methods.
+
+    Each tile is in one of three states: still in `_patches`, outstanding, or final. An outstanding tile is in
+    at most one parity group.
+
+    Attributes:
+        _tiles: How many tiles the job has.
+        _lacking: How many tiles are not final.
+        _lacking_in: The same count for each group.
+        _undecoded: How many groups the decoder has yet to accept.
+        _outstanding: For each tile that has been handed out and is not final, every plain task that these
+            rules have started for it, oldest first.
+        _plain: The task that gave each tile that is final by a plain result.
+        _won: The same tasks, listed by group.
+        _parity_group_of: The parity group of each outstanding tile that has one, and of each parity task.
+        _judged: The parity groups that are with the decoder, by the number of their `Recover` order.
+        _touched: An ordered set of the parity groups that have changed since the last call to `judge`.
+        _complete: The groups whose tiles are all final, and whose `Decode` has not been ordered yet.
+        _speculating: The speculative tasks that workers have. There are at most `Grid.parity`.
+        _numbers: The source of parity tasks' indices and of `Recover` numbers.
+    """
 
     def __init__(self, grid: Grid, workers: JobWorkers) -> None:
         self._grid, self._workers = grid, workers
@@ -82,18 +108,18 @@ class Tiling:
             return
         if not better:
             self.cause = "accuracy"
-        elif better.repeat:  # any other is about to reach `on_end`
+        elif better.repeat:  # a task that is no repeat is about to be accepted in `on_end`
             self._accept(better)
 
     def on_loss(self, worker: str) -> None:
-        """Its patch is there for the others to take."""
+        """Do nothing: the other workers steal a lost worker's tiles as they run out of their own."""
 
     def on_verdict(self, verdict: Verdict) -> None:
         match verdict:
             case Decoded():
                 self._undecoded -= 1
             case Refused():
-                self.cause = "accuracy"  # recovered tiles have passed already, so it is a plain one
+                self.cause = "accuracy"  # recovered tiles have passed already, so a plain tile is at fault
             case Recovered(number, accurate):
                 parity_group = self._judged.pop(number)
                 tiles, parity_group.judging = parity_group.judging, ()
@@ -142,11 +168,13 @@ class Tiling:
         return task
 
     def _accept(self, task: Task) -> None:
+        """Make a tile final from this task's plain result."""
         self._plain[task.group, task.index] = task
         self._won[task.group].append(task)
         self._settle((task.group, task.index))
 
     def _settle(self, tile: Tile) -> None:
+        """Count an outstanding tile as final, and cancel the tasks that this makes useless."""
         for task in self._outstanding.pop(tile):
             self._cancel(task)
         if parity_group := self._parity_group_of.pop(tile, None):
@@ -160,6 +188,7 @@ class Tiling:
             self._complete.append(tile[0])
 
     def _cancel(self, task: Task) -> None:
+        """Cancel a task that is no longer needed. If it was late, mark its worker as overtaken."""
         if task.fate == "running" and self._workers.pace.trails(self._workers.now - task.started):
             task.late = True
         if task.out and task.late:  # its worker may be frozen, so what waits there must not count as begun
@@ -168,6 +197,7 @@ class Tiling:
         self._workers.cancel(task)
 
     def _recover(self, parity_group: ParityGroup, parity: list[Task]) -> None:
+        """Order the decoder to solve for a parity group's missing tiles from these parity results."""
         parity_group.judging = tuple(sorted(parity_group.missing))
         group, number = parity_group.judging[0][0], next(self._numbers)
         self._judged[number] = parity_group
@@ -180,6 +210,7 @@ class Tiling:
         self._workers.orders.append(Recover(number, group, (*held, *parity)))
 
     def _on_time(self, tile: Tile, besides: Task | None = None) -> bool:
+        """Return whether a tile is being repeated, or has a task other than `besides` that is on time."""
         tasks = self._outstanding[tile]
         return any(task.doubted or (task.out and not task.late and task is not besides) for task in tasks)
 
@@ -187,7 +218,12 @@ class Tiling:
         return self._workers.pace.is_slow(self._workers.members[worker].last_seconds)
 
     def _wanting(self) -> Iterator[Tile]:
-        """The tiles that need a worker now. One that waits elsewhere is withdrawn as it is yielded."""
+        """Yield the tiles that need a worker now.
+
+        First come the tiles that failed or are late, beyond those that parity can be counted on for. Then
+        come the tiles that wait behind another task, longest wait first. Each of those is withdrawn as it is
+        yielded.
+        """
         allowed: dict[ParityGroup, int] = {}
         for tile in [tile for tile in self._outstanding if not self._on_time(tile)]:
             if parity_group := self._parity_group_of.get(tile):
@@ -200,14 +236,14 @@ class Tiling:
             yield task.group, task.index
 
     def _due(self, task: Task) -> float:
-        """A guess at when a running task ends. One that is overdue may take as long again."""
+        """Guess when a running task will end. One that is overdue is taken to need as long again."""
         workers = self._workers
         usual = workers.members[task.worker].last_seconds or workers.pace.typical_seconds
         age = workers.now - task.started
         return workers.now + (usual - age if age < usual else age)
 
     def _speculate(self, worker: str) -> bool:
-        """Start parity where it is most likely to help, and return whether there was such a place."""
+        """Start parity or a plain copy where it is most likely to help. Return whether one was started."""
         grid = self._grid
         if len(self._speculating) >= grid.parity or not self._outstanding:
             return False
@@ -226,7 +262,11 @@ class Tiling:
         return True
 
     def _most_exposed(self) -> ParityGroup | None:
-        """A new cover, if any tile has none, and otherwise the one with the most tiles beyond its reach."""
+        """Return the parity group that most needs another task, or None if none needs one.
+
+        If some tile has neither a parity group nor a second task, a new parity group is formed around the one
+        that is due last. Otherwise it is the parity group with the most tiles beyond its parity's reach.
+        """
 
         def is_loose(tile: Tile) -> bool:
             return tile not in self._parity_group_of and tile in self._outstanding
@@ -239,7 +279,7 @@ class Tiling:
             first, *others = sorted(loose, key=due, reverse=True)
             typical = self._workers.pace.typical_seconds
             if typical and due(first) > self._workers.now + _LOST_CAUSE * typical:
-                others = []  # there is no doubt which tile it is, so a plain copy is best
+                others = []  # it is clear which tile is the straggler, so a plain copy is best
             # The likely stragglers are kept apart, so that one parity result each can give them.
             near = itertools.islice((tile for tile in reversed(others) if tile[0] == first[0]), _TILES_TRIED)
             parity_group = ParityGroup(parity_groups.gather(self._grid, first, near, self._plain, is_loose))
@@ -255,7 +295,7 @@ class Tiling:
         return worst if worst and exposed[worst] > 0 else None
 
     def _is_doubled(self, tile: Tile) -> bool:
-        """Whether two workers are on time with it, or it is being repeated."""
+        """Return whether a tile has two tasks that are on time, or is being repeated to settle a doubt."""
         tasks = self._outstanding[tile]
         if any(task.doubted for task in tasks):
             return True
