@@ -1,1 +1,6 @@
-"""From operands to a product: the planner, the driver of the race, and the `Transport` seam. No gRPC."""
+"""The engine, which turns operands into a product over any transport. It makes no gRPC calls.
+
+`jobs.py` is the entry point. It gets a plan from `planner.py`, and runs a `Driver`, which feeds events to the
+race and carries out its orders. The driver has `groups.py` encode, check and decode, and sends tasks to
+workers through the `Transport` interface in `transport.py`.
+"""

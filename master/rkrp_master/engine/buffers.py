@@ -12,16 +12,27 @@ from rkrp_codes.partition import Array
 from rkrp_master.engine.spool import Spool
 
 _OVERDRAFT_BYTES = 1 << 18
-"""A small job may get a few more results than it allowed for, which are not worth a trip to the disk."""
+"""How far a job may exceed its allowance and stay in memory.
+
+A small job may get a few more results than it allowed for, which are not worth a trip to the disk. The size
+is a judgement.
+"""
 _LARGEST_SLAB_BYTES = 256 << 20
+"""The size at which slabs stop doubling. It is a judgement, which limits the space that can go unused."""
 _ALIGNMENT_BYTES = 64
+"""Arrays start at multiples of this within a slab. It is a usual cache line, and suits every dtype."""
 
 
 class Buffers:
-    """Hands out byte arrays. With an allowance of zero, all of them are on disk.
+    """Allocates one job's large arrays. With an allowance of zero, all of them are on disk.
 
-    Arrays are cut from slabs that double in size. In memory those get huge pages, which are quicker to fill,
-    and on disk they keep thousands of results from using up the descriptors.
+    Arrays are cut from slabs that double in size. In memory the slabs get huge pages, which are quicker to
+    fill, and on disk they keep thousands of results from using up the file descriptors.
+
+    Attributes:
+        _left_bytes: What is left of the allowance. Freeing an array does not add to it.
+        _given_bytes: The bytes handed out so far, keyed by whether they are on disk.
+        _spare: The unused end of the current slab, keyed in the same way.
     """
 
     def __init__(self, allowance_bytes: float, spool: Spool | None = None) -> None:
@@ -48,10 +59,11 @@ class Buffers:
         return spare[:size], on_disk
 
     async def matrix(self, shape: tuple[int, int], dtype: DType) -> Array:
-        """A row-major one. Fill it in a thread, for it may be on disk."""
+        """Allocate a row-major matrix. Fill it in a thread, since it may be on disk."""
         return (await self.allocate(shape[0] * shape[1] * dtype.itemsize))[0].view(dtype).reshape(shape)
 
     def _spooled(self, slab: int, size: int) -> Array:
+        """Allocate `slab` bytes on disk, or only `size` if the spool has no room for a whole slab."""
         with contextlib.suppress(LimitError):
             return self._spool.allocate(slab)
         return self._spool.allocate(size)

@@ -1,7 +1,8 @@
-"""The planner's model of how long a plan takes on a calm pool. docs/architecture.md states it in words.
+"""The planner's model of how long a plan takes on a calm pool, which is one with no stragglers or faults.
 
-A job spends time in three places: the workers' arithmetic, the master's processor and the master's link. Each
-has a function here. Tilings and fixed codes are priced from the same pieces, in seconds and bytes.
+A job spends time in three places: the workers' arithmetic, the master's processor and the master's link.
+Tilings and fixed codes are priced from those same pieces, in seconds and bytes. docs/architecture.md states
+the model in words.
 
 The constants were fitted to `make bench` on two-core x86 machines. They only have to rank plans, and plans
 that are close in price are close in time.
@@ -15,9 +16,9 @@ import numpy as np
 from rkrp_master.engine.plan import Plan, Resources, cache_bytes, is_slow
 
 SMALLEST_RELAYED_BYTES = 1 << 20
-"""A task with less to send is on its worker sooner than its blocks could be arranged for."""
+"""The smallest task whose blocks are relayed. A smaller one is sent sooner than a relay is set up."""
 _PACKING_TERMS = 30
-"""BLAS takes as long to repack an entry as to multiply it by this many others."""
+"""The cost for BLAS to repack one entry of a factor, as a number of multiplications."""
 _PASS_BYTES_PER_SECOND = 3e9
 """How fast the master scales and checks an operand or a result."""
 _FAULTS_EXPECTED = 0.1
@@ -28,7 +29,7 @@ class Patch(NamedTuple):
     """The rectangle of tiles that one worker starts with.
 
     Attributes:
-        tiles: How many it has, on average.
+        tiles: How many tiles it has, on average.
         band: How many block rows it spans.
         width: How many block columns it spans.
         size_bytes: The size of those blocks together.
@@ -46,8 +47,8 @@ class TilingCost(NamedTuple):
     Attributes:
         seconds: The time that the race takes.
         moved_bytes: What crosses the master's link, in both directions together.
-        link_bound: Whether moving those takes over half as long as the arithmetic.
-        band: The block rows in a worker's patch.
+        link_bound: Whether moving those bytes takes over half as long as the arithmetic.
+        band: How many block rows a worker's patch spans.
         keeps_blocks: Whether workers cache the blocks that they are sent.
         waiting_seconds: How long the first tiles wait for their blocks.
         blocks_in_time: How many tiles' blocks a worker can fetch, to mix them as parity, in one tile's time.
@@ -76,7 +77,7 @@ def useful_workers(resources: Resources) -> int:
 
 
 def code_is_relayed(plan: Plan, resources: Resources) -> bool:
-    """Return whether the blocks of a fixed code go from worker to worker. With one task there is no need."""
+    """Return whether the blocks of a fixed code go from worker to worker. A single task needs no relay."""
     return plan.m * plan.n + plan.parity > 1 and relaying_pays(plan, resources, plan.task_bytes[0])
 
 
@@ -102,7 +103,12 @@ def code_seconds(
 
 
 class TilingPricer:
-    """Prices tilings on one pool. A `symmetric` one has only the tiles on and above its diagonal."""
+    """Prices tilings on one pool. A `symmetric` tiling has only the tiles on and above its diagonal.
+
+    Attributes:
+        _flops_per_second: The speed of a typical worker, or of one core if the workers share cores.
+        _tiles_at_once: The speed of the whole pool, as a multiple of that.
+    """
 
     def __init__(self, resources: Resources) -> None:
         self._resources, self._workers = resources, len(resources.speeds)
@@ -111,7 +117,7 @@ class TilingPricer:
         self._tiles_at_once = sum(speeds) / self._flops_per_second
 
     def price(self, plan: Plan, *, symmetric: bool) -> TilingCost:
-        """Price the plan's m × n grid in each of its slices."""
+        """Price a plan as a tiling, with an m × n grid in each of its groups."""
         resources, (task_bytes, result_bytes) = self._resources, plan.task_bytes
         in_group = plan.m * (plan.m + 1) // 2 if symmetric else plan.m * plan.n
         tiles, patch = plan.groups * in_group, self._patch(plan, in_group)
@@ -119,7 +125,7 @@ class TilingPricer:
         compute_seconds = self._waves(tiles) * tile_seconds
 
         # A lone tile's blocks are wanted twice as well, since an idle worker backs it up. But on the master's
-        # own cores, a relay takes the very time that it spares the master.
+        # own cores, a relay takes as much processor time as it saves the master.
         reused = in_group > 1 or tiles < self._workers
         on_own_cores = resources.local and resources.one_machine
         relayed = reused and not on_own_cores and relaying_pays(plan, resources, task_bytes)
@@ -145,9 +151,8 @@ class TilingPricer:
             return TilingCost(seconds, sent_bytes + returned_bytes, bound, patch.band, keeps)
 
         first_bytes = float(min(tiles, self._workers) * task_bytes)
-        if (
-            relayed
-        ):  # each block leaves the master once, and arranging a copy costs it half of what a task does
+        if relayed:
+            # Each block leaves the master once, and arranging a copy costs it half of what a task does.
             sent_bytes = plan.problem.operand_bytes
             first_bytes = sent_bytes * self._first_fraction(plan, patch.band, symmetric)
             master_seconds += tiles / patch.tiles * (patch.band + patch.width) * resources.task_seconds / 2

@@ -1,4 +1,10 @@
-"""Carrying out a race's orders, and telling it what came of them."""
+"""The driver, which carries out a race's orders and tells the race what came of them.
+
+The race decides, and the driver does the I/O and keeps the clock. Each `Start` order becomes an asyncio task
+that makes the two factors, runs them on a worker and checks the result. Each `Decode` or `Recover` becomes
+one that calls the decoder. Their outcomes, changes in the roster and a timer all lead to `Driver._tell`,
+which runs one round of the race and obeys its orders without awaiting anything, so rounds never interleave.
+"""
 
 import asyncio
 import logging
@@ -24,18 +30,23 @@ from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_runtime.logs import log
 
 _QUEUEING_SECONDS = 1e-3
+"""A rough allowance for overhead in each task's expected time, so that a tiny task's is not nearly zero."""
 _STORED_GRACE_SECONDS = 0.5
-"""A refill for a stored matrix streams a whole share, so it is worth a longer wait."""
+"""The race's grace period for a product on a stored matrix.
+
+A refill there streams a whole share, so a late task is worth a longer wait than usual. The value is a
+judgement, not a measured optimum.
+"""
 
 
 class Shares(Protocol):
-    """The shares of a stored matrix."""
+    """The shares of a stored matrix: the coded blocks that workers hold, one for each generator row."""
 
     def holders(self) -> dict[int, str]:
-        """The id of the worker that holds each row's share."""
+        """Return the id of the worker that holds each row's share."""
 
     def share_id(self, index: int) -> str:
-        """What its holder calls a share."""
+        """Return the id by which a row's share is known to its holder."""
 
     def discard(self, index: int, worker_id: str) -> None:
         """Replace a share that is missing or gave a wrong result."""
@@ -43,10 +54,13 @@ class Shares(Protocol):
 
 @dataclass(frozen=True)
 class Job:
-    """One product to race for. The deadline is on the monotonic clock.
+    """One product to compute, with its deadline and the places where its results go.
 
     Attributes:
-        on_final: Told of some entries of the product as soon as they are final, perhaps twice.
+        deadline: When to give up, on the monotonic clock.
+        buffers: Where results are allocated.
+        on_final: Called with a window of the product as soon as its entries are final. It may be given the
+            same entries twice.
     """
 
     operands: Operands
@@ -59,8 +73,24 @@ class Job:
 class Driver:
     """Runs one race over a transport. A lack of workers counts from `start`.
 
+    A task is in `_running` from its `Start` order until it ends, and is counted in its worker's `running` for
+    just that long.
+
     Attributes:
-        sent_estimate: The largest error estimate of the entries that `Job.on_final` has been told of.
+        sent_estimate: The largest error estimate of the entries that were passed to `Job.on_final`.
+        _tolerance: The error that one group may have: the job's, less what adding up the groups will cost.
+        _earlier_tasks: How many tasks the job's record held before this race.
+        _faults: Exceptions raised by spawned coroutines. Any one ends the race, and `run` raises it.
+        _alarm: The timer for the race's `wake_at`.
+        _workers: Every worker that has been introduced to the race, by id.
+        _running: The asyncio task that carries out each task that a worker has.
+        _waiting: The records of tasks that were sent and have not begun. They join the job's record if they
+            do.
+        _speculating: The priorities of the tasks that are still speculative, kept in order to promote them.
+        _spawned: Every unfinished asyncio task, including those that decode.
+        _results: The results that passed the check and may be decoded.
+        _doubted: The tasks that have already been blamed for a refusal.
+        _solutions: The solution of each group that has been decoded, by its number.
     """
 
     def __init__(
@@ -126,6 +156,7 @@ class Driver:
             self._tell(event)
 
     def _news(self, worker: Worker, typical_speed: float) -> r.Event | None:
+        """Return the event that tells the race of a worker's state, or None if the race need not know."""
         if worker.state == "dead":
             return r.WorkerLost(worker.id)
         if worker.resting and worker.id not in self._workers:
@@ -144,6 +175,7 @@ class Driver:
         return r.WorkerJoined(worker.id, seconds * (1 + worker.running))
 
     def _tell(self, *events: r.Event) -> None:
+        """Run one round of the race: pass it these events, obey its orders, and reset the timer."""
         if self._ended.is_set():
             return
         orders = self._race.handle(time.monotonic(), *events)
@@ -188,6 +220,7 @@ class Driver:
                 assert_never(order)
 
     def _settle(self, task: r.Task) -> None:
+        """Take an ended task off its worker's load, and count its fate. A second call does nothing."""
         self._speculating.pop(task, None)
         if self._running.pop(task, None):
             self._workers[task.worker].running -= 1
@@ -204,6 +237,7 @@ class Driver:
             self._shares.discard(task.index, task.worker)
 
     async def _compute(self, task: r.Task, worker: Worker, traffic: Traffic) -> None:
+        """Carry out one task, and tell the race how it ended."""
         work = await self._describe(task, worker)
         priority = Priority(speculative=self._race.rules.is_still_speculative(task))
         if priority.speculative:
@@ -228,7 +262,7 @@ class Driver:
         return Work(job.record.job_id, self._plan, u, v, job.buffers, worker.memory_bytes, *details)
 
     def _take(self, task: r.Task, checked: Checked) -> None:
-        """Keep a result that passed the check, unless it is a plain block that would break the tolerance."""
+        """Tell the race of a result that passed the check. Keep it, unless it is plain and too inaccurate."""
         if usable := not task.plain or checked.noise <= self._tolerance:
             self._results[task] = checked
             if on_final := self._job.on_final:
@@ -242,7 +276,10 @@ class Driver:
     async def _checked(
         self, task: r.Task, worker: Worker, work: Work, traffic: Traffic, priority: Priority
     ) -> Checked | None:
-        """Run a task and check its result. Return None if that is wrong and the worker is to blame."""
+        """Run a task and check its result. Return None if the result is wrong and the worker is to blame.
+
+        The task is run again if a bad result is traced to a block that was damaged on its way to the worker.
+        """
         while True:
             values, diagnose = await splitting.compute(self._transport, worker, work, traffic, priority)
             checked = await self._groups.check(task, work.u, work.v, values)
@@ -270,7 +307,10 @@ class Driver:
             self._tell(*self._doubt_noisiest(tasks), r.Refused(number, solution.weakest_block))
 
     def _doubt_noisiest(self, tasks: Sequence[r.Task]) -> list[r.Doubted]:
-        """Pick the likeliest cause of a refusal: the result with the most unusual noise. Each only once."""
+        """Return an event that doubts the likeliest cause of a refusal, or no event if there is none.
+
+        That is the result whose error most exceeds the model of rounding. No result is picked twice.
+        """
         excess = {t: self._groups.excess_noise(self._results[t]) for t in tasks if t not in self._doubted}
         if not excess or excess[noisiest := max(excess, key=excess.__getitem__)] <= 1:
             return []
@@ -289,6 +329,7 @@ class Driver:
         return spawned
 
     def _reap(self, spawned: asyncio.Task[None]) -> None:
+        """Forget a finished asyncio task, and end the race if it raised an exception."""
         self._spawned.discard(spawned)
         if not spawned.cancelled() and (error := spawned.exception()) and not self._ended.is_set():
             self._faults.append(error)

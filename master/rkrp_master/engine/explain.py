@@ -1,4 +1,4 @@
-"""Why a race was given up, in words."""
+"""Turning the reason why a race was given up into an error that the user can act on."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -11,10 +11,11 @@ from rkrp_master.race import GiveUp, Race
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
 
 _MOST_NAMES = 16
+"""The most workers that a message names in one list, so that it stays readable on a large pool."""
 
 
 def explain(order: GiveUp, race: Race, record: JobRecord, roster: Roster, operands: Operands) -> Error:
-    """The error for a race that ended with this order."""
+    """Return the error to raise for a race that ended with this order."""
     assert record.plan
     results = "{} of the {} results needed".format(*race.rules.results)
     estimate = record.totals.error_estimate
@@ -50,7 +51,7 @@ def explain(order: GiveUp, race: Race, record: JobRecord, roster: Roster, operan
 
 
 def _opinions(race: Race) -> str:
-    """Say whether a faulty worker has been ruled out as the cause of a plain block's error."""
+    """Return a clause that says whether a faulty worker has been ruled out for a plain block's error."""
     workers: dict[tuple[int, int], set[str]] = defaultdict(set)
     for task in race.tasks:
         if not task.usable and race.rules.awaits(task):
@@ -61,6 +62,7 @@ def _opinions(race: Race) -> str:
 
 
 def _workers(race: Race, record: JobRecord, roster: Roster) -> str:
+    """Return the end of an error message, which lists the workers that were late, silent or at fault."""
     undecoded = [entry for entry in record.tasks if race.rules.awaits(entry.task)]
     failed = [entry for entry in record.tasks if entry.task.fate == "failed"]
     waited_for = race.outcome == GiveUp("deadline")

@@ -23,19 +23,25 @@ from rkrp_master.engine.plan import (
 TALL = 16
 """How many times the product's longer side an inner dimension must be, to be worth cutting."""
 SHALLOWEST_SLICE = 4 * RUN_DEPTH
+"""The least depth of a slice of the inner dimension.
+
+Each slice returns a result of full size, so thin ones add traffic for little work. Like `TALL`, the value is
+a judgement, not a measured optimum.
+"""
 
 
 def default_parity(workers: int) -> int:
-    """None for two workers, one for up to seven, and from then on two, or one for every eight."""
+    """Return the parity for a pool: 0 for up to two workers, 1 for up to seven, then 2 or one in eight."""
     return 0 if workers < 3 else 1 if workers < 8 else max(2, workers // 8)
 
 
 def choose(problem: Problem, code: Code, resources: Resources, max_tasks: int) -> Plan:
-    """Return the cheapest code that has the fields which the caller has set."""
+    """Return the plan for the cheapest fixed code that keeps the fields which the caller has set."""
     workers = costs.useful_workers(resources)
     seconds = partial(costs.code_seconds, resources=resources, workers=workers, speed=resources.typical_speed)
     others = _candidates(problem, code, workers, max_tasks)
     coarsest = next(others)
+    # If the master's cost for each task is most of the time, no finer code can be quicker.
     if seconds(coarsest) < 1.5 * resources.task_seconds * coarsest.tasks:
         hedged = code.parity is None and code.refill and coarsest.m == coarsest.n == 1
         return replace(coarsest, hedge_seconds=HEDGE_SECONDS if hedged else 0.0)
@@ -61,14 +67,14 @@ def priced(plan: Plan, resources: Resources, *, stored: bool = False) -> Plan:
         plan = replace(plan, keeps_blocks=True)
     cores = len(resources.core_speeds)
     if stored and cores and plan.requested.parity is None:
-        # Each share is read at the speed of memory, which a lower priority does little to spare.
+        # Each share is read at the speed of memory, so parity slows the others even at low priority.
         crowded = seconds * plan.m / cores
         return replace(plan, hedge_seconds=min(HEDGE_SECONDS + crowded, LONGEST_HEDGE_SECONDS), cores=cores)
     return plan
 
 
 def for_shares(problem: Problem, code: Code, workers: int) -> Plan:
-    """Plan one share for each worker."""
+    """Plan the code for a stored matrix: m + parity shares, with at most one on each worker."""
     if code.n not in (None, 1):
         raise InvalidArgumentError(f"a stored matrix has n = 1, not {code.n}")
     parity = code.parity
@@ -90,11 +96,12 @@ def for_shares(problem: Problem, code: Code, workers: int) -> Plan:
 
 
 def _with_parity(blocks: int) -> int:
+    """Return about how many workers a code of this many blocks takes, with its default parity."""
     return blocks + default_parity(blocks + blocks // 7)
 
 
 def _most_blocks(problem: Problem, code: Code, *, stored: bool = False) -> int:
-    """The largest K that usually decodes within the default tolerance with no extra result."""
+    """Return the largest K = m·n that usually decodes within the default tolerance with no extra result."""
     if code.scheme == "replicated":
         return 64
     if code.scheme == "systematic" and (code.refill or stored):
@@ -103,6 +110,7 @@ def _most_blocks(problem: Problem, code: Code, *, stored: bool = False) -> int:
 
 
 def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> Iterator[Plan]:
+    """Yield the plans that are worth pricing, starting with the coarsest."""
     most = _most_blocks(problem, code)
     largest_code = _with_parity(most)
     # With one block on a side, a nonsystematic task would show it to the worker as it is.
@@ -112,7 +120,7 @@ def _candidates(problem: Problem, code: Code, workers: int, max_tasks: int) -> I
     def coded(m: int, n: int, groups: int, workers_each: int) -> Plan:
         parity = code.parity
         if parity is None:
-            # Copies of a single block are dear, and refill is there for a second loss.
+            # Copies of a single block are costly, and refill is there for a second loss.
             wanted = (
                 min(default_parity(workers_each), 1)
                 if m * n == 1 and code.refill

@@ -17,7 +17,10 @@ from rkrp_codes.sparse import SparseCoded
 from rkrp_proto import sparse
 
 _PANEL_BYTES = 2 << 20
-"""The size of a gRPC chunk. Thinner panels would cost more messages and save the worker little memory."""
+"""The size to aim for in a panel, which is that of a gRPC chunk.
+
+Thinner panels would cost more messages and save the worker little memory.
+"""
 
 
 def nonzeros(block: Coded) -> int | None:
@@ -38,7 +41,11 @@ def panel_bytes(block: Coded, panel: slice) -> int:
 
 
 def panel_depth(blocks: Sequence[Coded], most: int = 2**31) -> int:
-    """Choose how many columns to send at a time. It is whole runs: at least one, and else up to `most`."""
+    """Choose how many columns of these blocks to send at a time.
+
+    For dense blocks it is a multiple of `RUN_DEPTH`, and exceeds `most` only if one run does. If any block is
+    sparse, it is the whole inner dimension.
+    """
     if any(block.sparse for block in blocks):
         return blocks[0].factor.inner
     runs = min(_PANEL_BYTES // column_bytes(blocks), most) // RUN_DEPTH
@@ -68,7 +75,7 @@ def panel_pieces(block: Coded, panel: slice, piece_bytes: int) -> Iterator[Array
 
 
 def write(block: Coded, memory: Array) -> Array:
-    """Encode a whole block at the start of these bytes. Return it there, as a matrix if it is dense."""
+    """Encode a whole block at the start of `memory`. Return a view of it, as a matrix if it is dense."""
     rows, inner, flat = block.rows, block.factor.inner, memory[: size_bytes(block)]
     if block.sparse:
         end = 0

@@ -1,4 +1,10 @@
-"""A plan's coded groups, each prepared when the race first needs it."""
+"""Encoding, checking and decoding for a plan's groups, on behalf of the driver.
+
+A group is a slice of the inner dimension, or some of a batch's products, and is coded by itself. It is
+prepared when the race first starts one of its tasks. Both of its factors are scaled first, since tasks cannot
+be sent before that. Its check is then prepared while the first tasks are away. The mathematics is in
+`rkrp_codes`: this module decides when each step runs, and keeps the large ones off the event loop.
+"""
 
 import asyncio
 import itertools
@@ -29,6 +35,7 @@ T = TypeVar("T")
 _SPREAD_OF_NORMS = 2
 """Scaled rows have norms between 1/√2 and √2, which raises an estimate by up to this factor."""
 _MOST_TASKS_REMEMBERED = 64
+"""The most tasks in a plan whose coefficients are cached between jobs, which keeps the cache small."""
 _remembered = lru_cache(64)(schemes.coefficients)
 
 
@@ -36,8 +43,16 @@ class Groups:
     """The mathematics of one job, by task. Pass `sketch_of_a` to check results without reading A.
 
     Attributes:
-        check_seconds: CPU time spent on preparing and making checks.
+        check_seconds: The CPU time spent on preparing and making checks.
         parts: For a batch, the operands of each group that has been begun.
+        _spans: Each group's range of the inner dimension or, in a batch, of the products.
+        _generator: The coefficients p and q of a fixed code's planned rows, or None for a tiled product.
+        _recovered: For each group, the tiles that have been recovered from parity within the tolerance.
+        _stacking: The futures that make the `parts` of a batch.
+        _scaling: For each group that has been begun, the futures of its scaled A and B.
+        _checking: For the same groups, the future of the `Group` that checks their results.
+        _entries_read: About how many operand entries a pass over one group reads. It tells `offload` whether
+            a step is worth a thread.
     """
 
     def __init__(self, operands: Operands, plan: Plan, sketch_of_a: Sketch | None = None) -> None:
@@ -60,7 +75,7 @@ class Groups:
         self._entries_read = (columns if sketch_of_a else rows + columns) * plan.block[1] * plan.layers
 
     async def factors(self, task: Task) -> tuple[Coded, Coded]:
-        """A task's U and V, which are one object if they are equal."""
+        """Return a task's U and V, preparing its group if need be. They are one object if they are equal."""
         if task.group not in self._scaling:
             self._scaling[task.group] = self._scale(task.group)
             self._checking[task.group] = asyncio.ensure_future(self._prepare_check(task.group))
@@ -79,14 +94,14 @@ class Groups:
         return self.parts.get(task.group, self._operands).layers
 
     async def check(self, task: Task, u: Coded, v: Coded, values: Array) -> Checked | None:
-        """Take over the result of U Vᵀ. None if it is wrong."""
+        """Check a worker's result for U Vᵀ, and return None if it is wrong. This takes over `values`."""
         group = await outcome(self._checking[task.group])
         mixed = 1 if task.plain else self._plan.m * self._plan.n
         entries, result = values.size + len(values) * mixed + self._entries_read, result_of(u, v, values)
         return await offload(entries, self._timed, group.check, *self._coefficients(task), result)
 
     def final_windows(self, task: Task, checked: Checked) -> list[Window]:
-        """The entries of the product that this result gives by itself."""
+        """Return the windows of the product that this result makes final by itself, if there are any."""
         if not task.plain or self._plan.inner_slices > 1:
             return []
         group, (j, l) = (
@@ -102,7 +117,10 @@ class Groups:
         return windows
 
     async def recover(self, number: int, results: Sequence[Checked], tolerance: float) -> float:
-        """Solve for the tiles that only parity holds. Return their error, and keep them if it will do."""
+        """Solve for the tiles that only parity holds, and return their largest error estimate.
+
+        The tiles are kept for `solve` if that estimate is within the tolerance.
+        """
         group, symmetric = self._checking[number].result(), self._plan.symmetric
         tiles = await offload(
             self._entries_read, partial(tiled_product.recover, group, results, symmetric=symmetric)
@@ -112,7 +130,7 @@ class Groups:
         return estimate
 
     async def solve(self, number: int, results: Sequence[Checked], tolerance: float) -> Solved:
-        """Factor a group's results, or piece its tiles together."""
+        """Return a group's solution: a factorisation for a fixed code, or else its tiles pieced together."""
         group = self._checking[number].result()
         if not self._plan.grid:
             return await offload(
@@ -125,13 +143,13 @@ class Groups:
         )
 
     def excess_noise(self, result: Checked) -> float:
-        """Return a result's error estimate over the most that the model of rounding gives for its task."""
+        """Return a result's error estimate, as a multiple of the most that rounding is modelled to give."""
         mixed = np.count_nonzero(result.p) + np.count_nonzero(result.q)
         modelled = modelled_noise(self._plan.block[1], int(mixed), self._operands.precision)
         return result.noise / (_SPREAD_OF_NORMS * modelled * math.hypot(*result.p) * math.hypot(*result.q))
 
     def close(self) -> None:
-        """Drop the preparation that nobody waits for any more."""
+        """Cancel any preparation that is still running, and drop what has been prepared."""
         futures: list[asyncio.Future[Any]] = [
             *self._stacking,
             *itertools.chain(*self._scaling.values()),
@@ -145,7 +163,7 @@ class Groups:
         self._recovered.clear()
 
     def _scale(self, number: int) -> list[asyncio.Future[Scaled]]:
-        """Both factors at once, since no task can leave before."""
+        """Start scaling both of a group's factors at once, since no task can be sent until both are done."""
         operands, inner = self._operands, self._spans[number]
         if operands.products > 1:
             self._stacking.append(part := start(self._entries_read, operands.part, inner))
@@ -171,14 +189,14 @@ class Groups:
         return await offload(entries, self._timed, Group, a, b, m, n, *settings)
 
     def _solve(self, group: Group, results: Sequence[Checked], tolerance: float) -> Solution:
-        """If all the results together miss the tolerance, try without the surplus that has unusual noise."""
+        """Solve a fixed code. If that misses the tolerance, retry without the noisy surplus results."""
         solution = Solution(group, results)
         if not solution.estimate <= tolerance:
             ranked = sorted(results, key=self.excess_noise)
             kept = max(sum(self.excess_noise(result) <= 1 for result in ranked), group.m * group.n)
             if kept < len(ranked) and (fewer := Solution(group, ranked[:kept])).estimate <= tolerance:
                 solution = fewer
-        _ = solution.condition_number  # another factorisation, which must not fall to the event loop
+        _ = solution.condition_number  # another factorisation, done here to keep it off the event loop
         return solution
 
     def _timed(self, function: Callable[..., T], *arguments: object) -> T:

@@ -1,4 +1,4 @@
-"""From operands to a product, over any transport."""
+"""The engine's entry points, which plan a job, run its race over any transport, and return its product."""
 
 import time
 from dataclasses import replace
@@ -31,7 +31,10 @@ async def multiply(
     max_tasks: int = defaults.MASTER_MAX_TASKS,
     plan: Plan | None = None,
 ) -> Rows:
-    """Plan, unless that is done, and race. The product is decoded later, by whoever reads it."""
+    """Compute a job's product, making a plan for it unless one is given.
+
+    The product is normally decoded later, as its rows are read.
+    """
     start = time.monotonic()
     if 0 in job.operands.shape:
         return _product(job, [job.operands], [])
@@ -44,7 +47,7 @@ async def multiply(
 async def multiply_stored(
     transport: Transport, job: Job, stored_plan: Plan, shares: Shares, sketch_of_a: Sketch
 ) -> Rows:
-    """Race on the workers that hold A's shares."""
+    """Compute the product of a stored matrix A, on the workers that hold its shares."""
     if 0 in job.operands.shape:
         return _product(job, [job.operands], [])
     plan = plan_for_stored(job.operands, stored_plan, transport.roster)
@@ -52,7 +55,7 @@ async def multiply_stored(
 
 
 def plan_for(operands: Operands, code: Code, roster: Roster, max_tasks: int) -> Plan:
-    """The plan for the pool as it is now."""
+    """Plan a product for the pool as it is now."""
     measured = any(worker.flops_per_second for worker in roster.available())
     worker_ids = [worker.id for worker in roster.workers.values() if worker.state != "dead"]
     resources = roster.peaks.applied(roster.resources(), worker_ids, measured=measured)
@@ -60,7 +63,7 @@ def plan_for(operands: Operands, code: Code, roster: Roster, max_tasks: int) -> 
 
 
 def plan_for_stored(operands: Operands, stored_plan: Plan, roster: Roster) -> Plan:
-    """The same, for a product on A's shares."""
+    """Plan a product on a stored matrix's shares: the code is the stored one, priced for these operands."""
     return fixed_codes.priced(
         replace(stored_plan, problem=_problem(operands)), roster.resources(), stored=True
     )
@@ -74,6 +77,7 @@ async def _race(
     shares: Shares | None = None,
     sketch_of_a: Sketch | None = None,
 ) -> Rows:
+    """Run a plan's race and build the product, undoing any shuffle of a sparse operand's rows."""
     job.record.plan = plan
     job.record.totals.tolerance = 0.0 if job.operands.exact else job.operands.tolerance
     log("job planned", job=job.record.job_id, m=plan.m, n=plan.n, parity=plan.parity, slices=plan.groups)
@@ -92,7 +96,7 @@ async def _race(
 
 
 async def decoded(product: Rows, buffers: Buffers) -> Array:
-    """All of a product at once."""
+    """Decode a whole product into one matrix, which is allocated from `buffers`."""
     matrix = await buffers.matrix(product.shape, product.dtype)
     await offload(product.entries_read, product.write, matrix, product.strips())
     return matrix
@@ -111,6 +115,7 @@ def _problem(operands: Operands) -> Problem:
 
 
 def _product(job: Job, parts: list[Operands], solutions: list[Solved]) -> Rows:
+    """Build the product from the groups' solutions, and note its accuracy in the job's record."""
     own = [solutions] if len(parts) == 1 else [[solution] for solution in solutions]
     products = list(map(Product, parts, own))
     totals = job.record.totals

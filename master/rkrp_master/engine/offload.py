@@ -20,17 +20,20 @@ from rkrp_codes.interruption import Interrupted, stop_signal
 T = TypeVar("T")
 
 LIGHT_ENTRIES = 1 << 15
-"""A pass over this many numbers takes tens of microseconds, which is less than waking a thread."""
+"""The most numbers that are worked on in the event loop itself.
+
+A pass over this many takes tens of microseconds, which is less than waking a thread.
+"""
 
 THREADS_FOR_EACH_JOB = min((os.cpu_count() or 1) + 2, 32)
-"""A few more than the cores, since some wait for the disk."""
+"""The most threads that one job uses at once: a few more than the cores, since some wait for the disk."""
 
 _pool = ThreadPoolExecutor(THREADS_FOR_EACH_JOB, "arithmetic")
 _idle_in_pool = threading.Semaphore(THREADS_FOR_EACH_JOB)
 
 
 def _run_at_once(function: Callable[[], None]) -> None:
-    """Use a pooled thread, which is quicker to wake than a new one is to start, but never wait for one."""
+    """Start a function in a thread now: a pooled one if any is idle, which is quicker, or else a new one."""
     if _idle_in_pool.acquire(blocking=False):
         _pool.submit(function).add_done_callback(lambda _: _idle_in_pool.release())
     else:
@@ -38,7 +41,12 @@ def _run_at_once(function: Callable[[], None]) -> None:
 
 
 class _JobExecutor(Executor):
-    """Runs one job's calls in order, on a bounded number of threads."""
+    """Starts one job's calls in order, on at most `THREADS_FOR_EACH_JOB` threads.
+
+    Attributes:
+        _queue: The calls that have not started, each with its future.
+        _busy_threads: How many threads are draining the queue. A thread leaves once the queue is empty.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -78,7 +86,10 @@ _executor: contextvars.ContextVar[Executor | None] = contextvars.ContextVar("exe
 
 @contextlib.contextmanager
 def own_threads() -> Iterator[None]:
-    """Give this task, and the tasks that it starts, a queue of their own. Others use the loop's executor."""
+    """Give the current asyncio task, and the tasks that it starts, an executor of their own.
+
+    Outside this context, calls go to the event loop's default executor.
+    """
     token = _executor.set(_JobExecutor())
     try:
         yield
@@ -87,14 +98,17 @@ def own_threads() -> Iterator[None]:
 
 
 async def offload(entries: int, function: Callable[..., T], *arguments: object) -> T:
-    """Call a function that makes a few passes over about this many numbers."""
+    """Call a function that makes a few passes over about `entries` numbers, in a thread if they are many."""
     if entries <= LIGHT_ENTRIES:
         return function(*arguments)
     return await in_thread(function, *arguments)
 
 
 def start(entries: int, function: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
-    """Like `offload`, for a result that several will wait for. Pass it to `abandon` when none does."""
+    """Start a call as `offload` would, and return a future that several tasks can wait for.
+
+    Wait for the future with `outcome`, and pass it to `abandon` when nobody needs it any more.
+    """
     if entries > LIGHT_ENTRIES:
         return in_thread(function, *arguments)
     done = asyncio.get_running_loop().create_future()
@@ -119,11 +133,11 @@ def _until_stopped(function: Callable[..., Any], arguments: tuple[object, ...]) 
 
 
 async def outcome(shared: asyncio.Future[T]) -> T:
-    """Wait for what others wait for too, so that being cancelled must not cancel it."""
+    """Wait for a future that others wait for too. Cancelling this wait does not cancel the future."""
     return shared.result() if shared.done() else await asyncio.shield(shared)
 
 
 def abandon(future: asyncio.Future[Any]) -> None:
-    """Cancel work, or if it has failed, keep asyncio from logging an error that nobody needs any more."""
+    """Cancel a future or, if it has failed, keep asyncio from logging an error that nobody needs."""
     if not future.cancel() and not future.cancelled():
         future.exception()

@@ -12,14 +12,19 @@ from rkrp_master.engine.plan import DEFAULT_FLOPS_PER_SECOND, Resources
 
 
 class PeakSpeeds:
-    """Remembers a pool's best speeds, for as long as the same workers make it up."""
+    """Remembers a pool's best speeds, for as long as the same workers make it up.
+
+    Attributes:
+        _worker_ids: The workers that the peaks were seen with.
+        _peaks: The best flop/s so far: of a shared core under True, and of a typical worker under False.
+    """
 
     def __init__(self) -> None:
         self._worker_ids: frozenset[str] = frozenset()
-        self._peaks: dict[bool, float] = {}  # by whether it is the speed of a shared core
+        self._peaks: dict[bool, float] = {}
 
     def applied(self, resources: Resources, worker_ids: Collection[str], *, measured: bool) -> Resources:
-        """Return the resources with their `slowdown` set. Speeds that are only assumed are not remembered."""
+        """Return the resources with their `slowdown` set. Update the peak if the speeds are `measured`."""
         if self._worker_ids != (current := frozenset(worker_ids)):
             self._worker_ids, self._peaks = current, {}
         shared = bool(resources.core_speeds)

@@ -1,4 +1,7 @@
-"""A plan, and what it is made from: the product's shape and the pool's resources."""
+"""A plan, and what it is made from: the product's shape and the pool's resources.
+
+The speeds and costs here feed the model in `costs.py`. They are rough figures that only have to rank plans.
+"""
 
 import math
 import statistics
@@ -15,36 +18,46 @@ from rkrp_master.race.pace import GRACE_SECONDS
 from rkrp_runtime import defaults
 
 DEFAULT_FLOPS_PER_SECOND = 30e9
+"""The speed that is assumed of a worker until some have been measured."""
 DEFAULT_LINK_BYTES_PER_SECOND = 1e9
+"""The speed that is assumed of the master's link at first. gRPC on loopback measured 0.5 to 1.1 GB/s."""
 HEDGE_SECONDS = 0.025
-"""Parity waits this long where sending it would cost a small job more than computing does."""
+"""How long parity is held back, so that a small job can finish without paying to send it.
+
+A longer delay saves more tasks, and leaves a straggler without a backup for longer. The value is a judgement.
+"""
 LONGEST_HEDGE_SECONDS = 0.1
+"""The cap on the longer delay that is used where parity would take cores or bandwidth from needed tasks."""
 
 DataPath = Literal["shared", "relayed", "kept", "carried"]
 """How blocks reach workers: in shared memory, once for all of them, once for each, or with every task."""
 
 _SHARED_BYTES_PER_SECOND = 8e9
+"""The speed that is assumed for moving bytes through shared memory."""
 _TASK_SECONDS = {"shared": 1.5e-3, "relayed": 2.5e-3, "kept": 2.5e-3, "carried": 2.5e-3}
+"""The master's time for one task, however small, on each data path."""
 _SPARSE_SLOWNESS = 12
-"""For each sparse factor: how many times longer a term takes than in BLAS."""
+"""How many times longer a multiplication takes than in BLAS, for each factor that is sparse."""
 _NONZERO_TERMS = 48
-"""Finding the row that a nonzero multiplies takes as long as this many of its terms."""
+"""The cost of finding the row that a nonzero multiplies, as a number of that nonzero's multiplications."""
 _THINNEST_BLOCK = 16
-"""A thinner product waits on memory, and takes as long as one this thick."""
+"""The least thickness that a block is priced at, since a thinner product is limited by memory bandwidth."""
 
 
 @dataclass(frozen=True)
 class Resources:
-    """The pool.
+    """What the planner knows of the pool.
 
     Attributes:
         speeds: Each available worker's flop/s.
-        memory_bytes: The least that any has.
-        data_path: The best that all can use.
-        core_speeds: If the workers share a few cores with the master, the flop/s of each.
-        local: Whether the master calls them all on loopback.
-        stream_seconds_per_byte: Of the master's event loop, in either direction.
-        slowdown: How many times faster the workers have been at their best.
+        memory_bytes: The memory of the smallest worker.
+        link_bytes_per_second: The speed of the master's network link.
+        data_path: The data path that is assumed for all the workers.
+        core_speeds: If the workers share a few cores with the master, the flop/s of each core. Otherwise
+            empty.
+        local: Whether the master calls all the workers on loopback.
+        stream_seconds_per_byte: The time that the master's event loop spends to send or receive one byte.
+        slowdown: How many times faster than now the workers have been at their best.
     """
 
     speeds: Sequence[float]
@@ -63,12 +76,12 @@ class Resources:
 
     @property
     def typical_speed(self) -> float:
-        """The median."""
+        """The median of the workers' speeds, in flop/s."""
         return statistics.median(self.speeds)
 
     @property
     def bytes_per_second(self) -> float:
-        """Between the master and the workers."""
+        """The speed at which bytes move between the master and the workers, on this data path."""
         return _SHARED_BYTES_PER_SECOND if self.data_path == "shared" else self.link_bytes_per_second
 
     @property
@@ -78,18 +91,20 @@ class Resources:
 
     @property
     def task_seconds(self) -> float:
-        """What a task costs the master, however small it is."""
+        """The master's time for one task, however small the task is."""
         return _TASK_SECONDS[self.data_path]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A floating-point product of rows × inner by inner × columns. In a `gram` product, B is Aᵀ.
+    """The shape and type of a floating-point product of rows × inner by inner × columns.
 
     Attributes:
-        tolerance: None means the default for its precision.
-        densities: For each sparse operand, the part of its entries that it holds.
-        products: How many of this shape there are.
+        single: Whether it is computed in single precision.
+        gram: Whether B is Aᵀ.
+        tolerance: The error that is allowed, or None for the default for its precision.
+        densities: For A and for B, the fraction of entries that are stored if it is sparse, or else None.
+        products: How many products of this shape there are, which is more than one in a batch.
     """
 
     rows: int
@@ -109,7 +124,7 @@ class Problem:
 
     @property
     def operand_bytes(self) -> int:
-        """Of A and B."""
+        """The size of A and B together, over the whole batch. A Gram product counts only A."""
         right = 0 if self.gram else self.block_bytes(1, self.columns, self.inner)
         return (self.block_bytes(0, self.rows, self.inner) + right) * self.products
 
@@ -120,17 +135,17 @@ class Problem:
 
     @property
     def sparse(self) -> bool:
-        """Whether either operand is."""
+        """Whether either operand is sparse."""
         return self.densities != (None, None)
 
     def block_bytes(self, side: int, rows: int, depth: int) -> int:
-        """Of a block of A, or for side 1 of Bᵀ."""
+        """Return the size of a rows × depth block: of A if `side` is 0, and of Bᵀ if it is 1."""
         if (density := self.densities[side]) is None:
             return rows * depth * self.entry_bytes
         return 8 * rows + math.ceil(density * rows * depth) * (self.entry_bytes + 4)
 
     def terms(self, rows: int, depth: int, columns: int) -> float:
-        """The work of a product of blocks, in dense multiplications or their equal."""
+        """Return the work in a product of two blocks, as an equivalent number of dense multiplications."""
         if not self.sparse:
             return rows * depth * columns
         slowness = math.prod(_SPARSE_SLOWNESS * each for each in self.densities if each is not None)
@@ -140,24 +155,28 @@ class Problem:
 
     @property
     def work_factor(self) -> float:
-        """What an operation costs, against one in real double precision."""
+        """The cost of one operation, as a multiple of its cost in real double precision."""
         return (4 if self.complex else 1) / (2 if self.single else 1)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`groups` groups of m × n blocks, with the caller's other choices.
+    """How a job is cut into tasks: `groups` groups of m × n blocks, and what they are expected to cost.
 
     A group is a slice of the inner dimension or, in a batch, some of its products.
 
     Attributes:
-        grid: Set if the blocks are tiles. If not, each group is a fixed code, with `parity` tasks more.
+        requested: The code as the caller gave it, perhaps with fields left open.
+        parity: For a fixed code, the extra tasks in each group. For tiles, the most speculative tasks at
+            once.
         hedge_seconds: How long a fixed code's parity is held back.
-        cores: How many its workers share, where that is why.
-        keeps_blocks: Whether a worker that is sent a block should keep it, for its next tiles or for others.
-        waiting_seconds: How long a tile may wait for its blocks on a calm pool.
-        expected_seconds: For the race, on a calm pool.
-        expected_bytes: To and from the workers.
+        cores: How many cores the workers share, if that is why parity is held back.
+        grid: The tiling, if the blocks are tiles. If it is None, each group is a fixed code.
+        keeps_blocks: Whether a worker should cache the blocks that it is sent, for its next tiles or to
+            relay.
+        waiting_seconds: How long a tile may wait for its blocks when there are no stragglers or faults.
+        expected_seconds: How long the race should take when there are no stragglers or faults.
+        expected_bytes: How many bytes the master should send to the workers and receive from them.
         first_workers: The ids of the workers that the race starts with, in the order in which they are given
             the tiles. It is set when blocks are sent ahead. If it is empty, the race takes whoever is idle.
     """
@@ -194,7 +213,7 @@ class Plan:
 
     @property
     def tasks(self) -> int:
-        """How many are planned."""
+        """The number of planned tasks. A tiling's parity is not counted, since it is made during the race."""
         blocks = self.m * (self.m + 1) // 2 if self.symmetric else self.m * self.n
         return self.groups * (blocks + (0 if self.grid else self.parity))
 
@@ -220,12 +239,12 @@ class Plan:
 
     @property
     def inner_slices(self) -> int:
-        """How many groups' products are added up."""
+        """The number of slices that the inner dimension is cut into, whose products are added up."""
         return self.groups if self.problem.products == 1 else 1
 
     @property
     def layers(self) -> int:
-        """The most products in a task."""
+        """The most products of a batch that are stacked in one task."""
         return block_height(self.problem.products, self.groups)
 
     @property
@@ -237,7 +256,7 @@ class Plan:
 
     @property
     def task_flops(self) -> float:
-        """One task's work, in real double-precision operations or their equal."""
+        """One task's work, as an equivalent number of real double-precision operations."""
         rows, depth, columns = self.block
         if not self.problem.sparse:
             rows, columns = max(rows, columns), max(min(rows, columns), _THINNEST_BLOCK)
@@ -245,22 +264,23 @@ class Plan:
 
     @cached_property
     def factor_bytes(self) -> tuple[int, int]:
-        """Of one task's U and V."""
+        """The sizes of one task's two factors, U and V."""
         (rows, depth, columns), size = self.block, self.problem.block_bytes
         return size(0, rows, depth) * self.layers, size(1, columns, depth) * self.layers
 
     @cached_property
     def task_bytes(self) -> tuple[int, int]:
-        """What one task reads, and what it returns."""
+        """The bytes that one task reads, and the bytes that it returns."""
         rows, _, columns = self.block
         sent = self.factor_bytes[0] if self.problem.gram and self.m == self.n == 1 else sum(self.factor_bytes)
         return sent, self.layers * rows * columns * self.problem.entry_bytes
 
     @property
     def task_memory_bytes(self) -> int:
-        """About what a worker holds: two result blocks, and two panels of each factor with room to widen.
+        """An estimate of the memory that one task takes on its worker.
 
-        A sparse product holds its factors whole, and a copy of each.
+        That is two result blocks, and two panels of each factor with room to widen. In place of panels, a
+        sparse product holds its factors whole, and a copy of each.
         """
         rows, depth, columns = self.block
         panels = 3 * self.layers * (rows + columns) * min(depth, RUN_DEPTH) * self.problem.entry_bytes
@@ -273,5 +293,5 @@ def cache_bytes(memory_bytes: float) -> float:
 
 
 def is_slow(speed: float, typical: float) -> bool:
-    """Whether the others are better off planning without a worker."""
+    """Return whether a worker of this speed is so slow that a plan is better off not counting on it."""
     return speed < typical / 2

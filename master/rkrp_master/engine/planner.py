@@ -1,4 +1,9 @@
-"""Choosing a plan: tiles, unless the caller asked for a fixed code, and small enough for every worker."""
+"""Choosing a job's plan.
+
+The product is tiled (`tiles.py`), unless the caller's settings call for a fixed code (`fixed_codes.py`).
+Either way the cheapest candidate is taken, and is then cut finer if a task would not fit the smallest worker.
+Tiles are sized for the pool's peak speed, and priced at its current one.
+"""
 
 from dataclasses import replace
 
@@ -24,7 +29,7 @@ def check_size(code: Code, max_tasks: int, products: int = 1) -> None:
 def plan(
     problem: Problem, code: Code, resources: Resources, max_tasks: int = defaults.MASTER_MAX_TASKS
 ) -> Plan:
-    """Fill in whatever `code` leaves open."""
+    """Return the plan for a product on a pool, choosing whatever `code` leaves open."""
     if not _is_tiled(code):
         best = fixed_codes.choose(problem, code, resources, max_tasks)
         check_size(best.code, max_tasks, problem.products)
@@ -43,7 +48,10 @@ def _is_tiled(code: Code) -> bool:
 
 
 def fitted(best: Plan, memory_bytes: float, max_tasks: int) -> Plan:
-    """Cut finer, on the sides that the caller left open, until a task fits a worker."""
+    """Return a plan cut finer, on the sides that the caller left open, until a task fits `memory_bytes`.
+
+    If nothing is left to cut, the plan may still not fit. Raise `LimitError` if it would need too many tasks.
+    """
     problem, code = best.problem, best.requested
     while best.task_memory_bytes > memory_bytes:
         (rows, _, columns), (u_bytes, v_bytes) = best.block, best.factor_bytes

@@ -17,7 +17,7 @@ from rkrp_master.engine.roster import Roster
 from rkrp_master.race.patches import first_tiles
 
 BlockPosition = tuple[int, int, int]
-"""A group, 0 for A or 1 for B, and the block's index."""
+"""A block's place in a plan: its group, 0 for A or 1 for B, and its index in that operand."""
 
 
 def assigned(plan: Plan, roster: Roster) -> Plan:
@@ -40,10 +40,10 @@ def positions(plan: Plan) -> dict[str, list[BlockPosition]]:
 
 
 def blocks(operands: Operands, plan: Plan, roster: Roster) -> dict[str, list[Coded]]:
-    """Return those of each worker's blocks that need no conversion and fit its cache.
+    """Return the blocks to send ahead to each worker: those that need no conversion and fit its cache.
 
-    No entry is read, so the operands need not have arrived. A block that later turns out to need scaling
-    gets another name, and its early copy is never used.
+    No entry is read, so the operands need not have arrived. A block that later turns out to need scaling gets
+    another name, and its early copy is never used.
     """
     slices, factors = even_spans(operands.shape[1], plan.groups), (operands.a, operands.b)
 

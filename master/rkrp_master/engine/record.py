@@ -1,4 +1,4 @@
-"""The story of one job, kept as it happens and told as progress and as the report."""
+"""The record of one job, which is updated as the job runs and is the source of its progress and report."""
 
 import asyncio
 import secrets
@@ -25,12 +25,16 @@ class TaskRecord:
 
 
 class JobRecord:
-    """Written by the service and the engine. Times are on the monotonic clock.
+    """What has happened in one job. The service and the engine write it. Times are on the monotonic clock.
 
     Attributes:
-        tasks: Those that have begun, in order.
-        traffic: The bytes of every task that was sent, begun or not.
-        changed: Set whenever there is something new to tell.
+        tasks: The tasks that have begun, in order.
+        traffic: The byte counts of every task that was sent, begun or not.
+        totals: The report's fields that are filled in as the job runs, such as its times and error estimate.
+        changed: An event that is set whenever there is new progress to report.
+        _told: How many of `tasks` had begun at the last progress message.
+        _told_running: The positions in `tasks` to report again: those that were still running at the last
+            progress message, and those amended since.
     """
 
     def __init__(self) -> None:
@@ -53,11 +57,11 @@ class JobRecord:
         self.changed.set()
 
     def amend(self, task: Task) -> None:
-        """Have the next progress message tell of a task again, since its fate has changed."""
+        """Include a task in the next progress message again, because its fate has changed."""
         self._told_running += [at for at in range(self._told) if self.tasks[at].task is task]
 
     def progress(self, *, changes_only: bool = False) -> pb.Progress:
-        """Where the job stands, with all its tasks, or those that may have changed since the last time."""
+        """Return a progress message with every task, or only those that may have changed since the last."""
         positions = [*self._told_running, *range(self._told, len(self.tasks))]
         self._told = len(self.tasks)
         self._told_running = [at for at in positions if self.tasks[at].task.out]
@@ -71,7 +75,7 @@ class JobRecord:
         )
 
     def report(self) -> pb.Report:
-        """Everything so far."""
+        """Return the job's report as it stands now."""
         self._clock_phase()
         report = pb.Report(
             plan=describe(self.plan),
@@ -89,6 +93,7 @@ class JobRecord:
         self.traffic.clear()
 
     def _clock_phase(self) -> None:
+        """Add the time since this was last called to the current phase's total."""
         name, now = f"{self.phase}_seconds", time.monotonic()
         setattr(self.totals, name, getattr(self.totals, name) + now - self._phase_started)
         self._phase_started = now
@@ -99,7 +104,7 @@ class JobRecord:
             pb.TaskReport(
                 group=entry.task.group,
                 index=entry.task.index,
-                raw=entry.task.plain,
+                raw=entry.task.plain,  # the schema's name for a plain task
                 refill=entry.task.refill,
                 worker=entry.worker_name,
                 started_seconds=entry.task.started - self.started,
@@ -114,7 +119,7 @@ class JobRecord:
 
 
 def describe(plan: Plan | None) -> pb.Plan | None:
-    """A plan as the schema has it."""
+    """Convert a plan to its protobuf message, in which the groups are called `slices`."""
     if not plan:
         return None
     return pb.Plan(

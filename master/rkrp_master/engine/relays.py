@@ -1,7 +1,11 @@
-"""Who gets each block from whom. It has no I/O, clock or randomness, so the simulator uses it too.
+"""Choosing where each worker gets each block from: the master, or another worker that relays it.
 
 The first worker to want a block gets it from the master. A later one gets it from a worker that has it whole
-or asked earlier, so no chain is a circle. Of those it takes the one that feeds the fewest.
+or asked earlier, so no chain is a circle. Of those it takes the one that feeds the fewest. A copy whose
+source fails, or is late, is given another source.
+
+This module has no I/O, clock or randomness, so the simulator uses it too. Its constants trade leaving a bad
+source soon against extra load on the master's link. They are judgements, not measured optima.
 """
 
 from collections import Counter
@@ -9,8 +13,11 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 _LATE_FACTOR = 3.0
+"""A copy is late after this many times the longest that a copy from the master has taken, plus the grace."""
 _GRACE_SECONDS = 0.5
+"""The time added to that limit, so that jitter does not make a small copy late."""
 _FAILURES_TO_GIVE_UP = 2
+"""How many sources may fail one worker before it gets the rest of the job's blocks from the master."""
 
 
 @dataclass(eq=False)
@@ -18,9 +25,11 @@ class Copy:
     """One block on one worker, or on its way there.
 
     Attributes:
-        source: The copy that feeds it, or fed it last. None for the master.
+        key: The identity of the block, which all of its copies share.
+        worker: The id of the worker that receives this copy.
+        source: The copy that feeds this one, or fed it last. None stands for the master.
         since: When it was given that source.
-        tried: The workers that have fed it.
+        tried: The workers that have been its source, none of which is chosen for it again.
     """
 
     key: Hashable
@@ -33,18 +42,25 @@ class Copy:
 
     @property
     def whole(self) -> bool:
-        """Whether all of it has come."""
+        """Whether the whole block has arrived."""
         return self.received_bytes == self.size_bytes
 
 
 class Relays:
-    """The copies of one job's blocks.
+    """Routes the copies of one job's blocks.
 
     Args:
-        reaches: Whether, as far as the pool knows, the first worker can fetch from the second.
+        reaches: Returns whether, as far as the pool knows, the first worker can fetch from the second.
 
     Attributes:
-        usual_seconds: The longest that the master has taken over a copy. While it is zero, none is late.
+        usual_seconds: The longest that a copy from the master has taken. While it is zero, no copy is late.
+        _copies: For each block, its copies in the order in which they were first routed.
+        _following: The copies that are being fetched from another worker now.
+        _feeding: For each worker, how many of `_following` it is the source of.
+        _failed: For each worker, the sources that it has failed to fetch from.
+        _quiet: The workers that failed as a source, and have not asked for or finished a copy since. None of
+            them is chosen as a source.
+        _slow: The workers that held up a chain. They are not chosen as sources again in this job.
     """
 
     def __init__(self, reaches: Callable[[str, str], bool]) -> None:
@@ -58,7 +74,11 @@ class Relays:
         self._slow: set[str] = set()
 
     def route(self, copy: Copy, now: float, *, failed: bool = False) -> Copy | None:
-        """Where a copy should get its next bytes, when its worker asks. None means from the master."""
+        """Return the copy from which `copy` should get its next bytes, or None for the master.
+
+        Call this whenever the copy's worker asks, with `failed` if it reports trouble with its current
+        source.
+        """
         self._quiet.discard(copy.worker)
         self._copies.setdefault(copy.key, {})[copy] = None
         if source := copy.source:
@@ -83,7 +103,7 @@ class Relays:
             self.usual_seconds = max(self.usual_seconds, now - copy.since)
 
     def drop(self, copy: Copy) -> None:
-        """Note that it is gone."""
+        """Forget a copy that its worker no longer has, so that it is not chosen as a source."""
         self._unfollow(copy)
         self._copies.get(copy.key, {}).pop(copy, None)
 
@@ -93,7 +113,10 @@ class Relays:
             self._feeding[copy.source.worker] -= 1
 
     def _holds_up(self, source: Copy, copy: Copy, now: float) -> bool:
-        """Whether a chain is late, and the first copy in it that is not whole is one of these two."""
+        """Return whether a chain is late, and its first incomplete copy is `source` or `copy`.
+
+        If `source` is the one, its worker is marked as slow. A delay further up is left to the copies there.
+        """
         head = copy if source.whole else source
         if not self.usual_seconds or (head.source and not head.source.whole):
             return False

@@ -24,9 +24,19 @@ from rkrp_runtime.logs import log
 State = Literal["live", "silent", "draining", "dead"]
 
 REST_SECONDS = 60.0
+"""How long a worker that keeps giving wrong results is rested, which means kept out of new jobs.
+
+A longer rest wastes fewer tasks on a faulty worker, and idles a recovered one. The value is a judgement.
+"""
 _WRONG_RESULTS_TO_REST = 2
+"""How many wrong results a worker gives before it is first rested. Each later one rests it again."""
 _BUSY_FRACTION = 0.65
+"""Shared cores count as the workers' limit if the workers reach this fraction of those cores' speed."""
 _WAITING_FRACTION = 0.5
+"""Below that speed, other programs are blamed if workers wait for a core over this fraction of their time.
+
+Both fractions are judgements, not measured optima.
+"""
 
 
 class Capabilities(NamedTuple):
@@ -43,17 +53,22 @@ class Worker:
 
     Attributes:
         local: Whether the master calls it on loopback.
-        share_bytes: What stored matrices take of its memory, beside `memory_bytes`.
-        flops_per_second: Zero if not known.
-        shared_cores: How many it shares with the others. Zero if its cores are its own.
-        core_flops_per_second: Its speed while it has a core. Zero if not known.
-        waiting_fraction: The part of its tasks' time in which it waited for a core. Zero if not known.
+        memory_bytes: The memory that it has for tasks.
+        flops_per_second: Its measured speed, or zero if that is not known.
+        shared_cores: How many cores it shares with other workers, or zero if its cores are its own.
+        core_flops_per_second: Its speed while it has a core, or zero if that is not known.
+        waiting_fraction: The fraction of its tasks' time that it spent waiting for a core, or zero if not
+            known.
         capabilities: What its version can do.
         shares_memory: Whether it can read blocks where the master has put them.
         reaches_peers: Whether it can fetch blocks from other workers, as far as is known.
         out_of_reach: The ids of workers that it cannot fetch from.
-        shunned_until: Before then nobody fetches from it, since a block from there came damaged.
+        shunned_until: The time until which nobody fetches from it, because a block from it came damaged.
+        running: How many tasks it has now, over all jobs.
+        last_used: When it was last sent a task.
+        resting: Whether it is kept out of new jobs for now, because it gave wrong results.
         fates: How many of its tasks ended in each way.
+        share_bytes: The memory that stored matrices take on it, which is not part of `memory_bytes`.
     """
 
     id: str
@@ -80,12 +95,12 @@ class Worker:
 
     @property
     def available(self) -> bool:
-        """Whether it should get tasks."""
+        """Whether the worker should get tasks."""
         return self.state == "live" and not self.resting
 
     @property
     def data_path(self) -> DataPath:
-        """The cheapest way for blocks to get to it, given what it can do and whom it can reach."""
+        """The cheapest way for blocks to reach the worker, given what it can do and whom it can reach."""
         if self.shares_memory:
             return "shared"
         if not self.capabilities.caches_blocks:
@@ -94,16 +109,23 @@ class Worker:
 
     @property
     def caches_sent_blocks(self) -> bool:
-        """Whether blocks are sent to it over the network, and it can keep them for later tasks."""
+        """Whether the worker is sent blocks over the network, and can keep them for later tasks."""
         return self.capabilities.caches_blocks and not self.shares_memory
 
 
 class LinkMeter:
-    """The rate at which results arrive while any is arriving, which is the speed of the master's link."""
+    """Measures the speed of the master's link, as the rate at which results arrive while any is arriving.
+
+    The speed is a sum of bytes over a sum of seconds, and both sums decay as more bytes arrive. The constants
+    trade a steady figure against a prompt one, and are judgements.
+    """
 
     _PRIOR_BYTES = 8 << 20
+    """The weight of the default speed: the meter starts as if this much had arrived at that speed."""
     _MEMORY_BYTES = 256 << 20
+    """How many bytes it takes for the weight of earlier chunks to fall by a factor of e."""
     _LONGEST_GAP_SECONDS = 1.0
+    """The most time that one chunk counts for, so that a frozen worker does not pass for a slow link."""
 
     def __init__(self) -> None:
         self._bytes = float(self._PRIOR_BYTES)
@@ -111,7 +133,7 @@ class LinkMeter:
         self._last_arrival = 0.0
 
     def record(self, size: int, awaited_since: float) -> None:
-        """Count a chunk that has just come, and that followed another of the same result."""
+        """Count a chunk that has just arrived, and has been awaited since the one before it in its result."""
         now = time.monotonic()
         kept = math.exp(-size / self._MEMORY_BYTES)
         gap = min(now - max(awaited_since, self._last_arrival), self._LONGEST_GAP_SECONDS)
@@ -120,12 +142,16 @@ class LinkMeter:
 
     @property
     def bytes_per_second(self) -> float:
-        """Over the last few hundred megabytes."""
+        """The link's speed over the last few hundred megabytes."""
         return self._bytes / self._seconds
 
 
 class Roster:
-    """The workers by id. A transport keeps it up to date, and jobs watch it."""
+    """The pool's workers and measured speeds. A transport keeps it up to date, and jobs watch it.
+
+    Attributes:
+        workers: The workers by id. A dead one stays until the transport removes it.
+    """
 
     def __init__(self) -> None:
         self.workers: dict[str, Worker] = {}
@@ -134,15 +160,15 @@ class Roster:
         self._watchers: list[Callable[[Worker], None]] = []
 
     def available(self) -> list[Worker]:
-        """The workers that should get tasks."""
+        """Return the workers that should get tasks."""
         return [worker for worker in self.workers.values() if worker.available]
 
     def rested_first(self) -> list[Worker]:
-        """Every worker, in the order that spreads small jobs over them."""
+        """Return every worker, the least recently used first, which spreads small jobs over the pool."""
         return sorted(self.workers.values(), key=lambda worker: worker.last_used)
 
     def set_state(self, worker: Worker, state: State, reason: str = "") -> None:
-        """List a worker, in this state."""
+        """Add a worker if it is new, and set its state. Log any change, and tell the watchers of it."""
         self.workers[worker.id] = worker
         if worker.state != state:
             worker.state = state
@@ -152,12 +178,12 @@ class Roster:
             self._announce(worker)
 
     def remove(self, worker: Worker, reason: str) -> None:
-        """Forget a worker."""
+        """Mark a worker as dead, and then forget it."""
         self.set_state(worker, "dead", reason)
         del self.workers[worker.id]
 
     def count(self, worker: Worker, fate: str) -> None:
-        """Note how a task ended, and rest a worker that has been wrong before."""
+        """Count how a task ended. Rest its worker if the result was wrong, and not for the first time."""
         worker.fates[fate] += 1
         if fate == "rejected" and worker.fates[fate] >= _WRONG_RESULTS_TO_REST and not worker.resting:
             worker.resting = True
@@ -168,7 +194,7 @@ class Roster:
 
     @contextmanager
     def watch(self, on_change: Callable[[Worker], None]) -> Iterator[None]:
-        """Be told of each worker whose state changes."""
+        """Within the context, call `on_change` with each worker whose `state` or `resting` changes."""
         self._watchers.append(on_change)
         try:
             yield
@@ -188,20 +214,23 @@ class Roster:
                 return
 
     def typical_speed(self) -> float:
-        """The median of the speeds that are known."""
+        """Return the median flop/s of the available workers that have been measured, or else the default."""
         return _median_speed(worker.flops_per_second for worker in self.available())
 
     def core_speed(self) -> float:
-        """The same, of a worker while it has a core."""
+        """Return the available workers' median flop/s while they have a core, or else the default."""
         return _median_speed(worker.core_flops_per_second for worker in self.available())
 
     def speed(self, worker: Worker, typical: float) -> float:
-        """The speed to plan with. Small differences are noise, and would send all work to a lucky few."""
+        """Return the speed to plan with for a worker: its own if it is slow, and otherwise `typical`.
+
+        Small differences are noise, and would send all the work to a lucky few.
+        """
         own = worker.flops_per_second
         return own if own and is_slow(own, typical) else typical
 
     def resources(self) -> Resources:
-        """What there is to plan for. With nobody available, the silent are the best guess."""
+        """Describe the available workers for the planner. If there are none, describe the silent ones."""
         workers = self.available() or [worker for worker in self.workers.values() if worker.state == "silent"]
         typical = self.typical_speed()
         cores = min((worker.shared_cores for worker in workers), default=0)
@@ -240,10 +269,11 @@ def _median_speed(speeds: Iterable[float]) -> float:
 
 
 def _usual_data_path(workers: list[Worker]) -> DataPath:
+    """Return the one data path that the planner should assume for all of these workers."""
     data_paths = Counter(worker.data_path for worker in workers)
     if data_paths["carried"] or not workers:
         return "carried"
     if data_paths["shared"] == len(workers):
         return "shared"
-    # Each that must be sent its own blocks costs the master's link far more than one that fetches them.
+    # A worker that must be sent its own blocks costs the master's link far more than one that fetches them.
     return "relayed" if data_paths["relayed"] > max(3 * data_paths["kept"], 1) else "kept"

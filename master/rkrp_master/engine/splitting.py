@@ -29,10 +29,14 @@ from rkrp_master.engine.work import Priority, Traffic, Work
 from rkrp_runtime import defaults
 
 _FRACTION_FOR_RESULT = 8
-"""Halving the inner dimension leaves the result as large, so it comes first only if that is a small part."""
+"""Halving the inner dimension is preferred if the result is at most the worker's memory divided by this.
+
+Halving leaves the result as large as it was, so it helps only where the factors take most of the memory. The
+value is a judgement.
+"""
 
 _ComputePart = Callable[[slice, slice, slice], Awaitable[Array]]
-"""Multiplies some rows of a task's U by some rows of its V, over part of the inner dimension."""
+"""A function that multiplies some rows of a task's U by some of its V, over part of the inner dimension."""
 
 
 async def compute(
@@ -63,7 +67,7 @@ async def compute(
 
 
 def _may_halve(work: Work) -> bool:
-    """Whether a shorter inner dimension would take less memory. Dense factors come in panels already."""
+    """Return whether a shorter inner dimension would save memory. Dense factors are in panels already."""
     return (work.u.sparse or work.v.sparse) and work.inner > RUN_DEPTH
 
 
@@ -86,7 +90,10 @@ def _density(factor: Coded) -> float | None:
 
 
 def _cut_to_fit(work: Work, worker: Worker) -> Plan | None:
-    """Return None if the task should fit as it is, or if no reasonable number of pieces would."""
+    """Return a plan that cuts a task into pieces which fit its worker.
+
+    Return None if the task should fit as it is, or if no reasonable number of pieces would.
+    """
     try:
         cut = planner.fitted(_alone(work), worker.memory_bytes, defaults.MASTER_MAX_TASKS)
     except LimitError:
@@ -95,6 +102,7 @@ def _cut_to_fit(work: Work, worker: Worker) -> Plan | None:
 
 
 async def _compute_in_pieces(compute_part: _ComputePart, work: Work, cut: Plan) -> Array:
+    """Compute the pieces of `cut` one after another, and return them joined into the task's result."""
     result = await work.buffers.matrix(work.shape, work.dtype)
     height, width = cut.problem.rows, cut.problem.columns
     for layers, rows, columns in itertools.product(
@@ -117,7 +125,7 @@ async def _compute_in_halves(compute_part: _ComputePart, work: Work) -> Array:
     rows = slice(0, work.u.rows), slice(0, work.v.rows)
     halves = [await compute_part(*rows, half) for half in even_spans(work.inner, 2)]
     result = await work.buffers.matrix(work.shape, work.dtype)
-    await in_thread(np.errstate(all="ignore")(np.add), *halves, result)  # they have not been checked yet
+    await in_thread(np.errstate(all="ignore")(np.add), *halves, result)  # unchecked, so they may overflow
     return result
 
 

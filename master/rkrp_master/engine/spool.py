@@ -16,7 +16,12 @@ from rkrp_codes.partition import Array
 
 _PREFIX = "rkrp-spool-"
 _LARGEST_SLOT_BYTES = 4 << 20
+"""The size of the largest array that shares a file with others. A larger one gets a file of its own."""
 _LARGEST_SLAB_BYTES = 64 << 20
+"""The size at which shared files stop doubling.
+
+Both sizes trade file descriptors against disk space that goes unused. They are judgements.
+"""
 
 
 @dataclass(eq=False)
@@ -28,12 +33,17 @@ class _Slab:
 
 
 class Spool:
-    """A file goes when its array does. With no `directory`, it is in the system's temporary one.
+    """Allocates arrays in mapped files, in `directory` or else the system's temporary one.
 
-    A mapping holds a file descriptor, so small arrays of like size share a file, which goes with the last.
+    A file is deleted when its array is garbage collected. Each mapping holds a file descriptor, so small
+    arrays of like size share a file, which is deleted with the last of them.
 
-    With no limit a file has no name, so it goes even in a crash. A limit stands for a quota, and Kubernetes
-    counts only files that it can see. So then they are named, and locked for as long as they are mapped.
+    With no `max_bytes` a file has no name, so it disappears even in a crash. A limit stands for a quota, and
+    Kubernetes counts only files that it can see. So with a limit the files are named, and are locked for as
+    long as they are mapped, which lets `sweep` tell which were left by a crash.
+
+    Attributes:
+        used_bytes: The total size of the files that are mapped now.
     """
 
     def __init__(self, directory: Path | None = None, max_bytes: int | None = None) -> None:
@@ -57,6 +67,7 @@ class Spool:
         return np.frombuffer(self._map(size), np.uint8)
 
     def _in_slot(self, size: int) -> Array:
+        """Allocate an array in a shared file. Its slot is a power of two in size, and at least a page."""
         slot = max(1 << (size - 1).bit_length(), mmap.PAGESIZE)
         with self._lock:
             slabs = [slab for ref in self._slabs.get(slot, ()) if (slab := ref())]
@@ -70,6 +81,7 @@ class Spool:
             return _take_slot(slab, size)
 
     def _map(self, size: int) -> mmap.mmap:
+        """Create and map a file of `size` bytes, which counts against the limit while the mapping lives."""
         with self._lock:
             if self._max_bytes is not None and size > (free := self._max_bytes - self.used_bytes):
                 raise LimitError(
@@ -113,6 +125,6 @@ def _take_slot(slab: _Slab, size: int) -> Array:
 
 
 def _lock(descriptor: int) -> None:
-    import fcntl  # here, since the engine also runs in clients that have none, and never spool
+    import fcntl  # imported here, since the engine also runs in clients that lack fcntl and never spool
 
     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,8 +1,10 @@
-"""Choosing the tiles of a product, and how its tail is insured.
+"""Choosing the tiles of a product, and how much speculative work backs up the last of them.
 
 Small tiles shorten the tail, in which workers idle or wait for the slowest. Against that, BLAS repacks both
-factors for each tile, each costs the master a little, and more blocks have to reach each worker. Every grid
-is priced by `costs.py`, and the cheapest that fits the workers' memory is taken.
+factors for each tile, each costs the master a little, and more blocks have to reach each worker. Every
+candidate grid is priced by `costs.py`, and the cheapest that fits the workers' memory is taken.
+
+The constants here are judgements, not measured optima.
 """
 
 import math
@@ -25,16 +27,19 @@ from rkrp_master.engine.plan import (
 from rkrp_master.race import Grid
 
 _TILES_EACH = (1, 2, 3, 4, 6, 8, 9, 12, 16)
+"""The numbers of tiles for each worker that are tried."""
 _MOST_MIXED = 8
+"""The most tiles in a parity group. With more, a task backs up more tiles, but recovery is less accurate."""
 _MOST_SPARSE_MIXED = 2
-"""A sum of sparse blocks has the nonzeros of them all."""
+"""The most tiles in a sparse product's parity group. A sum of sparse blocks has the nonzeros of them all."""
 _LARGEST_LAYER = 1 << 16
+"""The most entries that a batch's product may have and still count as small enough to stack with others."""
 _WORKERS_FOR_EACH_PARITY = 8
-"""Where parity takes cores or bandwidth from the tiles that it insures."""
+"""Where parity takes cores or bandwidth from the tiles, one worker in this many may run it at a time."""
 
 
 class Tiler:
-    """For one product on one pool."""
+    """Chooses and builds the tiled plan for one product on one pool."""
 
     def __init__(self, problem: Problem, code: Code, resources: Resources) -> None:
         self._problem, self._code, self._resources = problem, code, resources
@@ -43,7 +48,7 @@ class Tiler:
         self._may_mirror = problem.gram and code.m == code.n
 
     def choose(self, max_tasks: int) -> tuple[int, int, int]:
-        """Return the block rows, block columns and slices of the cheapest tiling."""
+        """Return m, n and the number of groups of the cheapest tiling, preferring one that fits in memory."""
         fewest = self._fewest_groups(max_tasks)
         best, cheapest = (self._code.m or 1, self._code.n or 1, fewest), (True, math.inf)
         for count in (max(count, fewest) for count in self._counts()):
@@ -77,16 +82,22 @@ class Tiler:
         return self._pricer.price(plan, symmetric=self._mirrors(plan.m, plan.n))
 
     def _mirrors(self, m: int, n: int) -> bool:
+        """Return whether an m × n grid needs only the tiles on and above its diagonal."""
         return self._may_mirror and m == n
 
     def _fewest_groups(self, max_tasks: int) -> int:
-        """A batch's products are stacked only if they are small, or too many. A stack is never cut."""
+        """Return the fewest groups that the plan may have.
+
+        A batch's products are stacked in one group only if they are small, or too many for a task each. A
+        stack is never cut, so a code that cuts them needs a group for each.
+        """
         problem, code = self._problem, self._code
         if (code.m or 1) * (code.n or 1) > 1:
             return problem.products
         return 1 if problem.rows * problem.columns <= _LARGEST_LAYER else min(problem.products, max_tasks)
 
     def _counts(self) -> Iterator[int]:
+        """Yield the total numbers of tiles to try, in increasing order."""
         count = 1
         while count < self._workers:
             yield count
@@ -94,7 +105,10 @@ class Tiler:
         yield from (each * self._workers for each in _TILES_EACH)
 
     def _cuts(self, count: int) -> set[tuple[int, int, int]]:
-        """Ways to have about this many tiles, and no more, that are nearly square or sparse strips."""
+        """Return the choices of (m, n, groups) that give about `count` tiles, and no more.
+
+        The tiles are nearly square. For a sparse product, strips of whole rows or columns are tried too.
+        """
         problem, code, cuts = self._problem, self._code, set()
         tall = problem.inner >= TALL * max(problem.rows, problem.columns) and not (code.m or code.n)
         most_slices = max(problem.inner // SHALLOWEST_SLICE, 1) if tall else 1
@@ -121,7 +135,10 @@ class Tiler:
         return cuts
 
     def _aligned_cuts(self, each: int) -> Iterator[tuple[int, int, int]]:
-        """Those in which the workers' patches line up, so that their first tiles need few blocks."""
+        """Yield a grid with `each` tiles for every worker in which the patches line up, if one fits.
+
+        The workers' first tiles then need few distinct blocks.
+        """
         problem = self._problem
         down = _divisor_near(self._workers, math.sqrt(self._workers * self._aspect))
         across = self._workers // down
@@ -131,7 +148,11 @@ class Tiler:
             yield m, n, 1
 
     def _most_mixed(self, groups: int, blocks_in_time: float) -> int:
-        """Recovering one of k tiles amplifies their rounding about k times, as the tolerance must allow."""
+        """Return the most tiles that one parity group may have.
+
+        Recovering one of k tiles amplifies their rounding about k times, which the tolerance must allow. A
+        worker must also be able to fetch the blocks of that many tiles in time.
+        """
         if self._code.scheme == "replicated":
             return 1
         precision = np.float32 if self._problem.single else np.float64
@@ -143,4 +164,5 @@ class Tiler:
 
 
 def _divisor_near(number: int, wanted: float) -> int:
+    """Return the divisor of `number` that is nearest to `wanted`, by ratio."""
     return min((d for d in range(1, number + 1) if not number % d), key=lambda d: max(d / wanted, wanted / d))

@@ -19,7 +19,10 @@ from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.relays import Copy
 
 _PANEL_FLOPS = 2e9
-"""The most work in one panel, about 70 ms. A worker of 0.1.0 stops a cancelled task only between panels."""
+"""The most work in one panel, which is about 70 ms at the default speed.
+
+A worker of release 0.1.0 stops a cancelled task only between panels.
+"""
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,11 @@ class Work:
     """The description of one task: the product U Vᵀ.
 
     Attributes:
-        v: The very same object as `u` if the two are equal, and then only one is sent.
+        v: The second factor. It is the same object as `u` if the two are equal, and then only one is sent.
         buffers: Where the result is to be allocated.
         room_bytes: The most memory that a task may need on its worker.
         share_id: If set, the worker already holds U, as the share with this id.
-        layers: How many products are stacked in it.
+        layers: How many of a batch's products are stacked in the task.
         redundant: Whether it replaces or backs up another task, and so must not wait on that one's worker.
     """
 
@@ -76,7 +79,11 @@ class Work:
         return replace(self, u=u, v=u if self.u is self.v else formats.as_dense(self.v))
 
     def panel_depth(self, carried: list[Coded]) -> int:
-        """Choose how many columns of the carried factors to send at once, so that two panels fit."""
+        """Choose how many columns to send at once, so that two panels fit the worker.
+
+        Args:
+            carried: The factors that travel in the task's own call. If there are none, the depth is zero.
+        """
         if not carried:
             return 0
         if self.u.sparse or self.v.sparse:
