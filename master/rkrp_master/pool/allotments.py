@@ -15,7 +15,9 @@ Limits = Mapping[Hashable, float]
 """The size of each limit that one worker is under, by its id."""
 
 _ROUNDING = 1e-9
+"""The allowance for floating-point error when a share of cores is compared or rounded up."""
 _MOST_BYTES = 2**63
+"""Stands for the infinite share of a worker with no memory limit, which the message could not hold."""
 
 
 def divide(hosts: Sequence[Host]) -> list[Allotment]:
@@ -45,16 +47,20 @@ def divide(hosts: Sequence[Host]) -> list[Allotment]:
 
 
 def overlap(one: Host, other: Host) -> bool:
-    """Whether two processes can run on the same core."""
+    """Return whether the processes that gave these two descriptions can run on the same core."""
     return one.id == other.id and not set(one.cpus).isdisjoint(other.cpus)
 
 
 def _sizes(limits: Iterable[HostLimit]) -> dict[Hashable, float]:
+    """Return the size of each limit by its id, leaving out any that is not positive and finite."""
     return {limit.id: limit.size for limit in limits if 0 < limit.size < math.inf}
 
 
 def _fair_shares(workers: Sequence[Limits]) -> list[float]:
-    """Raise all shares together, and stop raising those under a limit once it is used up."""
+    """Return each worker's max-min fair share, which is infinite for a worker that is under no limit.
+
+    All shares are raised together, and those under a limit stop rising once that limit is used up.
+    """
     left: dict[Hashable, float] = {}
     rising: dict[Hashable, set[int]] = defaultdict(set)
     for worker, limits in enumerate(workers):

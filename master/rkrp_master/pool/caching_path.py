@@ -1,4 +1,9 @@
-"""One job's tasks over gRPC, naming blocks that their workers keep. Blocks are also sent ahead of them."""
+"""The data path on which a job's tasks go over gRPC and name blocks that their workers cache.
+
+A plain block is sent to a worker once, in a call of its own (`copies.py`), and any number of tasks then name
+it by its id. A task need not wait for the whole block, only for the worker to make room for it. Blocks can
+also be prefetched: sent ahead of the tasks, while the client is still uploading the operands.
+"""
 
 import asyncio
 from collections import defaultdict
@@ -20,18 +25,22 @@ from rkrp_master.pool.membership import Pool
 
 
 class CachingPath:
-    """Close it when the race has ended."""
+    """Gets one job's blocks into its workers' caches. Close it when the race has ended.
+
+    Attributes:
+        _prefetching: For each worker, the asyncio task that sends it blocks ahead.
+    """
 
     def __init__(self, pool: Pool, record: JobRecord) -> None:
         self._roster, self._copies = pool.roster, Copies(pool, record)
         self._prefetching: list[asyncio.Task[None]] = []
 
     def suits(self, work: Work) -> bool:
-        """Whether the task's blocks are worth keeping, or have been sent ahead."""
+        """Return whether the task's blocks are worth caching, or some worker has been sent one already."""
         return work.plan.keeps_blocks or any(self._copies.has_anywhere(f) for f in work.to_send if f.plain)
 
     def send_ahead(self, wanted: dict[str, list[Coded]], arrivals: Arrivals) -> None:
-        """Begin to send each worker these blocks, in order, as they are uploaded."""
+        """Begin to send each worker, by id, its `wanted` blocks, in order, as they are uploaded."""
         self._copies.arrivals = arrivals
         workers = (self._roster.workers[worker_id] for worker_id in wanted)
         self._prefetching = [asyncio.create_task(self._prefetch(each, wanted[each.id])) for each in workers]
@@ -39,7 +48,11 @@ class CachingPath:
     async def name(
         self, worker: Worker, work: Work, traffic: Traffic
     ) -> tuple[naming.Names, Callable[[], Awaitable[bool]]]:
-        """Start the task's plain blocks towards the worker. Return their names, and an `Answer.diagnose`."""
+        """Start the task's plain blocks towards the worker, and wait until the task may name them.
+
+        Return the terms of the named factors, and the function for `Answer.diagnose`. Raise `TaskError` if
+        the worker refuses a block or has dropped it.
+        """
         names, copies = defaultdict(list), list[Cached]()
         for factor in work.to_send:
             if factor.plain and factor.view is None:
@@ -65,7 +78,11 @@ class CachingPath:
         self._copies.close()
 
     def _is_near(self, worker: Worker, work: Work, factor: Coded, block: Coded) -> bool:
-        """Whether a block of this factor would cost the master nothing to send."""
+        """Return whether the worker can have this block of a parity factor without the master sending it.
+
+        That is so if it has a copy, or if it can fetch one from another worker and all of the factor's blocks
+        would fit in half of its cache.
+        """
         room = factor.mixed * size_bytes(block) <= cache_bytes(work.room_bytes) / 2
         return self._copies.has(worker, block) or (
             room and worker.data_path == "relayed" and self._copies.has_anywhere(block)
@@ -88,5 +105,6 @@ class CachingPath:
 
 
 def _first_panel(block: Coded) -> Array:
+    """Return the part of the operand that must have been uploaded before a block can start to go out."""
     assert block.view is not None
     return block.view[:, : panel_depth([block])]

@@ -1,4 +1,9 @@
-"""The calls that a master makes on one channel to one worker."""
+"""The calls that a master makes on one gRPC channel to one worker.
+
+worker.proto describes the calls. They are made on serialized bytes, with no generated stub, so that chunks
+are framed without a protobuf copy. A call that fails raises `TaskError` with its gRPC status. On the wire a
+speculative task is `spare`, and the call that promotes it is `Hurry`.
+"""
 
 import asyncio
 import contextlib
@@ -27,12 +32,23 @@ M = TypeVar("M", bound=Message)
 _NO_WORKER = "the answer is not an rkrp worker's"
 _SERVICE = "/rkrp.v1.WorkerService"
 _ONE_MESSAGE_BYTES = 1 << 18
+"""The most bytes of carried factors that go inside a task's header. The value is a judgement.
+
+That saves a round of messages, but protobuf has to copy the bytes.
+"""
 _FAULTING_BYTES = 1 << 20
-"""Filling this much fresh memory would hold up the event loop for longer than waking a thread does."""
+"""The largest chunk of a result that is copied on the event loop.
+
+Filling more fresh memory than this would hold up the loop for longer than waking a thread does.
+"""
 
 
 class Connection:
-    """A channel that closes once it has been retired and its last call has ended."""
+    """A channel that closes once it has been retired and its last call has ended.
+
+    Attributes:
+        _calls: How many calls are open on the channel.
+    """
 
     def __init__(self, address: str, server_name: str, security: Security, buffer_bytes: float) -> None:
         self._channel = security.aio_channel(address, server_name, buffer_bytes)
@@ -41,13 +57,13 @@ class Connection:
         self._retired = False
 
     async def retire(self) -> None:
-        """Take no more calls."""
+        """Close the channel, now or when its last call ends. The caller must start no more calls on it."""
         self._retired = True
         if not self._calls:
             await self._channel.close()
 
     async def heartbeat(self, request: pb.HeartbeatRequest, seconds: float) -> pb.HeartbeatResponse:
-        """Ask who is there."""
+        """Send a heartbeat with a deadline of `seconds`, and return the worker's answer."""
         reply = _message(await self._ask("Heartbeat", request, seconds), pb.HeartbeatResponse)
         if not reply.id:
             raise TaskError(_NO_WORKER)
@@ -78,6 +94,7 @@ class Connection:
                 promotions.pop().cancel()
 
     async def _promote(self, job_id: str) -> None:
+        """Tell the worker that the job's speculative task is now needed."""
         with contextlib.suppress(TaskError):  # the task's own call will report a fault
             await self._ask("Hurry", pb.HurryRequest(job_id=job_id))
 
@@ -93,7 +110,10 @@ class Connection:
         return self._in_use(method(pb.ComputeRequest(task=task).SerializeToString(), metadata=self._metadata))
 
     async def keep(self, worker: Worker, share_id: str, share: Coded, on_kept: Callable[[], None]) -> None:
-        """Send a share and keep it there until cancelled. Raises `TaskError` when the worker drops it."""
+        """Send a share and keep it on the worker until cancelled. Raise `TaskError` when the worker drops it.
+
+        `on_kept` is called once the worker has all of the share.
+        """
         header = naming.block_header(worker.id, share_id, share)
         encoded = pieces([share], header.panel_depth, CHUNK_BYTES)
         async with self._upload("Keep", pb.KeepRequest(share=header), encoded, lambda _size: None) as call:
@@ -110,7 +130,12 @@ class Connection:
         answer: Callable[[pb.CacheResponse], pb.Source | None],
         chunks: Callable[[], AsyncIterator[bytes]],
     ) -> None:
-        """Have a block cached, and return when the worker drops it. An empty source brings on the chunks."""
+        """Have the worker cache a block, and return when it drops the block.
+
+        Args:
+            answer: Given each of the worker's reports, returns where to get the rest, or None for no reply.
+            chunks: Yields the rest of the block. It is used when the source is empty, which means the master.
+        """
         method: Any = self._channel.stream_stream(f"{_SERVICE}/Cache")
         async with self._in_use(method(metadata=self._metadata)) as call:
             with _failing_quietly():
@@ -126,11 +151,12 @@ class Connection:
                         await call.done_writing()
 
     async def digest(self, block_id: str) -> bytes:
-        """The SHA-256 of a block as the worker has it."""
+        """Return the SHA-256 of a block as the worker has it."""
         wire = await self._ask("Digest", pb.DigestRequest(block_id=block_id))
         return _message(wire, pb.DigestResponse).sha256
 
     async def _ask(self, name: str, request: Message, seconds: float | None = None) -> bytes:
+        """Call a method with one request, and return its one response, still serialized."""
         method: Any = self._channel.unary_unary(f"{_SERVICE}/{name}")
         call = method(request.SerializeToString(), timeout=seconds, metadata=self._metadata)
         async with self._in_use(call):
@@ -144,6 +170,10 @@ class Connection:
         encoded: Iterator[Array],
         count: Callable[[int], None],
     ) -> AsyncIterator[Any]:
+        """Start a call, send its header and chunks, and yield the call so that its responses can be read.
+
+        `count` is given the size of each chunk's data once that has been written.
+        """
         method: Any = self._channel.stream_stream(f"{_SERVICE}/{name}")
         async with self._in_use(method(metadata=self._metadata)) as call:
             with _failing_quietly():
@@ -157,15 +187,19 @@ class Connection:
             yield call
 
     async def _find_refusal(self, name: str, header: Message) -> None:
-        """gRPC loses the status of one that interrupts a write. So ask again, with no chunks."""
+        """Raise the worker's reason for refusing a header, by sending the header again with no chunks.
+
+        gRPC loses the status of a refusal that interrupts a write, and reports INTERNAL.
+        """
         try:
             await self._ask(name, header)
         except TaskError as error:
-            if error.status != "INVALID_ARGUMENT":  # which is for the chunks
+            if error.status != "INVALID_ARGUMENT":  # that only complains of the missing chunks
                 raise
 
     @contextlib.asynccontextmanager
     async def _in_use(self, call: Any) -> AsyncIterator[Any]:
+        """Keep the channel open for a call, turn its failure into `TaskError`, and cancel it at the end."""
         self._calls += 1
         try:
             with refusals():
@@ -180,11 +214,12 @@ class Connection:
 
 
 def _failing_quietly() -> contextlib.suppress:
-    """A write that fails says little. The reason comes from the read that follows."""
+    """Suppress a failed write, whose error says little. The reason comes from the read that follows."""
     return contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError)
 
 
 def _message(wire: bytes, kind: type[M]) -> M:
+    """Parse a response, or raise `TaskError` if it is not a message of this kind."""
     with contextlib.suppress(Refusal):
         if not isinstance(message := parse(wire, kind), memoryview):
             return message
@@ -197,6 +232,7 @@ def _next_chunk(encoded: Iterator[Array]) -> tuple[bytes, int] | None:
 
 
 async def _receive(call: Any, work: Work, traffic: Traffic, link: LinkMeter) -> Array:
+    """Read a task's result into the job's buffers, timing its chunks to measure the link's speed."""
     size, filled = work.result_bytes, 0
     wire = await call.read()
     result, spooled = await work.buffers.allocate(size)

@@ -14,8 +14,10 @@ class _Resident:
     """One worker on a host.
 
     Attributes:
-        flagged_cores: The cores that its --shared-cores stands for, or zero without that flag.
-        on_change: Called when its allotment changes, to send it a heartbeat at once.
+        host: The host and its limits, as this worker described them.
+        flagged_cores: The cores that the worker's --shared-cores stands for, or zero without that flag.
+        on_change: Called when the allotment changes, to send the worker a heartbeat at once.
+        allotment: The worker's part of the host's cores and memory.
     """
 
     host: Host
@@ -25,14 +27,20 @@ class _Resident:
 
 
 class Hosts:
-    """Divides a host again whenever a worker there joins or dies. A silent one still holds its memory."""
+    """Keeps each worker's allotment, dividing a host again whenever a worker there joins or dies.
+
+    A silent worker keeps its allotment, since it still holds its memory.
+
+    Attributes:
+        _own: The description of the master's own host.
+    """
 
     def __init__(self) -> None:
         self._own = hosts.describe()
         self._residents: dict[Worker, _Resident] = {}
 
     def allotment(self, worker: Worker | None) -> Allotment | None:
-        """What to tell a worker in its next heartbeat, if anything."""
+        """Return the allotment for a worker's next heartbeat, or None if it has not described its host."""
         return self._residents[worker].allotment if worker in self._residents else None
 
     def add(self, worker: Worker, reply: HeartbeatResponse, on_change: Callable[[], None]) -> None:
@@ -51,6 +59,7 @@ class Hosts:
             self._divide(resident.host.id)
 
     def _divide(self, host_id: str) -> None:
+        """Recompute the allotments on one host, and tell each worker whose allotment has changed."""
         here = {worker: each for worker, each in self._residents.items() if each.host.id == host_id}
         divided = allotments.divide([resident.host for resident in here.values()])
         for (worker, resident), allotment in zip(here.items(), divided, strict=True):

@@ -1,4 +1,15 @@
-"""One address: who answers there, and whether they still do."""
+"""The heartbeats to one address, which tell which worker answers there and whether it still does.
+
+An address is not an identity: a worker is known by the id in its answers. Each answer updates that worker's
+entry in the roster, and an answer with another id removes the worker that was there before.
+
+A worker is live, or draining, while it answers. It is silent once a heartbeat has gone unanswered for
+`SILENT_SECONDS`, or a call has found it unavailable. It is dead if a heartbeat fails sooner than that, as
+when the connection is refused, or after `DEAD_SECONDS` without an answer. Any answer revives it.
+
+The times below are judgements, not measured optima. Shorter ones find a fault sooner, but mistake more busy
+workers for faulty ones.
+"""
 
 import asyncio
 import contextlib
@@ -20,26 +31,38 @@ from rkrp_runtime.logs import log, printable
 from rkrp_runtime.sharing import listeners
 
 HEARTBEAT_SECONDS = 0.5
+"""The pause between heartbeats, unless the pool is large."""
 SILENT_SECONDS = 2.0
+"""How long a heartbeat may go unanswered before its worker is given no more tasks."""
 DEAD_SECONDS = 30.0
+"""How long after its last answer a silent worker is taken to be dead."""
 _RECONNECT_SECONDS = 5.0
+"""The deadline of one heartbeat. After it, both connections to the address are replaced."""
 _START_SECONDS = 15.0
-"""An address may just be a worker that is starting, so for this long its silence is no news."""
+"""How long an address may go without a first answer before that is logged. Its worker may be starting."""
 _FAILURES_TO_CUT_OFF = 2
 """A worker that reaches no other, and has tried this many live ones, is taken to be behind a firewall."""
 _HEARTBEATS_PER_SECOND = 200
-"""Over the whole pool. A large one is asked less often."""
+"""The most heartbeats over the whole pool, to bound the master's load. A large pool is asked less often."""
 _FIRST_RELEASE = Capabilities(caches_blocks=False, reads_sparse=False, reads_stacks=False)
+"""The capabilities of a worker whose heartbeats lack `takes_blocks`."""
 
 
 class Link:
     """Sends heartbeats to an address until it is closed, and keeps the roster up to date.
 
     Attributes:
-        worker: Who answered here last. None if nobody has, or if that worker is reached at another address.
+        worker: The worker that answered here last. None if none has, or if it is reached at another address.
         local_worker: The local socket to that worker, if it is on this host.
         problem: Why the last heartbeat failed. Empty if it did not.
-        tried: Set once the first heartbeat has had its time.
+        tried: Set once the first heartbeat has been answered, has failed, or is overdue.
+        server_name: The name that the worker's TLS certificate must bear.
+        connection: The channel for every call but heartbeats. It is replaced after a failed heartbeat.
+        _answered: When the last answer came, or before any when the link was made.
+        _unexplained: True until the address has answered, or has been logged as unreachable.
+        _far_worker_id: The id of a worker whose local socket could not be reached, so that it is not asked
+            for another invitation. It is cleared when a heartbeat fails or another worker answers.
+        _wake: Set to send the next heartbeat at once.
     """
 
     def __init__(
@@ -71,19 +94,20 @@ class Link:
         self._watcher = asyncio.create_task(self._watch())
 
     def doubt(self) -> None:
-        """A call has just failed: give the worker nothing more until it answers a heartbeat."""
+        """Mark the worker silent after a failed call. It gets no tasks until it answers a heartbeat."""
         if self.worker and self.worker.state == "live":
             self._roster.set_state(self.worker, "silent", "a call failed")
         self._wake.set()
 
     async def close(self) -> None:
-        """Stop sending heartbeats."""
+        """Stop sending heartbeats, close the local socket, and retire both channels."""
         self._watcher.cancel()
         self._hang_up()
         await self.connection.retire()
         await self._heartbeat_connection.retire()
 
     async def _watch(self) -> None:
+        """Send heartbeats, one at a time, until cancelled."""
         while True:
             self._wake.clear()
             asked = time.monotonic()
@@ -110,11 +134,12 @@ class Link:
                     await self._wake.wait()
 
     async def _reconnect(self) -> None:
-        """After a network cut, an old connection is slow to notice the repair. A new one is not."""
+        """Replace the channel for tasks. After a network cut, an old one is slow to notice the repair."""
         stale, self.connection = self.connection, self._connect()
         await stale.retire()
 
     def _on_answer(self, reply: HeartbeatResponse, *, invited: bool) -> None:
+        """Copy an answer into the roster, and connect to the worker's local socket if that was asked for."""
         self._answered, self.problem, self._unexplained = time.monotonic(), "", False
         if (previous := self._own()) and previous.id != reply.id:
             self.disown("another worker answers at its address")
@@ -140,6 +165,7 @@ class Link:
         self._roster.set_state(worker, "draining" if reply.draining else "live")
 
     def _reaches_peers(self, reply: HeartbeatResponse) -> bool:
+        """Return whether the worker can fetch blocks from other workers, as far as is known."""
         others = filter(None, map(self._roster.workers.get, reply.out_of_reach))
         failures = sum(other.state == "live" for other in others)
         return reply.calls_peers and (reply.has_peers or failures < _FAILURES_TO_CUT_OFF)
@@ -172,13 +198,13 @@ class Link:
                 self._hang_up()
 
     def _own(self) -> Worker | None:
-        """The worker, unless another address has taken it over."""
+        """Return this link's worker, after forgetting it if another address has taken it over."""
         if self.worker and self.worker.address != self.address:
             self.worker = None
         return self.worker
 
     def disown(self, reason: str) -> None:
-        """Take whoever was here off the roster."""
+        """Take this link's worker, if it has one, off the roster, and close its local socket."""
         if worker := self._own():
             self._roster.remove(worker, reason)
         self.worker = None
@@ -186,4 +212,5 @@ class Link:
 
 
 def _speed(claimed: float) -> float:
+    """Return the speed that a worker reported, or zero for unknown unless it is positive and finite."""
     return claimed if 0 < claimed < math.inf else 0.0

@@ -1,4 +1,9 @@
-"""The master's end of the local socket to a worker on its own host."""
+"""The master's end of the local socket to a worker on its own host.
+
+The messages on the socket are called notes. The master sends each task in a note with a fresh number, and the
+worker answers with one outcome that bears that number. In between, the master may cancel the task, or promote
+it. On the wire a speculative task is `spare`, and a promotion is `hurry`.
+"""
 
 import asyncio
 import itertools
@@ -14,12 +19,18 @@ from rkrp_runtime.logs import printable
 from rkrp_runtime.sharing.connections import LocalConnection
 
 HUNG_UP = "HUNG_UP"
-"""In place of a status. Only gRPC can tell whether the worker has gone, or just its socket."""
+"""The status of a task whose socket closed. Only gRPC can tell whether the worker has gone too."""
 _LONGEST_BACKLOG_BYTES = 2 << 20
+"""How many bytes may wait to be written to the socket before tasks go by gRPC. The value is a judgement."""
 
 
 class LocalWorker:
-    """Runs tasks that need no stream."""
+    """Runs tasks over the local socket. Their factors are in shared memory, or fit in the task's header.
+
+    Attributes:
+        _tell_owner: Called once the socket has closed.
+        _awaited: The future outcome of each task that has neither ended nor been cancelled, by its number.
+    """
 
     def __init__(self, connection: socket.socket, on_close: Callable[[], None]) -> None:
         self.connection = LocalConnection(connection, self._on_note, self._on_close)
@@ -29,11 +40,14 @@ class LocalWorker:
 
     @property
     def usable(self) -> bool:
-        """Notes must not pile up for a worker that is frozen."""
+        """Whether the socket is open and has no long backlog. Notes must not pile up for a frozen worker."""
         return self.connection.open and self.connection.backlog_bytes < _LONGEST_BACKLOG_BYTES
 
     async def run(self, task: Task, priority: Priority, slot: Place | None) -> bytes:
-        """Return a result that has no slot. After an error or a cancellation, a slot may yet be written."""
+        """Run a task, and return its result, or no bytes if the worker wrote that to `slot`.
+
+        After an error or a cancellation, the worker may still write to the slot.
+        """
         if not self.connection.open:
             raise TaskError("the local socket closed", HUNG_UP)
         number, task.spare = next(self._numbers), priority.speculative

@@ -1,4 +1,9 @@
-"""Finding workers by name, and keeping a link to each."""
+"""Finding workers by name, and keeping a link to each.
+
+The master is given targets, each a HOST:PORT. Every name is looked up again and again in the background, and
+each address that turns up gets a `Link`, which sends it heartbeats. A link is closed only when no target
+resolves to its address and its heartbeats fail, so a failed lookup drops no worker that still answers.
+"""
 
 import asyncio
 import concurrent.futures
@@ -21,12 +26,23 @@ from rkrp_runtime import addresses
 from rkrp_runtime.security import Security
 
 LOOKUP_SECONDS = 1.0
+"""The pause between lookups of a name.
+
+It is a judgement: a shorter one finds new workers sooner, and costs more queries.
+"""
 _BUFFER_FRACTION = 1 / 32
 """The part of the master's memory that gRPC may fill with one result. It binds only under 512 MiB."""
 
 
 class Pool:
-    """The workers at a list of HOST:PORT, where a name stands for every address that it resolves to."""
+    """The workers at a list of HOST:PORT, where a name stands for every address that it resolves to.
+
+    Attributes:
+        roster: What is known of each worker, which the links keep up to date.
+        _links: The link to each numeric address.
+        _found: The addresses that each target resolved to at its last lookup. Empty if that failed.
+        _lookup_errors: The last failure of each target's lookup, if it has had one.
+    """
 
     def __init__(
         self,
@@ -67,7 +83,7 @@ class Pool:
                 await link.close()
 
     def unreachable(self) -> list[str]:
-        """Each target at which no worker is listed, with the reason."""
+        """Return a line for each target at which no worker is listed, with the reason."""
         lines = []
         for target, found in self._found.items():
             links = [self._links[address] for address in sorted(found) if address in self._links]
@@ -82,7 +98,7 @@ class Pool:
             await link.connection.keep(worker, share_id, share, on_kept)
 
     def reaches(self, fetcher_id: str, holder_id: str) -> bool:
-        """Whether one worker should be told to fetch from another."""
+        """Return whether the fetcher may be told to get a block from the holder."""
         fetcher, holder = self.roster.workers.get(fetcher_id), self.roster.workers.get(holder_id)
         if not (
             fetcher and holder and fetcher.data_path == holder.data_path == "relayed" and holder.available
@@ -95,7 +111,10 @@ class Pool:
 
     @contextlib.contextmanager
     def link_to(self, worker: Worker) -> Iterator[Link]:
-        """For making calls. One that finds the worker out of reach casts doubt on it."""
+        """Yield the link on which to call a worker, or raise `TaskError` if the worker is no longer listed.
+
+        If a call fails with UNAVAILABLE meanwhile, the worker is marked silent until it answers a heartbeat.
+        """
         link = self._links.get(worker.address)
         if not link or link.worker is not worker:
             raise TaskError("the worker is no longer listed", "UNAVAILABLE")
@@ -108,6 +127,7 @@ class Pool:
             raise
 
     async def _follow(self, target: str, looked_up: asyncio.Event) -> None:
+        """Keep looking a target up, and make a link to each new address. A numeric one is looked up once."""
         host, port = addresses.split(target)
         while True:
             try:
@@ -131,7 +151,7 @@ class Pool:
             await asyncio.sleep(LOOKUP_SECONDS)
 
     async def _prune(self) -> None:
-        """Drop addresses that are neither listed nor answering, so that a failed lookup drops nobody."""
+        """Keep dropping the addresses that no target resolves to and that do not answer either."""
         while True:
             await asyncio.sleep(LOOKUP_SECONDS)
             for address in self._links.keys() - set().union(*self._found.values()):
@@ -143,7 +163,10 @@ class Pool:
 
 
 async def _look_up(host: str, port: int) -> set[str]:
-    """Resolve in a daemon thread: a lookup can block for long, and must not hold up a job or the exit."""
+    """Return the addresses of a name.
+
+    It uses a daemon thread, since a lookup can block for long, and must not hold up a job or the exit.
+    """
     future: concurrent.futures.Future[set[str]] = concurrent.futures.Future()
     future.set_running_or_notify_cancel()
 

@@ -1,4 +1,9 @@
-"""A task as its worker is told of it: each factor is either named, as a sum of blocks, or carried."""
+"""Building the messages that describe a task, or a block to keep, to a worker.
+
+Each factor of a task is either named or carried. A named factor is a list of terms, each of which points to a
+block that the worker can reach, in its cache or in shared memory, and may give a weight for each row. The
+worker adds the terms up. A carried factor's entries are sent with the task itself.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -12,17 +17,24 @@ from rkrp_proto.framing import CHUNK_BYTES
 from rkrp_proto.v1 import worker_pb2 as pb
 
 _MOST_WEIGHTS = 1 << 17
-"""For one factor. They travel in the task's header."""
+"""The most weights in one factor's terms.
+
+They travel in the task's header, and this many take 1 MiB in double precision. A factor that needs more is
+encoded by the master.
+"""
 
 Names = Mapping[Coded, Sequence[pb.Term]]
+"""The terms of each named factor of a task. A factor that is missing here is carried."""
 
 
 def blocks_of(
     factor: Coded, work: Work, is_there: Callable[[Coded], bool]
 ) -> list[tuple[Coded, Array | None]]:
-    """The blocks that a factor is best named by, with their weights.
+    """Choose the blocks by which to name a factor, and return each with its rows' weights, or None for ones.
 
-    Parity is left for the worker to mix if it may see plain blocks, and lacks at most one of them.
+    A parity factor is named by its plain blocks, for the worker to add up, if the scheme lets workers see
+    plain blocks and `is_there` holds for all but at most one of them. Otherwise the factor is its own only
+    block.
     """
     if (
         not (factor.plain or factor.sparse)
@@ -36,14 +48,14 @@ def blocks_of(
 
 
 def term(rows: int, weights: Array | None) -> pb.Term:
-    """For a block of this many rows. Its source is left to set."""
+    """Build the term for a block of this many rows. The caller sets its source, `block_id` or `place`."""
     if weights is None:
         return pb.Term(rows=rows)
     return pb.Term(rows=rows, weights=weights.tobytes().ljust(rows * weights.itemsize, b"\0"))
 
 
 def factor_header(factor: Coded, terms: Sequence[pb.Term] = ()) -> pb.Factor:
-    """Its shape and layout."""
+    """Describe a factor's shape and layout, with its terms if it is named."""
     dtype = dtypes.to_proto(factor.dtype)
     return pb.Factor(
         rows=factor.rows,
@@ -55,13 +67,13 @@ def factor_header(factor: Coded, terms: Sequence[pb.Term] = ()) -> pb.Factor:
 
 
 def block_header(worker_id: str, block_id: str, block: Coded) -> pb.Share:
-    """For a block to keep."""
+    """Describe a block for a worker to keep. A cached block uses the same message as a share."""
     inner, depth = block.factor.inner, panel_depth([block])
     return pb.Share(id=block_id, worker_id=worker_id, u=factor_header(block), inner=inner, panel_depth=depth)
 
 
 def task_header(worker_id: str, client: str, work: Work, names: Names) -> tuple[pb.Task, list[Coded]]:
-    """The header, and the factors that are left to carry."""
+    """Build a task's header, and return it with the factors that are not named and so must be carried."""
     carried = [factor for factor in work.to_send if factor not in names]
     header = pb.Task(
         job_id=work.job_id,

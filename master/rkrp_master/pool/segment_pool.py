@@ -1,8 +1,11 @@
-"""The master's regions of shared memory: who may reuse which, what they cost, and when they go.
+"""The master's regions of shared memory: who may reuse which, what they cost, and when they are freed.
 
-Filling a region again is ten times quicker than filling a new one. It is reused only by the client that it
-was made for, and for the same purpose, so that no process ever finds in it what it was not meant to see.
-Clients that call over gRPC map no regions, so they all count as one.
+A segment is a region together with its owner and purpose. It is lent, then released to lie idle until it is
+lent again, and in the end dropped. Filling a region again is ten times quicker than filling a new one. It is
+reused only by the client that it was made for, and for the same purpose, so that no process ever finds in it
+what it was not meant to see. Clients that call over gRPC map no regions, so they all count as one.
+
+The limits below are judgements, not measured optima. Larger ones reuse more regions and hold more memory.
 """
 
 import asyncio
@@ -20,24 +23,36 @@ from rkrp_runtime.sharing.connections import LocalConnection
 from rkrp_runtime.sharing.regions import Region
 
 IDLE_SECONDS = 60.0
+"""How long a released segment is kept for its owner's next job."""
 _REMOTE_IDLE_FRACTION = 1 / 6
-"""The master is not told when a gRPC client has gone, so it waits less long for such a client's next job."""
+"""The part of `IDLE_SECONDS` that applies to gRPC clients, since the master is not told when one has gone."""
 _BUDGET_FRACTION = 0.5
+"""The part of the master's memory budget that all segments together may take."""
 _DESCRIPTORS_FOR_EACH = 5
-"""A region takes two, and connections need the rest."""
+"""How much of the limit on open files is allowed for each region. It takes two, and connections the rest."""
 _MOST_REGIONS = 4096
+"""The most regions at once, however high the limit on open files is."""
 
 
 @dataclass(eq=False)
 class Owner:
-    """A client that has a local socket, or all those that have none."""
+    """The client for which segments are made: one that has a local socket, or all those that have none.
+
+    Attributes:
+        gone: Whether the client has disconnected, so that its segments are not worth keeping.
+    """
 
     gone: bool = False
 
 
 @dataclass(eq=False)
 class Segment:
-    """A region, and who has mapped it."""
+    """A region of shared memory, with what decides who may reuse it.
+
+    Attributes:
+        purpose: What the region is used for, such as one worker's result slot. It never changes.
+        viewers: The connections of the peers that have been told to map the region.
+    """
 
     region: Region
     owner: Owner
@@ -46,21 +61,24 @@ class Segment:
 
     @property
     def size_bytes(self) -> int:
-        """Of the region."""
+        """The size of the region, which may be more than was asked for."""
         return len(self.region.bytes)
 
     def show(self, connection: LocalConnection, *, writable: bool = False) -> None:
-        """Have a peer map it, unless it has."""
+        """Have a peer map the region, unless it has already been told to."""
         if connection not in self.viewers:
             self.viewers.add(connection)
             connection.show(self.region, writable=writable)
 
 
 class SegmentPool:
-    """Lends lots from what jobs leave of the memory budget, and from no more than half of it.
+    """Lends segments from what jobs leave of the memory budget, and from no more than half of the budget.
 
     Attributes:
-        remote_clients: Owns the regions in which the blocks and results of gRPC calls pass to workers.
+        held_bytes: The size of all segments, lent or idle. Admission's budget is always smaller by this much.
+        remote_clients: The owner of the segments in which gRPC calls' blocks and results pass to workers.
+        _places: How many more regions may be made.
+        _idle: The released segments, the longest idle first, each with the timer that will drop it.
     """
 
     def __init__(self, admission: Admission, budget_bytes: int) -> None:
@@ -74,11 +92,15 @@ class SegmentPool:
 
     @property
     def lent_bytes(self) -> int:
-        """What could not be freed at once."""
+        """The size of the segments that are in use, and so could not be freed at once."""
         return self.held_bytes - sum(segment.size_bytes for segment in self._idle)
 
     async def lend(self, owner: Owner, purpose: Hashable, size: int) -> Segment | None:
-        """None if there is no room."""
+        """Reserve a segment of at least `size` bytes, or return None if there is no room.
+
+        An idle segment with this owner and purpose is reused, unless it is over four times too large.
+        Otherwise idle segments are dropped until a new one fits.
+        """
         size = max(size + -size % mmap.PAGESIZE, mmap.PAGESIZE)
         suitable = [
             segment for segment in self._idle if segment.owner is owner and segment.purpose == purpose
@@ -105,7 +127,10 @@ class SegmentPool:
             return None
 
     def release(self, segment: Segment) -> None:
-        """For a lot that nobody will write to again."""
+        """Take back a segment that nobody will write to again, and keep it for reuse.
+
+        It is dropped instead if its owner has gone, or if jobs are short of memory.
+        """
         if segment.owner.gone or self._admission.free_bytes < 0:
             self.drop(segment)
         else:
@@ -113,7 +138,11 @@ class SegmentPool:
             self._idle[segment] = asyncio.get_running_loop().call_later(seconds, self.drop, segment)
 
     def drop(self, segment: Segment, *, wipe: bool = True) -> None:
-        """Never use it again. Do not `wipe` one whose contents a peer may yet trust."""
+        """Free a segment for good, and tell its viewers to unmap it.
+
+        To `wipe` frees the pages even if a peer still maps them. Do not wipe a segment whose contents a peer
+        may still be relying on.
+        """
         if timer := self._idle.pop(segment, None):
             timer.cancel()
         while segment.viewers:
@@ -122,17 +151,18 @@ class SegmentPool:
         asyncio.get_running_loop().run_in_executor(None, lambda: segment.region.close(wipe=wipe))
 
     def make_room(self, need_bytes: int) -> None:
-        """Drop idle lots, the oldest first, until a job that needs this much would not wait for them."""
+        """Drop idle segments, the oldest first, until a job that needs this much would not wait for them."""
         while self._idle and self._admission.free_bytes < need_bytes:
             self.drop(next(iter(self._idle)))
 
     def dismiss(self, owner: Owner) -> None:
-        """Keep nothing for it any more."""
+        """Drop the idle segments of a client that has gone. Its others are dropped when they are released."""
         owner.gone = True
         for segment in [segment for segment in self._idle if segment.owner is owner]:
             self.drop(segment)
 
     def _count(self, regions: int, size: int) -> None:
+        """Account for regions that are made, or with negative numbers for regions that are freed."""
         self._places -= regions
         self.held_bytes += size
         self._admission.resize(-size)

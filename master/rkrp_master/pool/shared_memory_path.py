@@ -1,8 +1,11 @@
-"""One job's blocks and results, through shared memory.
+"""The data path on which a job's blocks and results pass through shared memory.
 
-A plain block of an operand that the client put in a region is read where it lies. Any other is written to a
-region once. A worker maps those read-only, and writes to a slot that no other worker has. The result is
-copied from there before anything looks at it, and a slot whose task did not end well is never used again.
+A plain block of an operand that the client put in a region is read where it lies. Any other block is written
+to a region: once for the job if tasks may share it, and otherwise for its own task. Small factors and results
+go in the messages on the local socket instead.
+
+A worker maps blocks read-only, and writes its result to a slot, a region that no other worker has. The result
+is copied from there before anything looks at it, and a slot whose task did not end well is never used again.
 """
 
 import asyncio
@@ -28,10 +31,18 @@ from rkrp_runtime.sharing.connections import INLINE_BYTES
 
 T = TypeVar("T")
 _Placed = tuple[Segment, Array]
+"""A block in shared memory: its segment, and its entries there."""
 
 
 class SharedMemoryPath:
-    """`operands` is the client's region, if workers may see it."""
+    """Runs one job's tasks on local workers. Close it when the race has ended.
+
+    Attributes:
+        _operands: The segment in which the client put its operands, if there is one that workers may see.
+        _written: The blocks that are written once for the whole job, by name. None means there was no room.
+        _seen: The worker's id and block's name of each pair that has been counted as traffic, to count it
+            once.
+    """
 
     def __init__(
         self, segment_pool: SegmentPool, owner: Owner, operands: Segment | None, client: str
@@ -43,7 +54,10 @@ class SharedMemoryPath:
     async def compute(
         self, worker: Worker, local_worker: LocalWorker, work: Work, traffic: Traffic, priority: Priority
     ) -> Array:
-        """Raises `TaskError` with RESOURCE_EXHAUSTED if there is no room."""
+        """Run one task and return a copy of its result.
+
+        Raise `TaskError` with RESOURCE_EXHAUSTED if there is no room in shared memory.
+        """
         own: list[Segment] = []
         release: Callable[[Segment], None] = self._segment_pool.drop
         try:
@@ -75,7 +89,7 @@ class SharedMemoryPath:
                 release(segment)
 
     def close(self) -> None:
-        """For the end of the race."""
+        """Release the segments of the job's blocks, and cancel the writing of any that are unfinished."""
         for writing in self._written.values():
             if writing.done() and not writing.exception() and (placed := writing.result()):
                 self._segment_pool.release(placed[0])
@@ -83,6 +97,7 @@ class SharedMemoryPath:
         self._written.clear()
 
     def _in_place(self, block: Coded) -> _Placed | None:
+        """Return where a block lies in the client's own segment, or None if it is not there."""
         segment, view = self._operands, block.view
         return (
             (segment, view)
@@ -99,6 +114,10 @@ class SharedMemoryPath:
         traffic: Traffic,
         own: list[Segment],
     ) -> list[Term]:
+        """Put a factor's blocks in shared memory that the worker maps, and return the terms that name them.
+
+        Segments that serve only this task are added to `own`, for the caller to release.
+        """
         terms = []
         for block, weights in naming.blocks_of(
             factor, work, lambda b: b.name in self._written or bool(self._in_place(b))
@@ -124,6 +143,7 @@ class SharedMemoryPath:
         return terms
 
     async def _write(self, block: Coded, purpose: Hashable) -> _Placed | None:
+        """Encode a block into a segment of its own, or return None if there is no room."""
         if not (segment := await self._segment_pool.lend(self._owner, purpose, size_bytes(block))):
             return None
         try:
@@ -137,6 +157,7 @@ class SharedMemoryPath:
 
 
 async def _copy(source: Array, work: Work, traffic: Traffic) -> Array:
+    """Copy a result into the job's buffers, where no worker can change it."""
     if len(source) != work.result_bytes:
         raise TaskError("the result is malformed")
     result, _ = await work.buffers.allocate(len(source))
@@ -151,6 +172,7 @@ def _offset(segment: Segment, entries: Array) -> int:
 
 
 def _found(lent: T | None) -> T:
+    """Return what was lent, or raise `TaskError` if it is None because there was no room."""
     if lent is None:
         raise TaskError("there is no room for shared memory", "RESOURCE_EXHAUSTED")
     return lent

@@ -1,4 +1,11 @@
-"""The transport for one job. Each task takes the best road that is open to its worker, and else the next."""
+"""The transport for one job, which gets each task to its worker by the best data path that is open.
+
+The paths are tried in this order:
+
+1. Shared memory, if the worker has a local socket.
+2. gRPC, naming blocks that the worker caches, if it can and they are worth caching.
+3. gRPC, carrying both factors with the task.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -19,10 +26,15 @@ from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.shared_memory_path import SharedMemoryPath
 
 _STATUSES_TO_FALL_BACK_ON = ("NOT_FOUND", "RESOURCE_EXHAUSTED", HUNG_UP)
+"""The failures that another data path may avoid: a block has gone, there is no room, or the socket closed."""
 
 
 class PoolTransport:
-    """Close it when the race has ended. Workers share their time evenly among the values of `client`."""
+    """Runs one job's tasks on the pool's workers. Close it when the race has ended.
+
+    Args:
+        client: The name of the job's client. Workers share their time evenly among clients.
+    """
 
     def __init__(self, pool: Pool, shared: SharedMemoryPath, client: str, record: JobRecord) -> None:
         self.roster = pool.roster
@@ -38,7 +50,7 @@ class PoolTransport:
         return plan
 
     async def compute(self, worker: Worker, work: Work, traffic: Traffic, priority: Priority) -> Answer:
-        """Run one task."""
+        """Run one task on a worker, falling back from each data path to the next."""
         with self._pool.link_to(worker) as link:
 
             async def over_grpc(work: Work, names: naming.Names) -> Array:
@@ -70,6 +82,7 @@ class PoolTransport:
 
 @contextlib.contextmanager
 def _or_else_the_next_path() -> Iterator[None]:
+    """Suppress a `TaskError` that another data path may avoid, so that the caller goes on to try one."""
     try:
         yield
     except TaskError as error:
