@@ -24,18 +24,26 @@ from rkrp_runtime.logs import log
 T = TypeVar("T")
 
 _RETRY_SECONDS = 5.0
+"""The pause before reading again after running short of memory or descriptors. The value is a judgement."""
 
 
 class Catalog:
-    """It is empty until `run` has scanned the folder. `changing` is held while anyone changes a name.
+    """The matrices in the data folder that have not been opened. It is empty until `run` has scanned them.
+
+    A shortage, below, is the message for a read that failed for lack of memory or file descriptors. It says
+    nothing against the matrix, so the read can be tried again.
 
     Attributes:
         by_name: The matrices that have not been opened, replaced, deleted or found to be damaged.
-        by_id: The same.
-        charge_bytes: What they count against the budget.
-        damaged: What is wrong with each matrix that cannot be used, by its key.
+        by_id: The same matrices, by id.
+        charge_bytes: What those matrices count against the budget for stored matrices.
+        damaged: What is wrong with each matrix that cannot be used, by its key in the folder.
         scanned: Set once every matrix is either in `by_name` or in `damaged`.
         checked: Set once every matrix has been checked.
+        _changing: The registry's lock, which is held while anyone changes a name.
+        _keys: The keys of the matrices that were in the folder at the start.
+        _unchecked: The matrices in `by_name` that have not yet passed their check.
+        _checks: The checks that are running.
     """
 
     def __init__(self, folder: Folder | None, changing: asyncio.Lock) -> None:
@@ -74,7 +82,11 @@ class Catalog:
         log("data folder checked", matrices=len(self._keys), damaged=len(self.damaged))
 
     async def take(self, saved: Saved) -> Entry | None:
-        """Check and open a matrix, and forget it. Return None if it is damaged, or is no longer here."""
+        """Check and open a matrix, and remove it from the catalog.
+
+        Return None if it is damaged, or was taken, replaced or deleted meanwhile. A shortage raises
+        `LimitError`.
+        """
         assert self._folder
         if shortage := await self._check(saved):
             raise LimitError(shortage)
@@ -101,6 +113,7 @@ class Catalog:
                 check.cancel()
 
     async def _scan(self, folder: Folder) -> None:
+        """Read every manifest, and list each matrix as unchecked or as damaged."""
         found: dict[str, Saved | str] = {}
         while shortage := await _in_own_thread(_describe_all, folder, self._keys, found):
             await _pause(shortage)
@@ -114,7 +127,11 @@ class Catalog:
         self.scanned.set()
 
     async def _check(self, saved: Saved) -> str:
-        """Wait for the check of a matrix, which outlasts its waiters. Return why it could not be made."""
+        """Wait for a matrix's check, starting it if need be.
+
+        Return why the check could not be made, or an empty string. It goes on even if its waiters are
+        cancelled.
+        """
         if saved not in self._unchecked:
             return ""
         if not (check := self._checks.get(saved)):
@@ -125,6 +142,7 @@ class Catalog:
         return check.result()
 
     async def _read_through(self, saved: Saved) -> str:
+        """Check a matrix's SHA-256, and condemn the matrix if it differs. Return any shortage."""
         assert self._folder
         try:
             await _in_own_thread(self._folder.check, saved)
@@ -138,6 +156,7 @@ class Catalog:
         return ""
 
     async def _condemn(self, saved: Saved, cause: str) -> None:
+        """Move a matrix to `damaged`, unless it has left the catalog meanwhile."""
         async with self._changing:  # its files may be missing only because it is being replaced
             if self._has(saved):
                 self.forget(saved.name)
@@ -174,7 +193,10 @@ def describe(saved: Saved, workers: int) -> StoredMatrix:
 
 
 def _describe_all(folder: Folder, keys: list[str], found: dict[str, Saved | str]) -> str:
-    """Add each matrix, or what is wrong with it, to `found`. Return any shortage that stopped that."""
+    """Add each matrix, or what is wrong with it, to `found`. Return any shortage that stopped the scan.
+
+    Called again with the same `found`, it goes on from where it stopped.
+    """
     for key in keys[len(found) :]:
         checkpoint()
         try:
@@ -187,7 +209,7 @@ def _describe_all(folder: Folder, keys: list[str], found: dict[str, Saved | str]
 
 
 async def _in_own_thread(function: Callable[..., T], *arguments: object) -> T:
-    """A slow disk must not hold up the threads that jobs share."""
+    """Call a function in a thread of its own. A slow disk must not hold up the threads that jobs share."""
     with own_threads():
         return await in_thread(function, *arguments)
 

@@ -1,7 +1,11 @@
 """Named matrices on disk. docs/stored.md has the format.
 
-A matrix is staged in full, under a name that loading ignores, and then one rename makes it the current one.
-So a kill at any moment leaves the old matrix or the new. Every method blocks.
+Each name has a subfolder, with a manifest and the .npy files of the matrix whose id the manifest gives. A new
+matrix is staged in full, in a `.partial-` folder that loading ignores, and then one rename makes it current.
+For a new name, that is the rename of the staged folder. Otherwise the new files are first moved in beside the
+old, and it is the rename of the manifest. So a kill at any moment leaves the old matrix or the new.
+
+Every method blocks.
 """
 
 import contextlib
@@ -26,6 +30,7 @@ from rkrp_master.store import matrix_files
 from rkrp_master.store.stored import Entry
 
 FORMAT = 1
+"""The version of the format, which each manifest records."""
 _MANIFEST = "manifest.json"
 _PARTIAL = ".partial-"
 _ID = re.compile(r"[0-9a-f]{8}-[0-9a-f]{16}")
@@ -33,7 +38,7 @@ _KEY = re.compile(r"[0-9a-f]{64}")
 
 
 def key_of(name: str) -> str:
-    """The folder for a name, which is therefore never part of a path."""
+    """Return the key of a name, which is what its subfolder is called. So no name is ever part of a path."""
     return hashlib.sha256(name.encode()).hexdigest()
 
 
@@ -60,10 +65,11 @@ class Saved:
 
 
 class Folder:
-    """It is this process's alone until the process ends.
+    """A data folder. Opening it locks it against other masters until this process ends.
 
     Attributes:
-        first_keys: The keys of the matrices that were there when it was opened.
+        first_keys: The keys of the matrices that were there when the folder was opened.
+        _garbage: The folders of deleted and unfinished matrices that have yet to be removed.
     """
 
     def __init__(self, path: Path) -> None:
@@ -85,7 +91,12 @@ class Folder:
         self._garbage = {path / name for name in names if name.startswith(_PARTIAL)}
 
     def describe(self, key: str) -> Saved:
-        """Read what a matrix is, but not its entries, and remove what an unfinished write left beside it."""
+        """Read a matrix's manifest and headers, and remove what an unfinished write left beside it.
+
+        Raises:
+            DamageError: The matrix cannot be used.
+            LimitError: The process is short of memory or file descriptors.
+        """
         home = self._path / key
         with _reading("a matrix", home / _MANIFEST):
             manifest = json.loads((home / _MANIFEST).read_bytes())
@@ -140,7 +151,7 @@ class Folder:
                 os.fsync(file.fileno())
             _sync(staging)
             staged = dataclasses.replace(entry, values=matrix_files.load(files))
-            checkpoint()  # whoever has given up by now may have called `discard` too soon
+            checkpoint()  # a cancelled caller's `discard` may have run before these files were written
         except BaseException as error:
             self.discard(entry.id)
             if isinstance(error, OSError):
@@ -182,7 +193,7 @@ class Folder:
         self.collect_garbage()
 
     def remove(self, name: str) -> None:
-        """Delete a matrix. It raises as `commit` does."""
+        """Delete a matrix. It raises `LimitError` and `OutcomeUnknownError` as `commit` does."""
         doomed = self._staging(secrets.token_hex(16))
         try:
             with contextlib.suppress(FileNotFoundError):
@@ -194,9 +205,9 @@ class Folder:
         self.collect_garbage()
 
     def collect_garbage(self) -> None:
-        """Remove the folders of deleted and unfinished matrices. One that will not go is tried next time.
+        """Remove the folders of deleted and unfinished matrices. Any that remains is tried again next time.
 
-        NFS keeps a deleted file, under a name of its own, for as long as the file is mapped.
+        One may remain because NFS keeps a deleted file, under a name of its own, while the file is mapped.
         """
         for path in self._garbage.copy():
             shutil.rmtree(path, ignore_errors=True)
@@ -209,7 +220,7 @@ class Folder:
 
 @contextlib.contextmanager
 def _reading(what: str, path: Path) -> Iterator[None]:
-    """Blame a failure on this file, unless it is the process that has run short of something."""
+    """Turn a failure into a `DamageError` that names this file, or `LimitError` if the process ran short."""
     try:
         yield
     except (DamageError, LimitError):
@@ -235,7 +246,7 @@ def _cannot_write(error: OSError) -> LimitError:
 
 @contextlib.contextmanager
 def _moving(source: Path) -> Iterator[None]:
-    """Surround a rename, and let its error through only if it has not happened.
+    """Surround a rename, and let its error through only if the rename has not happened.
 
     NFS may report an error for a rename that it has made, as when its server restarts before answering.
     """
@@ -248,7 +259,10 @@ def _moving(source: Path) -> Iterator[None]:
 
 
 def _tidy(home: Path, stored_id: str) -> None:
-    """Remove the files of the matrix that was replaced, or of one that was about to replace this."""
+    """Remove the files of every matrix but this one from a name's subfolder.
+
+    They belong to a matrix that was replaced, or to one whose commit did not finish.
+    """
     with contextlib.suppress(OSError):
         _unlink(
             [path for path in home.glob("*.npy") if (found := _ID.match(path.name)) and found[0] != stored_id]
@@ -262,7 +276,10 @@ def _unlink(paths: list[Path]) -> None:
 
 
 def _confirm(folder: Path, change: str) -> None:
-    """Make a rename durable. It has happened already, so a failure must not say that nothing has changed."""
+    """Make a rename durable, or raise `OutcomeUnknownError`.
+
+    The rename has happened already, so a failure must not say that nothing has changed.
+    """
     try:
         _sync(folder)
     except OSError as error:

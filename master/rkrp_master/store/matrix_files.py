@@ -15,6 +15,7 @@ from rkrp_codes.partition import Array, is_sparse
 from rkrp_proto import dtypes, sparse
 
 _CHUNK_BYTES = 1 << 20
+"""How much is written or hashed between checks for cancellation."""
 
 
 def parts(values: Any) -> dict[str, Array]:
@@ -26,7 +27,10 @@ def parts(values: Any) -> dict[str, Array]:
 
 
 def save(path: Path, array: Array) -> str:
-    """Write a part durably, and return its SHA-256. `numpy.save` would hide the reason for a failure."""
+    """Write a part durably, and return its SHA-256.
+
+    It does not use `numpy.save`, which would hide the reason for a failure.
+    """
     header, description = io.BytesIO(), np.lib.format.header_data_from_array_1_0(array)
     np.lib.format.write_array_header_1_0(header, description)
     entries = np.ascontiguousarray(array.T if description["fortran_order"] else array).reshape(-1).view("u1")
@@ -53,7 +57,7 @@ def digest(path: Path) -> str:
 
 
 def mapped(path: Path) -> Array:
-    """Map a part, which reads only its header."""
+    """Map a part's file read-only. Only its header is read now."""
     return np.asarray(np.lib.format.open_memmap(path, "r"))
 
 

@@ -25,7 +25,7 @@ from rkrp_master.engine.transport import Transport
 from rkrp_master.store.stored import Orientation, Stored
 
 _TERMS_FOR_EACH_ENTRY = 100
-"""Moving and checking an entry takes about as long as this many multiplications."""
+"""About how many multiplications take as long as moving and checking one entry. It is a rough estimate."""
 
 
 @dataclass(frozen=True)
@@ -38,26 +38,32 @@ class StoredOperand:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """As it is multiplied."""
+        """The operand's shape, after any transposition."""
         return tuple(self.orientation(on_right=False).factor.values.shape)
 
     @property
     def dtype(self) -> DType:
-        """Of its entries."""
         dtype: DType = self.stored.values.dtype
         return dtype
 
     def orientation(self, *, on_right: bool) -> Orientation:
-        """As A, or as Bᵀ."""
+        """Return the orientation that is this operand's factor: A on the left, or Bᵀ on the right."""
         return self.stored.orientations[self.transposed != on_right]
 
 
 class Arrangement:
-    """For a job with a stored operand. If both are, the larger leads.
+    """Rearranges and runs a job that has a stored operand, so that the stored matrix is the left factor.
+
+    That operand is called the lead. If both are stored, the larger leads.
 
     Attributes:
-        orientation: The left factor of the job as it is run.
-        swapped: Whether that is the caller's b.
+        orientation: The lead, as the left factor of the job as it is run.
+        swapped: Whether the lead is the caller's b, so that the product must be transposed.
+        _both: Whether both operands are stored.
+        _conjugates: Whether the lead is complex and conjugated, so that the product must be conjugated.
+        _conjugates_other: Whether the other operand's entries must be conjugated before the job runs.
+        _uses_shares: Whether the job may run on the lead's shares. If not, it uses the master's copy.
+        _open_code: The code for a job on the master's copy, with m, n and parity left to the planner.
     """
 
     def __init__(self, a: StoredOperand | None, b: StoredOperand | None) -> None:
@@ -67,7 +73,7 @@ class Arrangement:
         self.orientation, self._both = lead.orientation(on_right=self.swapped), bool(other)
         self._conjugates = lead.conjugated and lead.dtype.kind == "c"
         self._conjugates_other = self._conjugates != bool(other and other.conjugated)
-        # Shares take the other factor as it is, which its own scheme may forbid.
+        # Holders are sent the other factor uncoded, which a scheme with no plain tasks forbids.
         other_code = other.stored.orientations[0].code if other else Code()
         self._uses_shares = other_code.has_plain_tasks and self.orientation.suits_shares
         asked = self.orientation.code if other_code.has_plain_tasks else other_code
@@ -75,16 +81,16 @@ class Arrangement:
 
     @property
     def code(self) -> Code:
-        """The job's, as far as that is known."""
+        """The job's code, as far as it is known before planning: that of the shares, if they may be used."""
         return self.orientation.plan.code if self._uses_shares else self._open_code
 
     def forgo_shares(self) -> bool:
-        """Have the master's copy serve. False if it was going to."""
+        """Make the job use the master's copy and not the shares. Return False if it was going to already."""
         used, self._uses_shares = self._uses_shares, False
         return used
 
     async def conjugated(self, other: Factor, buffers: Buffers) -> Factor:
-        """The right factor of the job as it is run."""
+        """Return the right factor of the job as it is run: `other`, or if need be a conjugated copy."""
         values = other.values
         if not (self._conjugates_other and values.dtype.kind == "c"):
             return other
@@ -94,26 +100,30 @@ class Arrangement:
         return Factor(await offload(values.size, np.conjugate, values, copy))
 
     def operands(self, a: Factor, b: Factor, tolerance: float | None) -> Operands:
-        """Return the job's operands. Stored integers stay uncut, as their shares are, if that is cheaper."""
+        """Return the job's operands.
+
+        Shares hold integers whole. So stored integers are not cut into limbs, unless cutting them is cheaper
+        even though the stored matrix must then be sent.
+        """
         uncut = Operands(a, b, tolerance, self.orientation.precision)
         cut = with_fewest_limbs(uncut)
         return uncut if _cost(uncut, sends_a=False) <= _cost(cut, sends_a=True) else cut
 
     def plan(self, operands: Operands, roster: Roster, max_tasks: int) -> Plan:
-        """What the job would get."""
+        """Return the plan that the job would get, without running it."""
         return self._on_shares(operands, roster) or jobs.plan_for(
             with_fewest_limbs(operands), self._open_code, roster, max_tasks
         )
 
     async def prepare(self, operands: Operands, roster: Roster, seconds: float) -> None:
-        """Make the shares that the job would use, waiting no longer than this."""
+        """Make the shares that the job would use, and wait at most `seconds` for them to be placed."""
         if roster.available() and self._on_shares(operands, roster):
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
                     await self.orientation.prepare(operands.precision)
 
     async def multiply(self, transport: Transport, job: jobs.Job, max_tasks: int) -> Rows:
-        """On the shares, or from the master's copy where they cannot serve."""
+        """Run the job on the shares, or from the master's copy where they cannot serve."""
         shares, operands = self.orientation.shares, job.operands
         if shares and shares.precision == operands.precision and self._on_shares(operands, transport.roster):
             enough = shares.plan.code.refill or len(shares.keeper.holders()) >= shares.plan.m
@@ -131,7 +141,7 @@ class Arrangement:
         return await jobs.multiply(transport, job, self._open_code, max_tasks)
 
     async def restored(self, product: Rows, buffers: Buffers) -> Rows:
-        """The caller's product, given that of the job as it was run."""
+        """Return the caller's product, by transposing and conjugating the job's result as needed."""
         if not (self.swapped or self._conjugates):
             return product
         matrix = await jobs.decoded(product, buffers)
@@ -140,6 +150,7 @@ class Arrangement:
         return AtHand(matrix.T if self.swapped else matrix)
 
     def _on_shares(self, operands: Operands, roster: Roster) -> Plan | None:
+        """Return the plan for running the job on shares, or None if they do not suit it."""
         if not self._uses_shares or operands.limbs[0] > 1 or 0 in operands.shape:
             return None
         plan = jobs.plan_for_stored(operands, self.orientation.plan, roster)

@@ -1,7 +1,11 @@
 """All of a master's stored matrices: their ids, their names, and the budget for them.
 
-A name changes in two steps. `prepare` does all that is slow or may fail, and leaves the matrix pending, where
-nobody can see it. `commit` then gives it the name. A draft that ends between the two leaves no trace.
+Every new matrix starts as a draft, which reserves its room. One with no name is stored by `prepare`, and is
+removed when its draft ends, with the client's call.
+
+A name changes in two steps, so that an error means that it did not change. `prepare` does all that is slow or
+may fail, and leaves the matrix pending, where nobody can see it. `commit` then gives it the name. A draft
+that ends between the two leaves no trace.
 """
 
 import asyncio
@@ -28,15 +32,22 @@ from rkrp_runtime.logs import log
 T = TypeVar("T")
 
 _LARGEST_IN_MEMORY_BYTES = 64 << 20
+"""The largest matrix whose master's copy is kept in memory and not spooled. The value is a judgement."""
 _IN_MEMORY_FRACTION = 8
+"""The copies in memory together take at most the memory budget divided by this. The value is a judgement."""
 _LONGEST_NAME = 255
 
 
 @dataclass(eq=False)
 class Draft:
-    """Room for a matrix that is yet to come. Its entries belong in `buffers`.
+    """The room that is reserved for a matrix that is yet to be stored.
 
     Attributes:
+        id: The id that the matrix will have.
+        name: The name that it will have, or empty for none.
+        buffers: Where its entries are to be allocated.
+        charge_bytes: What it counts against the budget for stored matrices.
+        memory_bytes: What its entries may take of the master's memory. Zero if they are spooled.
         committing: Whether its commit has begun, after which it is too late to drop it.
         decided: Set once the matrix has been committed, or never can be.
     """
@@ -51,11 +62,21 @@ class Draft:
 
 
 class Registry:
-    """An id begins with that of the master that made it, to tell a restart from a release.
+    """Stores, finds and deletes matrices, within the budget.
+
+    A name is in at most one of `_named` and the catalog.
 
     Attributes:
-        matrices: Those that are open, by id.
-        catalog: Those in the data folder that are not.
+        matrices: The matrices that are open, which means ready for jobs, by id.
+        catalog: The matrices in the data folder that have not been opened.
+        _open_charge_bytes: The sum of `charge_bytes` over `matrices`.
+        _open_memory_bytes: The sum of `memory_bytes` over `matrices`.
+        _named: The open matrices that have a name, by name.
+        _drafts: The drafts whose matrices are not yet in `matrices`.
+        _pending: The named matrices that are prepared and await their commit, by id.
+        _master_id: Drawn at each start. It begins every new id, so that `find` can tell a matrix that was
+            released from one that was lost in a restart.
+        _changing: Held while a name changes, on disk and here.
     """
 
     def __init__(
@@ -80,7 +101,7 @@ class Registry:
 
     @property
     def used_bytes(self) -> int:
-        """Of the budget."""
+        """How much of the budget for stored matrices is taken, by matrices open or not, and by drafts."""
         drafted = sum(draft.charge_bytes for draft in self._drafts)
         return self._open_charge_bytes + self.catalog.charge_bytes + drafted
 
@@ -104,7 +125,11 @@ class Registry:
 
     @contextlib.contextmanager
     def draft(self, shape: tuple[int, int], nonzeros: int | None, dtype: DType, name: str) -> Iterator[Draft]:
-        """Hold room for a matrix, once the folder is scanned. Unless it is committed, it goes at the end."""
+        """Reserve room for a new matrix, or raise `LimitError`. The catalog must have been scanned.
+
+        When the block ends, the matrix is dropped, unless it has a name and its commit has begun. The room of
+        a matrix that it would replace counts as free.
+        """
         if 0 in shape:
             raise InvalidArgumentError(f"a {shape[0]} × {shape[1]} matrix has no entries to store")
         if name and not (name.isprintable() and len(name) <= _LONGEST_NAME):
@@ -133,7 +158,10 @@ class Registry:
                 self._remove(stored)
 
     async def prepare(self, draft: Draft, values: Any, code: Code) -> Stored:
-        """Store a matrix that has no name. Make one that has a name pending, on disk if there is a folder."""
+        """Store a draft's entries. A matrix with no name can be used at once.
+
+        A named one is written to the data folder, if there is one, and is pending until `commit`.
+        """
         entry = Entry(draft.id, draft.name, code, values)
         if self._folder and draft.name:
             entry = await in_thread(self._folder.stage, entry)
@@ -145,22 +173,25 @@ class Registry:
         return stored
 
     async def commit(self, name: str, stored_id: str) -> str:
-        """Give a matrix its name if it is pending. Return the id that the name then stands for, if any."""
+        """Give a pending matrix its name, and return the id that the name then stands for, or "" if none.
+
+        If the matrix is not pending, nothing changes, so the call is safe to repeat.
+        """
         await self.catalog.scanned.wait()
         return await _to_the_end(self._commit(name, stored_id))
 
     async def names_decided(self) -> None:
-        """Wait until no name is about to be replaced."""
+        """Wait until each named draft that exists now has been committed or dropped."""
         for draft in [each for each in self._drafts if each.name]:
             await draft.decided.wait()
 
     async def delete(self, name: str, stored_id: str = "") -> None:
-        """Drop a named matrix, unless it is not the one with this id."""
+        """Delete a named matrix. Raise `NotStoredError` if there is none, or it lacks the given id."""
         await self.catalog.scanned.wait()
         await _to_the_end(self._delete(name, stored_id))
 
     async def named(self, name: str) -> Stored:
-        """Return the matrix with a name, opened if need be. Raises with the reason if there is none."""
+        """Return the matrix with a name, opened if need be, or raise `NotStoredError` with the reason."""
         await self.catalog.scanned.wait()
         await self._open(self.catalog.by_name.get(name))
         if stored := self._named.get(name):
@@ -168,13 +199,13 @@ class Registry:
         raise self._no_such_name(name)
 
     async def open(self, stored_id: str) -> None:
-        """Let `find` find a matrix that is in the data folder, which may mean waiting for its check."""
+        """Open a matrix that is still in the catalog, so that `find` finds it. It may await its check."""
         if stored_id not in self.matrices:
             await self.catalog.scanned.wait()
             await self._open(self.catalog.by_id.get(stored_id))
 
     def find(self, stored_id: str) -> Stored:
-        """Raises with the likely reason if there is no such matrix."""
+        """Return the open matrix with an id, or raise `NotStoredError` with the likely reason."""
         if (stored := self.matrices.get(stored_id)) and not stored.released.is_set():
             return stored
         if stored_id.startswith(f"{self._master_id}-"):
@@ -197,9 +228,8 @@ class Registry:
             if stored_id in self._pending and self._pending[stored_id][0].name == name:
                 draft, entry, stored = self._pending.pop(stored_id)
                 draft.committing = True
-                if not stored.orientations[
-                    0
-                ].shares:  # it may try again in the room that the old matrix leaves
+                # With no shares, start afresh: they may fit in the room that the old matrix leaves.
+                if not stored.orientations[0].shares:
                     stored.close()
                     stored = self._stored(entry, draft.memory_bytes)
                 try:
@@ -226,7 +256,7 @@ class Registry:
             await self._change(lambda folder: folder.remove(name), forget)
 
     async def _change(self, on_disk: Callable[[Folder], None], in_memory: Callable[[], None]) -> None:
-        """Make a change in the folder, and then here, so that the two agree whatever fails."""
+        """Make a change in the folder, and then in memory, so that the two agree whatever fails."""
         try:
             if self._folder:
                 await asyncio.to_thread(on_disk, self._folder)
@@ -252,6 +282,7 @@ class Registry:
         )
 
     def _publish(self, draft: Draft, stored: Stored) -> None:
+        """Replace a draft with its matrix, which clients can then find."""
         self._drafts.discard(draft)
         self._add(stored)
         rows, columns = stored.values.shape
@@ -266,6 +297,7 @@ class Registry:
         self._open_memory_bytes += stored.memory_bytes
 
     def _vacate(self, name: str) -> None:
+        """Forget the matrix that has a name, whether it is open or not. The disk is not touched."""
         self.catalog.forget(name)
         if stored := self._named.pop(name, None):
             self._remove(stored)
@@ -291,7 +323,7 @@ class Registry:
 
 
 async def _to_the_end(change: Coroutine[Any, Any, T]) -> T:
-    """The shelf must come to agree with the disk even if the caller goes."""
+    """Run a change to its end even if the caller is cancelled, so that the registry agrees with the disk."""
     (changing := asyncio.create_task(change)).add_done_callback(abandon)
     try:
         return await asyncio.shield(changing)

@@ -17,20 +17,23 @@ from rkrp_master.pool.membership import Pool
 from rkrp_master.store.shares import ShareKeeper
 
 _SCALE_BYTES = 96
-"""For each row: its scale and its secret."""
+"""The memory allowed for each row's scale and its entries of the check's secret. It is an estimate."""
 _SKETCH_BYTES = 32
-"""For each column, and each block or segment."""
+"""The memory allowed for the sketch, for each column in each block or segment of rows. It is an estimate."""
 
 
 class TableRoom:
-    """The memory for stored matrices' scales and checks, which cannot be spooled as their entries can."""
+    """The memory budget for stored matrices' tables: their scales, and the sketches that check results.
+
+    Unlike a matrix's entries, these cannot be spooled to disk.
+    """
 
     def __init__(self, size_bytes: int) -> None:
         self._free_bytes = size_bytes
 
     @contextlib.contextmanager
     def hold(self, shape: tuple[int, ...], dtype: DType, m: int) -> Iterator[None]:
-        """Take what a set of shares needs, meanwhile. Raises if there is no room."""
+        """Reserve the tables of a set of shares with m blocks, or raise `LimitError` if there is no room."""
         segments = m + most_segments(shape[0], shape[1])
         size = shape[0] * _SCALE_BYTES + shape[1] * segments * _SKETCH_BYTES * (2 if dtype.kind == "c" else 1)
         if size > self._free_bytes:
@@ -47,7 +50,16 @@ class TableRoom:
 
 @dataclass
 class ShareSet:
-    """It goes when its last user leaves."""
+    """The shares of one matrix, with what a job needs to use them. It is freed when its last user leaves.
+
+    Attributes:
+        plan: The code of the shares.
+        sketch: The matrix's part of the check on results, computed once for all jobs.
+        keeper: Keeps the shares on the workers.
+        share_bytes: The mean size of one share.
+        _held: Closes the keeper and gives back the tables' memory.
+        _users: How many `in_use` blocks are open.
+    """
 
     plan: Plan
     precision: DType
@@ -61,7 +73,10 @@ class ShareSet:
     async def make(
         cls, stored_id: str, factor: Factor, plan: Plan, precision: DType, pool: Pool, tables: TableRoom
     ) -> "ShareSet":
-        """Begin to place the shares. Use the result at once."""
+        """Make a set of shares, and begin to place them on workers.
+
+        Enter `in_use` on the result at once, since only leaving that block frees it.
+        """
         with contextlib.ExitStack() as held:
             held.enter_context(tables.hold(factor.values.shape, factor.values.dtype, plan.m))
             with own_threads():
@@ -71,7 +86,7 @@ class ShareSet:
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
-        """Keep it meanwhile."""
+        """Keep the shares on their workers while the block runs, and free them if no other user is left."""
         self._users += 1
         try:
             yield
@@ -82,7 +97,8 @@ class ShareSet:
 
 
 def _prepare(factor: Factor, plan: Plan, precision: DType) -> tuple[Sketch, list[Coded], int]:
-    # Learn now whatever a job would otherwise have to read A for.
+    """Scale a matrix, and return its sketch, its shares and their mean size in bytes."""
+    # Fill the factor's cached properties now, so that no job has to read the matrix for them.
     _ = factor.whole, factor.values.dtype.kind in "biu" and factor.bits
     scaled = factor.scaled(precision, slice(0, factor.values.shape[1]))
     p, _q = schemes.coefficients(plan.code)

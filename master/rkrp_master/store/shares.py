@@ -1,4 +1,10 @@
-"""Keeping each share of a stored matrix on a worker of its own, through deaths and arrivals."""
+"""Keeping each share of a stored matrix on a worker of its own, as workers die and join.
+
+A share stays on its worker, the holder, for as long as its Keep call is open. Whenever a worker's state
+changes or a call ends, the keeper reconciles. It drops the shares of holders that are dead or resting, and
+sends each share that has no holder to the free worker with the most memory. A silent holder loses its share
+only if there is a free worker to take it.
+"""
 
 import asyncio
 import contextlib
@@ -16,10 +22,19 @@ from rkrp_master.pool.membership import Pool
 from rkrp_runtime.logs import log
 
 _RETRY_SECONDS = 2.0
+"""How long a worker whose Keep call failed is offered no share, so as not to retry in a loop. A judgement."""
 
 
 @dataclass
 class _Placement:
+    """One share on one worker, or on its way there.
+
+    Attributes:
+        share_id: The id by which tasks name the share. Each placement draws a new one.
+        call: The asyncio task that holds the Keep call open.
+        kept: Whether the worker has said that it has the whole share.
+    """
+
     worker: Worker
     share_id: str
     call: asyncio.Task[None] | None = None
@@ -27,7 +42,17 @@ class _Placement:
 
 
 class ShareKeeper:
-    """Places the shares, and replaces those that are lost, until it is closed."""
+    """Places the shares, and replaces those that are lost, until it is closed.
+
+    Attributes:
+        _placements: Where each share is, by its index. No worker has two, and a share may have no entry.
+        _shunned: The ids of the workers whose Keep call failed in the last `_RETRY_SECONDS`.
+        _refusal: The message for `placed` to raise, once any worker has had no room. It is never cleared.
+        _half_kept_at: When half of the placements were first kept. Infinite until then.
+        _wake: Set to have the placements reconciled.
+        _changed: Set to have `placed` look at the placements again.
+        _keeper: The asyncio task that reconciles.
+    """
 
     def __init__(self, pool: Pool, stored_id: str, shares: list[Coded]) -> None:
         self._pool = pool
@@ -43,15 +68,15 @@ class ShareKeeper:
         self._keeper = asyncio.create_task(self._keep())
 
     def holders(self) -> dict[int, str]:
-        """The id of the worker that holds each share."""
+        """Return the id of each share's holder, by the share's index, for the shares that are in place."""
         return {index: p.worker.id for index, p in self._placements.items() if p.kept and _fit(p.worker)}
 
     def holder_names(self) -> list[str]:
-        """Their names."""
+        """Return the holders' names, in the order of their shares."""
         return [self._placements[index].worker.name for index in sorted(self.holders())]
 
     def share_id(self, index: int) -> str:
-        """What its holder calls a share. A share that has just been lost has an id that nobody knows."""
+        """Return the id by which a share's holder knows it. A lost share gets one that no worker knows."""
         return self._placements[index].share_id if index in self._placements else "lost"
 
     def discard(self, index: int, worker_id: str) -> None:
@@ -60,9 +85,10 @@ class ShareKeeper:
             self._drop(index)
 
     async def placed(self, grace_seconds: float = math.inf) -> None:
-        """Wait until no share is on its way to a live worker. Raises `LimitError` if one has no room.
+        """Wait until no share is on its way to a live worker. Raise `LimitError` if a worker had no room.
 
-        Once half are kept, the rest get as long again, and `grace_seconds` more.
+        With a finite `grace_seconds`, stragglers are not waited for: once half of the shares are kept, the
+        rest get as long again as those took, and `grace_seconds` more.
         """
         while True:
             self._changed.clear()
@@ -78,7 +104,7 @@ class ShareKeeper:
     def close(self) -> None:
         """Have the workers drop their shares."""
         self._keeper.cancel()
-        del self._keeper  # see `_drop`
+        del self._keeper  # a cancelled task keeps its frames, and so this keeper
         self._shares = []  # a timer may hold this keeper for a while
         for index in list(self._placements):
             self._drop(index)
@@ -91,12 +117,13 @@ class ShareKeeper:
                 await self._wake.wait()
 
     def _reconcile(self) -> None:
+        """Drop the shares of unfit holders, and send each share that has no holder to a free worker."""
         holding = {placement.worker for placement in self._placements.values()}
         spare = [w for w in self._pool.roster.available() if w not in holding and w.id not in self._shunned]
         spare.sort(key=lambda worker: worker.memory_bytes)
         for index, share in enumerate(self._shares):
             placement = self._placements.get(index)
-            # A silent holder may come back, so its share moves only if somebody has nothing better to do.
+            # A silent holder may come back, so its share moves only if a worker is free to take it.
             if placement and (not _fit(placement.worker) or (spare and placement.worker.state != "live")):
                 self._drop(index)
             if index not in self._placements and spare:
@@ -106,6 +133,7 @@ class ShareKeeper:
         self._changed.set()
 
     async def _hold(self, index: int, share: Coded, placement: _Placement) -> None:
+        """Run a placement's Keep call. If that fails, shun the worker for a while, and reconcile."""
         worker = placement.worker
 
         def on_kept() -> None:
@@ -141,4 +169,5 @@ class ShareKeeper:
 
 
 def _fit(worker: Worker) -> bool:
+    """Return whether a worker may go on holding a share. One that rests after wrong results may not."""
     return worker.state != "dead" and not worker.resting

@@ -1,4 +1,9 @@
-"""One stored matrix: the master's copy, and a set of shares for each way round that it is used."""
+"""One stored matrix: the master's copy, and a set of shares for each orientation in which it is used.
+
+Shares serve only the left factor of a product, so the transpose has a set of its own. A set is made when it
+is first needed, and made again for a higher precision or a pool that has doubled. The master's copy serves
+wherever there are no shares.
+"""
 
 import asyncio
 import contextlib
@@ -26,14 +31,22 @@ from rkrp_runtime.code_messages import code_to_proto
 from rkrp_runtime.logs import log
 
 _LEAST_CHARGE_BYTES = 1 << 20
+"""The least that a matrix counts against the budget, which bounds the number of tiny ones. A judgement."""
 _STORING_GRACE_SECONDS = 5.0
+"""The extra time that `settle` gives slow workers to receive their shares. The value is a judgement."""
 _RETRY_SECONDS = 60.0
-"""After workers had no room for a set of shares."""
+"""The wait before making shares again, after there was no room for a set. The value is a judgement."""
 
 
 @dataclass(frozen=True)
 class Entry:
-    """What a matrix is stored as. `code` is the one that was asked for."""
+    """A matrix's entries, with what it is stored under.
+
+    Attributes:
+        name: Empty if the matrix has none.
+        code: The code that was asked for, in which m and parity may be left open.
+        values: A NumPy array, or a SciPy sparse one.
+    """
 
     id: str
     name: str
@@ -42,10 +55,16 @@ class Entry:
 
 
 class Orientation:
-    """A stored matrix, or its transpose, as the factor that has shares.
+    """A stored matrix, or its transpose, as the left factor of products, with its shares.
 
     Attributes:
-        shares: None until they are needed, and while workers have no room for them.
+        factor: The master's copy.
+        code: The code that was asked for.
+        shares: The current set. None until one is needed, and while there is no room for it.
+        _hold: Keeps `shares` in use until they are replaced or closed.
+        _placing: The asyncio task that is making a new set, if one is.
+        _ready: Set when callers of `prepare` should stop waiting for that task.
+        _next_try: The monotonic time before which no set is made. Infinite if none ever will be.
     """
 
     def __init__(self, entry: Entry, values: Any, pool: Pool, tables: TableRoom) -> None:
@@ -59,18 +78,21 @@ class Orientation:
 
     @property
     def suits_shares(self) -> bool:
-        """Whether it may have shares. A hypersparse one's checks would take far more memory than it does."""
+        """Whether the matrix may have shares.
+
+        A hypersparse one may not, since its checks would take far more memory than its entries do.
+        """
         values = self.factor.values
         return not (self.factor.sparse and is_hypersparse(max(values.shape), values.nnz, min(values.shape)))
 
     @property
     def precision(self) -> DType:
-        """Of the shares."""
+        """The precision of the shares, or the matrix's own working precision if it has none."""
         return self.shares.precision if self.shares else working_precision(self.factor.values.dtype)
 
     @property
     def plan(self) -> Plan:
-        """Of the shares that it has, or would get now."""
+        """The plan of the current shares, or of those that would be made now if there are none."""
         return self.shares.plan if self.shares else self._fresh_plan()
 
     @property
@@ -90,7 +112,7 @@ class Orientation:
             await self._ready.wait()
 
     async def settle(self) -> None:
-        """The same for its own precision, with more patience."""
+        """Prepare shares in this matrix's own precision, and wait longer for slow workers than jobs do."""
         await self.prepare(self.precision)
         if self._placing:
             await asyncio.wait([self._placing])
@@ -108,6 +130,10 @@ class Orientation:
         self._adopt(None)
 
     async def _place(self, precision: DType) -> None:
+        """Make a new set of shares, and adopt it once it is placed.
+
+        If fewer than m shares found a holder and the pool now calls for another plan, start again.
+        """
         try:
             while self._wants(precision):
                 fresh = await ShareSet.make(
@@ -132,14 +158,20 @@ class Orientation:
         return time.monotonic() >= self._next_try and not self._has(precision)
 
     def _has(self, precision: DType) -> bool:
-        """Shares that were planned for half of the pool or less, as just after a restart, are made again."""
+        """Return whether the current shares are precise enough, and still suit the size of the pool.
+
+        Shares that were planned for half of the pool or less, as just after a restart, are made again.
+        """
         if not self.shares or self.shares.precision.itemsize < precision.itemsize:
             return False
         planned = self.shares.plan.tasks
         return len(self._pool.roster.workers) < 2 * planned or self._fresh_plan().tasks < 2 * planned
 
     def _fresh_plan(self) -> Plan:
-        """A code that has outgrown the pool gets its other shares when workers come."""
+        """Plan shares for the workers that are available now.
+
+        If the code asks for more workers than that, the other shares are placed when more workers come.
+        """
         values, asked = self.factor.values, (self.code.m or 1) + (self.code.parity or 0)
         return plan_shares(
             values.shape,
@@ -150,6 +182,7 @@ class Orientation:
         )
 
     def _adopt(self, shares: ShareSet | None) -> None:
+        """Make a set the current one. The old set is freed when its last job has ended."""
         self._hold.close()
         self.shares = shares
         if shares:
@@ -157,12 +190,15 @@ class Orientation:
 
 
 class Stored:
-    """One stored matrix.
+    """One stored matrix that is open for jobs.
 
     Attributes:
-        orientations: It, and its transpose.
-        released: Set once it is no longer wanted.
+        values: The master's copy of the entries.
+        orientations: The matrix as it was stored, and then its transpose.
+        released: Set once the matrix is no longer wanted.
         memory_bytes: What its entries take of the master's memory.
+        charge_bytes: What it counts against the budget for stored matrices.
+        _durable: Whether it is in the data folder, and so outlives the master.
     """
 
     def __init__(
@@ -178,7 +214,7 @@ class Stored:
         self.charge_bytes = charge_bytes(self.values.shape, self._nonzeros, self.values.dtype)
 
     def describe(self) -> StoredMatrix:
-        """For the client, and for the status."""
+        """Describe the matrix and its holders, for a client or for the status."""
         return StoredMatrix(
             id=self.id,
             rows=self.values.shape[0],
@@ -208,7 +244,7 @@ class Stored:
 def plan_shares(
     shape: tuple[int, ...], dtype: DType, code: Code, workers: int, density: float | None
 ) -> Plan:
-    """Raises unless the code suits so many workers."""
+    """Plan a matrix's shares, or raise `InvalidArgumentError` if the code does not suit so many workers."""
     problem = Problem(
         shape[0], shape[1], 1, single=working_precision(dtype).itemsize == 4, densities=(density, None)
     )
@@ -216,7 +252,7 @@ def plan_shares(
 
 
 def held_bytes(shape: tuple[int, ...], nonzeros: int | None, dtype: DType) -> int:
-    """The size of a dense or a sparse matrix."""
+    """Return the size of a matrix, which is dense if `nonzeros` is None and otherwise compressed by rows."""
     return (
         shape[0] * shape[1] * dtype.itemsize
         if nonzeros is None
@@ -225,5 +261,5 @@ def held_bytes(shape: tuple[int, ...], nonzeros: int | None, dtype: DType) -> in
 
 
 def charge_bytes(shape: tuple[int, ...], nonzeros: int | None, dtype: DType) -> int:
-    """What a matrix counts against the budget: its size in double precision, as its shares may be."""
+    """Return what a matrix counts against the budget: its size in double precision, as its shares may be."""
     return max(held_bytes(shape, nonzeros, np.result_type(dtype, np.float64)), _LEAST_CHARGE_BYTES)
