@@ -1,5 +1,10 @@
 """Sending a product: its final tiles during the race, and the rest as it is decoded.
 
+A small product goes in one message, unless an operand was streamed. Any other goes as a header and then in
+pieces. If the client accepts windows, each piece is a rectangle that is announced by its position, so tiles
+can go in any order. Otherwise the rows go in order, after the race. If the client has a region of shared
+memory, the entries are written there, and only the windows' positions are sent.
+
 The master never holds a whole copy of its own.
 """
 
@@ -24,18 +29,31 @@ from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime.streams import Stream
 
 Form = Literal["values", "data", "streamed"]
+"""How a matrix travels: as numbers in its header, as bytes in its header, or in chunks after it."""
 _Step = Callable[[], list[bytes]]
-"""Makes some messages. It may run in a thread."""
+"""Prepares one piece of the product, and returns its serialized messages. It may run in a thread."""
 
 _SHARED_STRIPS_AT_ONCE = 4
+"""How many times larger a step is in shared memory, where no message limits its size. It is a judgement."""
 _STEPS_AHEAD = 2
+"""How many steps are under way at once: one that is being sent, and the next."""
 
 
 class Download:
-    """One product, in the `form` asked for if it can take it, or into the bytes of a region at an offset.
+    """Sends one product to the client.
+
+    Args:
+        form: The form to send it in, if its size and type allow that.
+        shared: The bytes in shared memory to write it to instead, and their offset in the region.
+        in_windows: Whether the client accepts windows. With `shared`, it always does.
 
     Attributes:
         changed: Set whenever there are more tiles to send.
+        _matrix: The product's place in shared memory, or None if its entries go in messages.
+        _begun: Whether the header has been sent.
+        _taken: The tiles that have been offered. For each band of rows, as (start, stop), it maps each tile's
+            first column to the end of its columns.
+        _steps: The steps for offered tiles that have not yet been started.
     """
 
     def __init__(
@@ -64,11 +82,11 @@ class Download:
 
     @property
     def takes_tiles(self) -> bool:
-        """Whether any of it may go before the race has ended."""
+        """Whether tiles may be sent before the race has ended."""
         return self._in_windows and self.size_bytes > INLINE_BYTES
 
     def offer(self, tile: Window) -> None:
-        """Queue some final entries, unless they have been."""
+        """Queue a final tile to be sent, unless it has been offered before."""
         rows, columns, values = tile
         band = self._taken.setdefault((rows.start, rows.stop), {})
         if values.size and columns.start not in band:
@@ -80,7 +98,10 @@ class Download:
             self.changed.set()
 
     async def send_tiles(self, stop: asyncio.Event) -> None:
-        """Send those that are offered. After `stop`, and `changed`, it ends between two messages."""
+        """Send tiles as they are offered, until `stop` is set. It never leaves a window half sent.
+
+        Set `changed` after `stop`, to wake it if it is waiting for tiles.
+        """
 
         def queued() -> Iterator[_Step]:
             while self._steps and not stop.is_set():
@@ -94,7 +115,7 @@ class Download:
                 await self.changed.wait()
 
     async def send_rest(self, product: Rows) -> None:
-        """Send all that has not gone."""
+        """Send the tiles that are still queued, and every part of the product that was never offered."""
         if self._matrix is None and not self._header.streamed:
             await self._stream.write(await offload(product.entries_read, self._inline, product))
             return
@@ -102,7 +123,10 @@ class Download:
         await self._send(itertools.chain(queued, self._decoding(product)), product.entries_read)
 
     async def _send(self, steps: Iterator[_Step], entries: int) -> None:
-        """Each step is made while the one before it is on the wire."""
+        """Send the header if it has not gone, then each step's messages, making the next step meanwhile.
+
+        `entries` is the size of the work, which decides whether the steps run in threads.
+        """
         if not self._begun:
             self._begun = True
             await self._stream.write(pb.MultiplyResponse(product=self._header))
@@ -121,6 +145,7 @@ class Download:
                 abandon(making.pop())
 
     def _decoding(self, product: Rows) -> Iterator[_Step]:
+        """Yield the steps for all that was never offered, a strip of rows at a time."""
         height = product.strip_rows * (1 if self._matrix is None else _SHARED_STRIPS_AT_ONCE)
         edges = sorted({0, self._shape[0], *itertools.chain(*self._taken)})
         for top, bottom in itertools.pairwise(edges):
@@ -133,6 +158,7 @@ class Download:
                     yield partial(self._decode, product, rows, gaps)
 
     def _decode(self, product: Rows, rows: slice, gaps: list[slice]) -> list[bytes]:
+        """Decode a strip of rows, and return the messages for its `gaps`, the columns never offered."""
         if self._matrix is not None and length(gaps[0]) == self._shape[1]:
             product.write(self._matrix, spans(rows.stop, product.strip_rows, rows.start))
             return [_announce(rows, gaps[0])]
@@ -142,6 +168,7 @@ class Download:
         ]
 
     def _pack(self, window: Window) -> list[bytes]:
+        """Return the messages for a window, after writing it to shared memory if the product goes there."""
         rows, columns, values = window
         if self._matrix is not None:
             self._matrix[rows, columns] = values
@@ -150,6 +177,7 @@ class Download:
         return [_announce(rows, columns), *chunks] if self._in_windows else list(chunks)
 
     def _inline(self, product: Rows) -> bytes:
+        """Return the one message that holds the whole of a small product."""
         strips = [product.rows(rows) for rows in product.strips()]
         if self._form == "values" and product.dtype == np.float64:
             for strip in strips:
@@ -160,5 +188,6 @@ class Download:
 
 
 def _announce(rows: slice, columns: slice) -> bytes:
+    """Return the serialized message that gives a window's position."""
     window = pb.Window(row=rows.start, col=columns.start, rows=length(rows), cols=length(columns))
     return pb.MultiplyResponse(window=window).SerializeToString()

@@ -1,4 +1,8 @@
-"""Reading a request's first message, and refusing from it alone whatever cannot be done."""
+"""Reading a request's first message, and refusing from it alone whatever cannot be done.
+
+The sizes below estimate a job's memory before any of its data has come. They are allowances chosen by
+judgement, not exact counts: too small risks running out of memory, and too large makes jobs wait or spool.
+"""
 
 from dataclasses import dataclass
 
@@ -16,15 +20,20 @@ from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime import defaults
 
 _SCALE_BYTES = 96
-"""For each row of A and column of B: its scale, its secret, and its part of a strip."""
+"""The memory for each row of A and column of B: its scale, the check's secret, and its part of a strip."""
 _CHECK_BYTES = 96
-"""For each of those and each block or segment of the other operand: what the check expects."""
+"""The memory for the check's expected values.
+
+It is needed for each row of A and column of B, against each block or segment of the other operand.
+"""
 _DECODER_BYTES = 64
-"""For each entry of the generator: its copies and its factors."""
+"""The memory for each entry of the code's generator matrix, with the decoder's copies and factors of it."""
 _ROWS_IN_FLIGHT = 4
+"""How many rows are held at once while a product with an empty inner dimension, all zeros, is sent."""
 _SPOOLING_FRACTION = 4
-"""A job too large for the memory budget takes this part of it, and spools the rest."""
+"""A job too large for the memory budget keeps arrays of the budget divided by this, and spools the rest."""
 _STREAMING_BYTES = 64 << 20
+"""The most that is reserved, beyond a job's arrays, for data on its way in and out."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +47,7 @@ class Operand:
 
     @classmethod
     def parse(cls, name: str, message: Matrix, *, with_entries: bool = True) -> "Operand":
-        """Check an operand that the client sends, or only describes."""
+        """Check and return an operand that the client sends, or only describes if `with_entries` is False."""
         source = message.WhichOneof("source")
         if source in ("stored_id", "same_as_a"):
             raise InvalidArgumentError(f"{name} cannot be given by {source}")
@@ -78,32 +87,36 @@ class Operand:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """As it is multiplied."""
+        """The operand's shape, after any transposition."""
         return self.sent_shape[::-1] if self.transposed else self.sent_shape
 
     @property
     def layers(self) -> int:
-        """How many matrices it is."""
+        """How many matrices are stacked in the operand, which is 1 unless the job is a batch."""
         return max(self.message.layers, 1)
 
     @property
     def nonzeros(self) -> int | None:
-        """None if it is dense."""
+        """How many entries a sparse operand holds, or None if the operand is dense."""
         return self.message.nonzeros if self.message.HasField("nonzeros") else None
 
     @property
     def size_bytes(self) -> int:
-        """Of all its entries."""
+        """The size of the operand's data as it is sent, over all its layers."""
         return held_bytes(self.sent_shape, self.nonzeros, self.dtype) * self.layers
 
     @property
     def shared_bytes(self) -> int:
-        """What is in the job's region."""
+        """How much of the operand is in the job's region of shared memory: all of it, or none."""
         return self.size_bytes if self.message.HasField("region_offset") else 0
 
 
 def deadline_seconds(asked: float | None, call_seconds: float | None) -> float:
-    """The job's own deadline, or a little less than the call's, so that the explanation arrives in time."""
+    """Return how long a job may take, given its own deadline and the time left of its gRPC call.
+
+    It is the sooner of the two, or the default with neither. The call's is cut a little short, so that the
+    explanation of a missed deadline arrives in time.
+    """
     if asked is not None and not asked > 0:
         raise InvalidArgumentError(f"the deadline must be a positive number of seconds, not {asked}")
     limits = [asked] if asked else []
@@ -113,7 +126,7 @@ def deadline_seconds(asked: float | None, call_seconds: float | None) -> float:
 
 
 def check_shapes(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, int, int]:
-    """Return the rows, the inner dimension and the columns of a product, if there is one."""
+    """Return the rows, the inner dimension and the columns of a product, or raise if there is none."""
     if a[1] != b[0]:
         raise InvalidArgumentError(
             f"cannot multiply {a[0]} × {a[1]} by {b[0]} × {b[1]}: a has {a[1]} columns and b has {b[0]} rows"
@@ -123,12 +136,12 @@ def check_shapes(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, int, int]
 
 @dataclass(frozen=True)
 class Footprint:
-    """About what a job will hold.
+    """An estimate of the memory that a job will hold.
 
     Attributes:
-        array_bytes: Operands and results, which can be spooled.
-        table_bytes: Scales, checks and the decoder, which cannot. In a thin job, or one with a large code,
-            they are most of it.
+        array_bytes: The size of the operands and results, which can be spooled to disk.
+        table_bytes: The size of the scales, checks and decoder, which cannot. In a thin job, or one with a
+            large code, they are the larger part.
     """
 
     array_bytes: int
@@ -144,7 +157,7 @@ class Footprint:
         limits: Limits,
         products: int,
     ) -> "Footprint":
-        """For so many products of this shape and type. Raises if it is past a limit."""
+        """Estimate the footprint of so many products of this shape, or raise `LimitError` past a limit."""
         rows, inner, columns = shape
         if rows and inner and columns:
             m, n = code.m or 1, code.n or 1
@@ -172,9 +185,9 @@ class Footprint:
         return cls(sent_bytes + arrays, tables)
 
     def claim(self, budget_bytes: int, limbs: int, shared_bytes: int = 0) -> tuple[int, int]:
-        """What to reserve of the budget, and how much of that arrays may take before they are spooled.
+        """Return how much of the budget to reserve, and how much of that arrays may take before they spool.
 
-        What is in shared memory has been paid for.
+        The `shared_bytes` of operands in shared memory are left out, since the segment pool has counted them.
         """
         streaming = min(2 * self.array_bytes, _STREAMING_BYTES)
         need = allowance = self.array_bytes - shared_bytes + streaming

@@ -26,15 +26,19 @@ from rkrp_runtime.sharing.regions import ALIGNMENT_BYTES
 
 
 class JobHeader:
-    """Making one applies every check that needs no data.
+    """A job's header, parsed. Making one applies every check that needs no data, and raises if one fails.
 
     Attributes:
-        sent: The operands that come from the client, in order.
-        arrangement: Set if either is stored.
-        shape: The rows, the inner dimension and the columns.
-        products: How many of that shape.
-        dtype: The product's.
-        most_limbs: Only the data can say how many integers need, so this is the usual most.
+        code: The code that was asked for, or the one that a stored operand imposes.
+        sent: The operands that come from the client, in order. If b is a again, it is not listed twice.
+        arrangement: How the job is rearranged around a stored operand. None if neither is stored.
+        shape: The rows, the inner dimension and the columns of one product.
+        products: How many products of that shape there are, which is 1 unless the job is a batch.
+        product_shape: The shape of the result, in which a batch's products lie one below another.
+        dtype: The type of the product's entries.
+        most_limbs: The usual most limbs into which integers of these types are cut, for reserving memory.
+            Only the data can say how many they need.
+        footprint: The memory that the job is expected to hold.
     """
 
     def __init__(self, job: pb.Job, limits: Limits, registry: Registry, *, with_entries: bool = True) -> None:
@@ -82,7 +86,10 @@ class JobHeader:
         self.footprint = self._footprint(self.shape[::-1] if self._swapped else self.shape)
 
     def product_in(self, region: Array | None) -> Array | None:
-        """Check what the job says of its region, and return the bytes for its product there."""
+        """Check the job's offsets into its region of shared memory, and return the product's bytes there.
+
+        Return None if the job has no region.
+        """
         shared = [operand for operand in self.sent if operand.message.HasField("region_offset")]
         if region is None:
             if shared:
@@ -99,7 +106,7 @@ class JobHeader:
         return region[start : start + size]
 
     def factors(self, arrays: list[Any]) -> tuple[Factor, Factor]:
-        """Those of the job as it is run, usually A and Bᵀ, given the operands as they were sent."""
+        """Return the factors of the job as it is run, usually A and Bᵀ, given the arrays of `sent`."""
 
         def factor(side: Operand | StoredOperand, *, on_right: bool) -> Factor:
             if isinstance(side, StoredOperand):
@@ -114,7 +121,10 @@ class JobHeader:
         return (b, a) if self._swapped else (a, b)
 
     def operands(self, a: Factor, b: Factor) -> Operands:
-        """For integers this reads them, to size their limbs."""
+        """Build the job's `Operands`, or raise `LimitError` if their limbs take the job past a limit.
+
+        For integers this reads the entries, to size their limbs.
+        """
         if not self.arrangement:
             return self._within_limits(Operands(a, b, self._tolerance))
         operands = self.arrangement.operands(a, b, self._tolerance)
@@ -123,7 +133,10 @@ class JobHeader:
         return self._within_limits(with_fewest_limbs(operands))
 
     async def plan(self, roster: Roster, a_bits: int | None, b_bits: int | None) -> Plan | None:
-        """What the job would get, if its integers had so many bits. None if it needs no workers."""
+        """Return the plan that the job would get, or None if the job is empty and needs no workers.
+
+        `a_bits` and `b_bits` say how many bits each operand's integers have. None means their type's width.
+        """
         if 0 in self.shape:
             return None
         factors = self.factors([_stand_in(operand) for operand in self.sent])
@@ -153,11 +166,12 @@ class JobHeader:
         return operands
 
     def _footprint(self, shape: tuple[int, int, int]) -> Footprint:
+        """Return the footprint for a shape, giving up a stored operand's shares if they pass a limit."""
         sent_bytes = sum(operand.size_bytes for operand in self.sent)
         try:
             return Footprint.checked(shape, self.dtype, self.code, sent_bytes, self._limits, self.products)
         except LimitError:
-            # Its tables grow with the number of shares.
+            # A job's tables grow with the number of shares, so it may fit without them.
             if not (self.arrangement and self.arrangement.forgo_shares()):
                 raise
         self.code = self.arrangement.code
@@ -165,9 +179,11 @@ class JobHeader:
 
 
 def _turned(matrix: Any) -> Any:
+    """Transpose a matrix, or each matrix of a batch."""
     return matrix.T if matrix.ndim == 2 else matrix.mT
 
 
 def _stand_in(operand: Operand) -> Array:
+    """Return zeros with an operand's shape and type, which take no memory, to plan with in its place."""
     shape = (operand.layers, *operand.sent_shape)[operand.layers == 1 :]
     return np.broadcast_to(np.zeros(1, operand.dtype), shape)

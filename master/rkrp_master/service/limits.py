@@ -9,18 +9,19 @@ from rkrp_runtime import defaults, machine
 
 @dataclass(frozen=True)
 class Limits:
-    """What a master takes on.
+    """The limits on what a master takes on, and the folders that it may use.
 
     Attributes:
-        memory_bytes: For jobs' operands and results. Jobs wait their turn within it, and a larger one spools.
-        max_job_bytes: The two operands and the product together.
-        max_tasks: Planned tasks in one job.
-        max_jobs: Jobs at once.
-        max_queue: Jobs that may wait.
-        max_stored_bytes: Stored matrices together, as float64 or wider.
+        memory_bytes: The memory budget for jobs' operands and results. Jobs wait their turn within it, and a
+            larger job spools to disk.
+        max_job_bytes: The largest size of one job's two operands and product together.
+        max_tasks: The most planned tasks in one job.
+        max_jobs: The most jobs that run at once.
+        max_queue: The most jobs that may wait for a turn.
+        max_stored_bytes: The largest size of all stored matrices together, counted as float64 or wider.
         stall_seconds: How long a client may keep the master waiting for a chunk, or for room to send one.
         spool: The directory for what does not fit in memory. None means the system's temporary one.
-        max_spool_bytes: The most there at once. None means whatever the disk has.
+        max_spool_bytes: The most that may be spooled at once. None means whatever the disk has.
         data: The directory in which named matrices outlive the master.
     """
 
@@ -37,5 +38,8 @@ class Limits:
 
     @cached_property
     def max_table_bytes(self) -> int:
-        """The most that a job may need of what cannot be spooled. A small budget does not make it tiny."""
+        """The most memory that one job may need for its scales, checks and decoder, which cannot be spooled.
+
+        However small the budget, this is at least 1 GiB, or half of the machine's memory if that is less.
+        """
         return max(self.memory_bytes, min(1 << 30, machine.memory_bytes() // 2))

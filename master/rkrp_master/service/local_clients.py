@@ -1,7 +1,13 @@
-"""Clients on the master's own host, who send their jobs over the local socket.
+"""Clients on the master's own host, which send their jobs over the local socket.
 
-Each socket has one job at a time. For a large one the client first borrows a region and writes its operands
-there. The region is reused only if that job succeeded and the client has said that it is done with it.
+Each socket has one job at a time. Its messages are called notes, and a job goes like this:
+
+1. For a large job, the client sends `borrow`. The master answers `lent`, with a region of shared memory, the
+   loan, in which the client writes its operands.
+2. The client sends the `request`. The master answers with each `response`, and then the `outcome`.
+3. After a success, the client reads the product from its loan, and sends `returned`.
+
+The region is reused only after that last step. If the job fails or the client hangs up, it is dropped.
 """
 
 import asyncio
@@ -17,16 +23,17 @@ from rkrp_runtime.sharing.listeners import LocalListener
 from rkrp_runtime.streams import Call
 
 _MOST_LOCAL_CLIENTS = 256
+"""The most local sockets at once, to bound the descriptors that they take. The value is a judgement."""
 
 
 class Caller(NamedTuple):
-    """Whose job it is.
+    """The client that a job came from.
 
     Attributes:
-        name: The same for all of one client's jobs.
-        owner: Of the regions that are made for it. None for a gRPC call.
-        loan: The region with its operands.
-        hidden: Whether workers must not see that.
+        name: The client's name, which is the same for all of its jobs.
+        owner: The owner of the segments that are made for this client. None for a gRPC call.
+        loan: The segment that holds the job's operands, if the client has borrowed one.
+        hidden: Whether workers must not see that segment.
     """
 
     name: str
@@ -39,7 +46,7 @@ Multiply = Callable[[Call, Caller], Awaitable[None]]
 
 
 def listener(segment_pool: SegmentPool, multiply: Multiply, stall_seconds: float) -> LocalListener:
-    """Where clients come in."""
+    """Make the listener that accepts local clients, and runs their jobs with `multiply`."""
     local_clients: set[_LocalClient] = set()
 
     def admit(connection: socket.socket, name: str) -> None:
@@ -54,7 +61,17 @@ def listener(segment_pool: SegmentPool, multiply: Multiply, stall_seconds: float
 
 
 class _LocalClient:
-    """It is hung up on if it speaks out of turn, or holds a loan for `stall_seconds` with no job running."""
+    """The master's end of one client's local socket.
+
+    The socket is closed if the client sends a note out of turn, leaves its responses unread, or holds a loan
+    for `stall_seconds` with no job running.
+
+    Attributes:
+        _caller: The client, with its current loan if it has one.
+        _succeeded: Whether a job has succeeded since the client last asked for a loan.
+        _work: The asyncio task that is lending a region or running a job. There is at most one.
+        _timer: Closes the socket. It runs only while the client has a loan and nothing is being done for it.
+    """
 
     def __init__(
         self,
@@ -124,6 +141,7 @@ class _LocalClient:
         return bool(self._work and not self._work.done())
 
     def _watch(self) -> None:
+        """Restart the stall timer if the client is idle with a loan, and otherwise stop it."""
         if self._timer:
             self._timer.cancel()
         idle = self._caller.loan and self._connection.open and not self._busy
@@ -141,14 +159,17 @@ class _LocalClient:
             self._drop_loan()
 
     def _drop_loan(self) -> None:
-        """A client that was told of success may still be reading the product."""
+        """Drop the client's loan. After a success it is not wiped, as the client may be reading it."""
         if loan := self._caller.loan:
             self._segment_pool.drop(loan, wipe=not self._succeeded)
             self._caller = self._caller._replace(loan=None)
 
 
 class _LocalCall:
-    """Responses that are written together go together, so that the client is woken once."""
+    """A job on the local socket, with the interface of a gRPC call that has one request.
+
+    Responses that are written in one turn of the event loop are sent together, so the client is woken once.
+    """
 
     def __init__(self, connection: LocalConnection, request: bytes) -> None:
         self._connection, self._unread = connection, [request]
@@ -166,5 +187,6 @@ class _LocalCall:
         await self._connection.flushed()
 
     def flush(self, *last: pb.Note) -> None:
+        """Send the responses that are waiting, followed by these notes."""
         unsent, self._unsent = self._unsent, []
         self._connection.send(*unsent, *last)

@@ -1,4 +1,7 @@
-"""The MasterService."""
+"""The MasterService: the state that all calls share, and the handlers of Multiply and GetPlan.
+
+The other calls are served by `stored_calls.py` and `status.py`.
+"""
 
 import asyncio
 import contextlib
@@ -40,7 +43,14 @@ from rkrp_runtime.streams import Call, Stream
 
 
 class MasterService:
-    """Serves clients from a pool of workers, within its limits."""
+    """Serves clients from a pool of workers, within its limits.
+
+    Attributes:
+        listener: Accepts local clients, whose jobs come over a Unix socket and not by gRPC.
+        _history: The jobs that the dashboard shows. None if there is no dashboard.
+        _checking: The asyncio task that checks the data folder. It runs until it is done, or the loop ends.
+        _draining: Whether the master is stopping, and so refuses new work.
+    """
 
     def __init__(self, pool: Pool, limits: Limits, history: History | None = None) -> None:
         self._pool = pool
@@ -54,9 +64,7 @@ class MasterService:
         self._registry = Registry(
             pool, tables, self._spool, folder, limits.max_stored_bytes, limits.memory_bytes
         )
-        self._checking = asyncio.create_task(
-            self._registry.catalog.run()
-        )  # until it is done, or the loop ends
+        self._checking = asyncio.create_task(self._registry.catalog.run())
         self._segment_pool = SegmentPool(self._admission, limits.memory_bytes)
         self.listener = local_clients.listener(self._segment_pool, self._serve_job, limits.stall_seconds)
         self._draining = False
@@ -68,14 +76,14 @@ class MasterService:
         )
 
     def methods(self) -> dict[str, Method]:
-        """The handlers, by their names in the schema."""
+        """Return the handlers, by their names in the schema."""
         roster, stall_seconds = self._pool.roster, self._limits.stall_seconds
         stored = StoredCalls(self._registry, roster, self._admission, stall_seconds, self._check_welcome)
         status = StatusCalls(self._pool, self._registry, self._admission, self.listener, stall_seconds)
         return {"Multiply": self._multiply, "GetPlan": self._get_plan} | stored.methods() | status.methods()
 
     def views(self) -> Views:
-        """For the dashboard, which needs a history."""
+        """Return the dashboard's views of this master, which must have been made with a history."""
         assert self._history
         return Views(self._history, self._pool, self._registry)
 
@@ -96,6 +104,10 @@ class MasterService:
         caller: local_clients.Caller,
         seconds_left: Callable[[], float | None] = lambda: None,
     ) -> None:
+        """Serve one job, from gRPC or the local socket, and record how it ended.
+
+        The client gets a report if the job succeeds, and also before the error if it fails during the race.
+        """
         stream = Stream(call, pb.MultiplyRequest, self._limits.stall_seconds)
         job = (await stream.header("job")).job
         record, kept = JobRecord(), list[tuple[Draft, Stored]]()
@@ -134,7 +146,11 @@ class MasterService:
         held: contextlib.ExitStack,
         kept: list[tuple[Draft, Stored]],
     ) -> None:
-        """A product that is `kept` is `held` for longer than this, but its operands are not."""
+        """Check a job's header, run the job, and send or store its product.
+
+        A product that is stored is added to `kept`, and its draft to `held`. So it outlasts this method,
+        while the operands do not.
+        """
         self._check_welcome()
         await self._open_operands(job, call_seconds)
         header = JobHeader(job, self._limits, self._registry)
@@ -178,6 +194,7 @@ class MasterService:
             ) from None
 
     def _close(self, record: JobRecord, outcome: str, cause: str) -> pb.MultiplyResponse:
+        """Record a job's end in the history, the metrics and the log, and return its report's message."""
         report, seconds = record.report(), time.monotonic() - record.started
         if self._history:
             self._history.end(record, outcome, cause)
@@ -201,5 +218,6 @@ class MasterService:
         await stream.write(pb.GetPlanResponse(plan=describe(plan)))
 
     def _check_welcome(self) -> None:
+        """Raise `UnavailableError` if the master is stopping."""
         if self._draining:
             raise UnavailableError("the master is stopping")

@@ -14,6 +14,7 @@ from rkrp_proto.v1 import report_pb2 as pb
 from rkrp_runtime.admission import Admission
 
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 150, 600)
+"""The upper bounds of the histograms' buckets, in seconds."""
 _HOPS = ("from_client", "to_workers", "between_workers", "from_workers", "to_client")
 _STATUSES = (
     "OK",
@@ -31,6 +32,7 @@ _STATUSES = (
 )
 _FATES = ("won", "cancelled", "failed", "rejected")
 _SCRAPE_SECONDS = 10.0
+"""How long a scraper may leave its connection idle before it is dropped."""
 
 
 class Metrics:
@@ -72,7 +74,7 @@ class Metrics:
             workers.labels(state).set_function(partial(_count, roster, state))
 
     def count(self, status: str, report: pb.Report, seconds: float) -> None:
-        """Note a job that has ended."""
+        """Add a job that has ended, and its tasks, to the metrics."""
         self._jobs.labels(status).inc()
         self._queued.observe(report.queue_seconds)
         if status == "OK":
@@ -102,7 +104,7 @@ class Exporter(socketserver.ThreadingTCPServer):
         threading.Thread(target=self.serve_forever, name="metrics", daemon=True).start()
 
     def handle_error(self, request: object, client_address: object) -> None:
-        """A scraper that hangs up is not worth a traceback in the log."""
+        """Ignore a failed request, since a scraper that hangs up is not worth a traceback in the log."""
 
 
 def _count(roster: Roster, state: str) -> int:

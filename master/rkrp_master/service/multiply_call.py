@@ -1,4 +1,10 @@
-"""One Multiply call, from its header to its report."""
+"""One Multiply call, from its header to its report.
+
+A job goes through four phases: queue, upload, race and download, all under one deadline. They overlap where
+they can. A large floating-point job is planned from its header, so that blocks go to workers during the
+upload, and final tiles go to the client during the race. Progress messages, if asked for, are sent until the
+race ends.
+"""
 
 import asyncio
 import contextlib
@@ -34,13 +40,23 @@ from rkrp_runtime.logs import log
 from rkrp_runtime.streams import Stream
 
 Keep = Callable[[Rows], Awaitable[None]]
+"""Stores a product on the master, in place of sending it to the client."""
 
 _PROGRESS_SECONDS = 0.1
+"""How long to wait for a change before sending progress anyway, and a tenth of that wait in the queue."""
 _TASKS_TOLD_PER_SECOND = 5000
+"""The most tasks to describe in progress messages each second, to bound their cost. It is a judgement."""
 
 
 class MultiplyCall:
-    """A job whose header has passed every check that needs no data."""
+    """Runs a job whose header has passed every check that needs no data.
+
+    Attributes:
+        _seconds: How long the job may take in all.
+        _deadline: The monotonic time at which that runs out.
+        _region: The bytes of the shared memory that a local client has borrowed for the job, if any.
+        _shared_product: The part of that region in which the product is to be written.
+    """
 
     def __init__(
         self,
@@ -125,7 +141,10 @@ class MultiplyCall:
             yield transport
 
     def _plan_early(self, transport: PoolTransport, upload: Upload) -> Plan | None:
-        """Plan from the header, where that is enough, so that blocks can go out as they come in."""
+        """Plan from the header, and start sending blocks to workers as they are uploaded.
+
+        Return None if the plan depends on the data, or if nothing would be gained by planning now.
+        """
         header, roster = self._header, transport.roster
         small = sum(operand.size_bytes for operand in header.sent) < SMALLEST_RELAYED_BYTES
         if small or header.arrangement or header.dtype.kind not in "fc" or 0 in header.shape:
@@ -139,6 +158,10 @@ class MultiplyCall:
         return transport.send_ahead(operands, plan, upload.arrivals)
 
     async def _operands(self, arrays: list[Any], buffers: Buffers, pool: Pool) -> Operands:
+        """Build the job's operands from the uploaded arrays.
+
+        If a stored operand needs shares, wait for them for up to half of the time that is left.
+        """
         header, arrangement = self._header, self._header.arrangement
         a, b = header.factors(arrays)
         if arrangement:
@@ -157,12 +180,14 @@ class MultiplyCall:
         return await jobs.multiply(transport, job, header.code, max_tasks, plan)
 
     def _form(self) -> Form:
+        """Choose the form in which to send the product, which follows that of the operands."""
         if any(operand.message.streamed for operand in self._header.sent):
             return "streamed"
         return "data" if any(operand.message.HasField("data") for operand in self._header.sent) else "values"
 
     @contextlib.asynccontextmanager
     async def _before_deadline(self) -> AsyncIterator[None]:
+        """Cancel the block at the job's deadline, and raise a `DeadlineError` that names the phase."""
         timeout = asyncio.timeout(self._deadline - time.monotonic())
         try:
             async with timeout:
@@ -179,6 +204,7 @@ class MultiplyCall:
             raise DeadlineError(f"the deadline of {self._seconds:.3g} s passed while {doing}") from None
 
     async def _tell_progress(self, done: asyncio.Event) -> None:
+        """Send progress messages until `done` is set, and then a last one."""
         record = self._record
         while True:
             last = done.is_set()
@@ -197,14 +223,21 @@ class MultiplyCall:
 async def _meanwhile(
     send: Callable[[asyncio.Event], Awaitable[None]] | Literal[False], wake: asyncio.Event
 ) -> AsyncIterator[None]:
-    """Let it write until its event is set. A write cannot be called off, so the last is awaited."""
+    """Run `send` in the background while the block runs, or do nothing if it is False.
+
+    When the block ends, the event that `send` was given is set, and so is `wake`, on which it may be waiting.
+    A write cannot be called off, so `send` is then awaited, unless the block was cancelled.
+    """
     if not send:
         yield
         return
     done = asyncio.Event()
 
     async def refusal() -> tuple[str, str] | None:
-        """An exception would tie the job's frames to the task in a cycle."""
+        """Run `send`, and return the status and message of any refusal.
+
+        Raising it would tie the job's frames to the task in a reference cycle.
+        """
         try:
             await send(done)
         except Refusal as error:

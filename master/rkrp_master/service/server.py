@@ -22,7 +22,14 @@ async def serve(
     dashboard: str | None = None,
     on_dashboard: Callable[[str], None] = lambda _url: None,
 ) -> None:
-    """Serve until SIGTERM. `metrics` and `dashboard` are each a HOST:PORT, for Prometheus and browsers."""
+    """Run a master until SIGTERM.
+
+    Args:
+        workers: The HOST:PORT at which to find workers. A name stands for all of its addresses.
+        metrics: The HOST:PORT at which to serve Prometheus, if any.
+        dashboard: The HOST:PORT at which to serve browsers, if any.
+        on_dashboard: Called with the dashboard's URL once that is being served.
+    """
     pool = Pool(
         workers,
         endpoint.security,

@@ -20,18 +20,22 @@ from rkrp_runtime.sharing.listeners import LocalListener
 from rkrp_runtime.streams import Stream
 
 REVISION = 4
-"""The schema says what each has added."""
+"""The revision of the protocol that this master serves. master.proto says what each revision added."""
 
 WORKER_STATES = ("live", "silent", "resting", "draining", "dead")
 
 _ENTRIES_BETWEEN_PAUSES = 100
+"""How many entries are listed before the event loop gets a turn. The value is a judgement."""
 _FIRST_CHECKS_SECONDS = 2.0
-"""For this long after a start, a listing waits for the data folder's check, so that a small one is final."""
+"""For this long after a start, a listing waits for the data folder's check. The value is a judgement.
+
+So the first listing of a small folder is final, and a large folder holds no listing up for its whole check.
+"""
 _TRUNCATED = "(this list of matrices is incomplete; a later version of rkrp lists them all)"
 
 
 class StatusCalls:
-    """Serves the status, in one message as far as it fits, or whole in several."""
+    """Serves the status: GetStatus with as much as fits in one message, and StreamStatus whole in several."""
 
     def __init__(
         self,
@@ -46,7 +50,7 @@ class StatusCalls:
         self._patient_until = asyncio.get_running_loop().time() + _FIRST_CHECKS_SECONDS
 
     def methods(self) -> dict[str, Method]:
-        """The handlers, by their names in the schema."""
+        """Return the handlers, by their names in the schema."""
         return {"GetStatus": self._get_status, "StreamStatus": self._stream_status}
 
     async def _get_status(self, context: Context) -> None:
@@ -79,7 +83,7 @@ class StatusCalls:
             await stream.write(pb.StreamStatusResponse(part=page))
 
     async def _until_listable(self) -> None:
-        """Wait until the data folder's names are known. A caller would take one that is missing for gone."""
+        """Wait until the data folder's names are known. A caller would take a missing one as deleted."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(self._patient_until):
                 await self._registry.catalog.checked.wait()
@@ -95,7 +99,10 @@ class StatusCalls:
         )
 
     def _lists(self, matrices: list[Stored | Saved] | None) -> dict[str, Iterable[Message | str]]:
-        """Matrices are described only as they are needed, since that takes a while."""
+        """Return the entries of the status's repeated fields, by field. With None, matrices are left out.
+
+        Matrices are described only as they are needed, since that takes a while.
+        """
         return {
             "workers": [describe(worker) for worker in self._pool.roster.workers.values()],
             "unreachable": self._pool.unreachable(),
@@ -125,12 +132,12 @@ async def _pages(
 
 
 def state_of(worker: Worker) -> str:
-    """One of `WORKER_STATES`."""
+    """Return a worker's state as it is reported, which is one of `WORKER_STATES`."""
     return "resting" if worker.resting and worker.state == "live" else worker.state
 
 
 def describe(worker: Worker) -> WorkerStatus:
-    """One row of the status."""
+    """Build a worker's row of the status. On the wire its data path is called `road`."""
     return WorkerStatus(
         name=worker.name,
         id=worker.id,

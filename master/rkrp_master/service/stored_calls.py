@@ -32,7 +32,7 @@ from rkrp_runtime.streams import Stream
 
 @contextlib.contextmanager
 def as_refusal() -> Iterator[None]:
-    """Give an error's status to the caller."""
+    """Turn an rkrp `Error` into a `Refusal`, which ends the call with that error's status and message."""
     try:
         yield
     except Error as error:
@@ -40,7 +40,11 @@ def as_refusal() -> Iterator[None]:
 
 
 async def hold_open(draft: Draft, stored: Stored, stall_seconds: float) -> None:
-    """Keep a call open while its matrix depends on that: if it has no name, or is pending."""
+    """Keep a call open for as long as its matrix depends on the call.
+
+    A matrix with no name does until it is released. A named one does until it is committed, which the client
+    must do within `stall_seconds`.
+    """
     if not draft.name:
         await stored.released.wait()
         return
@@ -54,7 +58,11 @@ async def hold_open(draft: Draft, stored: Stored, stall_seconds: float) -> None:
 
 
 class StoredCalls:
-    """`check_welcome` raises if no more work is to be taken."""
+    """Serves the calls on stored matrices.
+
+    Args:
+        check_welcome: Raises if the master is stopping, and so takes no more work.
+    """
 
     def __init__(
         self,
@@ -68,7 +76,7 @@ class StoredCalls:
         self._stall_seconds, self._check_welcome = stall_seconds, check_welcome
 
     def methods(self) -> dict[str, Method]:
-        """The handlers, by their names in the schema."""
+        """Return the handlers, by their names in the schema."""
         return {
             "Store": self._store,
             "Commit": self._commit,
@@ -97,6 +105,7 @@ class StoredCalls:
     async def _receive(
         self, stream: Stream[pb.StoreRequest], header: pb.StoreHeader, held: contextlib.ExitStack
     ) -> tuple[Draft, Stored]:
+        """Receive a matrix, prepare it and place its shares. Its draft lasts until `held` is closed."""
         seconds = deadline_seconds(
             header.deadline_seconds if header.HasField("deadline_seconds") else None, None
         )
@@ -118,9 +127,8 @@ class StoredCalls:
                     await upload.receive(stream)
                     (values,) = upload.matrices
                     stored = await self._registry.prepare(draft, values.T if a.transposed else values, code)
-                    await stored.orientations[
-                        0
-                    ].settle()  # it serves without shares, so a deadline here is no error
+                    # The matrix can be used without shares, so a deadline that passes here is no error.
+                    await stored.orientations[0].settle()
         if not stored:
             raise DeadlineError(f"the deadline of {seconds:.3g} s passed before the matrix was stored")
         return draft, stored

@@ -17,11 +17,16 @@ from rkrp_runtime.streams import Stream
 
 
 class Upload:
-    """Call `place`, and then `receive`.
+    """Receives a call's operands. Call `place`, and then `receive`.
+
+    Between the two, the matrices exist but may be unfilled, so that a job can be planned and its first blocks
+    sent on during the upload.
 
     Attributes:
-        matrices: As they are sent. Those that are streamed hold only what `arrivals` has, and a sparse one is
-            only bytes until it has been received.
+        matrices: One for each operand, before any transposition. A streamed one holds only what `arrivals`
+            says has come, and a sparse one is only bytes until `receive` returns.
+        arrivals: How far the upload of the streamed operands has got.
+        _streamed: The bytes of each streamed operand, and whether they are spooled to disk.
     """
 
     def __init__(self, operands: Sequence[Operand]) -> None:
@@ -31,7 +36,11 @@ class Upload:
         self._streamed: list[tuple[Array, bool]] = []
 
     async def place(self, buffers: Buffers, region: Array | None = None, *, lasting: bool = False) -> None:
-        """Find the matrices, or room for them. If they are `lasting`, even inline ones go into `buffers`."""
+        """Find each operand in the header or in `region`, or allocate room in `buffers` if it is streamed.
+
+        If the matrices are `lasting`, as one to be stored is, those in the header are copied to `buffers`
+        too.
+        """
         for operand in self._operands:
             message = operand.message
             if region is not None and operand.shared_bytes:
@@ -54,7 +63,7 @@ class Upload:
             self.arrivals = Arrivals([data for data, _ in self._streamed])
 
     async def receive(self, stream: Stream[Any]) -> None:
-        """Read the stream to its end."""
+        """Read the stream to its end, then unpack sparse operands and normalize boolean ones."""
         stream.expect(sum(len(data) for data, _ in self._streamed))
         for data, spooled in self._streamed:
             await stream.fill(data, may_block=spooled, on_filled=self.arrivals.add)
@@ -67,7 +76,7 @@ class Upload:
 
 
 def _sparse(operand: Operand, data: Array) -> Any:
-    """Checked, and with no repeated entries."""
+    """Unpack and check a sparse operand, and return it with no repeated entries."""
     own = data.flags.writeable and not operand.shared_bytes
     matrix = sparse.unpack(
         data, operand.sent_shape, operand.nonzeros or 0, operand.dtype, copy=not own, empty=scratch.empty
@@ -78,7 +87,7 @@ def _sparse(operand: Operand, data: Array) -> Any:
 
 
 def _true_bools(data: Array) -> Array:
-    """NumPy takes it on trust that a bool's byte is 0 or 1."""
+    """Return bytes as bools that are each 0 or 1, which NumPy takes on trust. It works in place if it can."""
     return np.asarray(
         np.minimum(data, 1, out=data if data.flags.writeable else scratch.empty(data.shape, np.uint8))
     ).view(bool)
