@@ -22,17 +22,22 @@ from rkrp_codes.scaling import Scaled, ldexp
 from rkrp_codes.tiled_product import TiledProduct
 
 _TAME_EXPONENT = 400
+"""Scaling exponents smaller than this are undone by multiplying, and larger ones with `ldexp`.
+
+Two such multipliers together stay within 2^±800, well inside the range of a double.
+"""
 
 Solved = Solution | TiledProduct
+"""A group whose rows can be read: the solution of a fixed code, or a product made of tiles."""
 
 
 def summing_error(slices: int) -> float:
-    """What adding up the slices adds to the error estimate."""
+    """Return how much the error estimate grows when the products of this many slices are added up."""
     return (slices - 1) * unit_roundoff(np.float64) / 2
 
 
 class Window(NamedTuple):
-    """Some entries of the product, and where they lie."""
+    """A rectangle of the product's entries, with the rows and columns that it fills."""
 
     rows: slice
     columns: slice
@@ -40,7 +45,11 @@ class Window(NamedTuple):
 
 
 def final_windows(operands: Operands, group: Group, j: int, l: int, result: Result) -> list[Window]:
-    """The plain block (j, l) of a product in one slice, if nothing that `Product` does would change it."""
+    """Return the plain result for tile (j, l) as a window that can be sent to the client at once.
+
+    The list is empty if `Product` would still change the entries or move them. The product must have only one
+    slice.
+    """
     rows, columns = block_rows(group.a.rows, group.m, j), block_rows(group.columns, group.n, l)
     if not _is_final(operands, group, rows, columns, result):
         return []
@@ -48,7 +57,7 @@ def final_windows(operands: Operands, group: Group, j: int, l: int, result: Resu
 
 
 def _is_final(operands: Operands, group: Group, rows: slice, columns: slice, result: Result) -> bool:
-    """Whether a plain result is the product's own entries, bit for bit and in their places."""
+    """Return whether a plain result is the product's own entries, bit for bit and in their places."""
     across = group.b.norms[columns] if group.layers == 1 else group.b.norms
     return bool(
         result.as_is  # it needs no unscaling, and no NaN or Inf put back
@@ -61,7 +70,16 @@ def _is_final(operands: Operands, group: Group, rows: slice, columns: slice, res
 
 
 class _Side:
-    """One factor's slices, on a common scale."""
+    """The scaling of one factor's rows, brought to a common scale across its slices.
+
+    Attributes:
+        exponents: For each row, its largest exponent among the slices in which it is not zero.
+        shifts: For each slice and row, the slice's exponent minus the common one. Not set for a single slice.
+        norms: The norm of each whole row on the common scale.
+        tainted: Which rows hold NaN or ±Inf in any slice.
+        top: The largest exponent, with room for the sum of the slices. It shows whether overflow is possible.
+        multipliers: 2^exponents, or None if an exponent is too extreme to be undone by multiplying.
+    """
 
     def __init__(self, slices: Sequence[Scaled]) -> None:
         self.exponents, self.norms, self.tainted = slices[0].exponents, slices[0].norms, slices[0].tainted
@@ -80,7 +98,17 @@ class _Side:
 
 
 class Product(Rows):
-    """The product of `operands`, given one solution for each slice. With none, the product is all zeros."""
+    """The product of `operands`, given one solution for each slice. With no solutions it is all zeros.
+
+    Rows are decoded, unscaled and converted when they are read.
+
+    Attributes:
+        estimate: The largest error to expect in an entry, relative to its row's and column's norms. It is
+            zero for an exact product.
+        _whole: Whether both factors hold whole numbers, so that entries are rounded where that is certain.
+        _non_finite: Puts NaN and ±Inf back. None if neither factor has any.
+        _tiled_product: The only solution, if its plain tiles may be copied out with no further arithmetic.
+    """
 
     def __init__(self, operands: Operands, solutions: Sequence[Solved]) -> None:
         super().__init__(operands.product_shape, operands.dtype, operands.limbs[0] * operands.limbs[1])
@@ -122,6 +150,7 @@ class Product(Rows):
                 target[...] = self._integer_rows(rows) if self._operands.exact else self._float_rows(rows)
 
     def _integer_rows(self, rows: slice) -> Array:
+        """Return some rows of an exact product, by rounding the products of the limbs and joining them."""
         limbs_a, limbs_b = self._operands.limbs
         limb_rows = slice(rows.start * limbs_a, rows.stop * limbs_a)
         products = np.rint(self._unscale(self._sum(limb_rows), limb_rows))
@@ -131,6 +160,7 @@ class Product(Rows):
         return join_limbs(shaped, self._operands.limb_widths, rows.start)
 
     def _float_rows(self, rows: slice) -> Array:
+        """Return some rows of a floating-point product: unscaled, rounded if whole, with NaN and Inf back."""
         strip = self._sum(rows)
         parts = (strip.real, strip.imag) if strip.dtype.kind == "c" else (strip,)
         may_overflow = self._a.top + self._b.top >= np.finfo(self.dtype.type).maxexp - 1
@@ -149,6 +179,7 @@ class Product(Rows):
         return strip
 
     def _sum(self, rows: slice) -> Array:
+        """Return some rows of the sum of the slices' products, on the common scale."""
         if len(self._solutions) == 1:
             return self._solutions[0].rows(rows)
         shifted = (
@@ -158,6 +189,7 @@ class Product(Rows):
         return np.asarray(sum(shifted))
 
     def _across(self, values: Array, rows: slice) -> Array:
+        """Return one value for each column, shaped to broadcast over these rows of the product."""
         return by_layer(values, self._operands.layers, rows, len(self._a.norms))
 
     def _unscale(self, strip: Array, rows: slice) -> Array:

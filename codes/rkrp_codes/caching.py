@@ -14,10 +14,21 @@ from rkrp_codes.interruption import checkpoint
 T = TypeVar("T")
 
 _CHECKPOINT_SECONDS = 0.05
+"""How often a thread that waits for another's value looks whether its own work has been cancelled.
+
+A judgement, which trades prompt cancellation against needless waking.
+"""
 
 
 class cached_property(Generic[T]):
-    """Computes a value once for each instance. If its thread is stopped, one that waits takes over."""
+    """A property that is computed once for each instance, by the first thread that asks for it.
+
+    Other threads wait for the value. If the computing thread is interrupted, one of them takes over.
+
+    Attributes:
+        _locks: A lock for each instance whose value some thread is computing or waiting for.
+        _guard: Protects `_locks`, and is never held while computing.
+    """
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
         self._compute, self._name = compute, compute.__name__

@@ -9,6 +9,8 @@ audited: recomputed, and judged entry by entry. Every cell that could hide an er
 is, whatever the shape. Of the others, only the worst few are, and only if the bound is too large to use.
 
 The roles of the factors can be swapped. A stored A is sketched once, and then a check reads only B.
+
+The constants that set a size or a safety factor are judgements, and not measured optima.
 """
 
 import itertools
@@ -40,22 +42,43 @@ from rkrp_codes.scaling import Scaled
 from rkrp_codes.sketch import PROBES, Sketch, draw_secret
 
 _AUDITED_CELLS = 4
+"""The fewest cells that an audit recomputes, worst first. More would see more, at a cost to the master."""
 _AUDITED_ROWS_AT_ONCE = 256
+"""The most rows that an audit recomputes in one pass. It trades memory against passes over a segment."""
 _AUDIT_DEPTH = 32
-"""Shorter than a worker's runs, or the audit would repeat the very roundings that it looks for."""
+"""How many terms an audit of a double-precision result adds in one run.
+
+It is shorter than a worker's runs, or the audit would repeat the very roundings that it looks for.
+"""
 _TILES_IN_CACHE = 2
+"""The size of a band of XᵀX's one factor, in tiles. The band is read twice, so it should stay in cache."""
 _SPARSE_BANDS_AT_ONCE = 32
-"""Taking a band of a sparse factor reads all of it."""
+"""How many times wider a band is if a factor is sparse, since taking a band of one reads all of it."""
 _MARGIN = 1.5
+"""The safety factor between a cell's residual and the bound on the errors of its entries."""
 _SLACK = 3
-"""Over the worst case, for complex arithmetic and for a BLAS that adds in an order of its own."""
+"""How many times the worst-case rounding error an honest entry may be off by.
+
+It allows for complex arithmetic, and for a BLAS that adds in an order of its own.
+"""
 _DEVIATIONS = 6
+"""How many standard deviations a residual may reach, with every entry at its worst, and still be honest."""
 _PROBE_RMS = math.sqrt(7 / 3)
+"""The root mean square of the secret's entries, whose sizes are uniform in [1, 2]."""
 _DOUBLE_ROUNDOFF = unit_roundoff(np.float64)
 
 
 class Checker:
-    """Judges results whose rows come from `factor` and whose columns come from the sketched one."""
+    """Checks results whose rows come from `factor` and whose columns come from the sketched factor.
+
+    Making one reads all of `factor`, which is cut into `blocks`. A task is described to the methods by
+    `row_weights` and `column_weights`, its coefficients on the blocks of the two factors.
+
+    Attributes:
+        _other: The sketched factor.
+        _height: The rows in a block of `factor`, and so in a result.
+        _expected: The t_jl, indexed [block j, row, block l, segment, probe].
+    """
 
     def __init__(self, factor: Scaled, blocks: int, sketch: Sketch) -> None:
         self._factor, self._sketch = factor, sketch
@@ -82,7 +105,7 @@ class Checker:
             self._expected = (total if wide == dtype else scratch.copy(total, dtype)).reshape(shape)
 
     def inspect(self, result: Result, row_weights: Array, column_weights: Array) -> "Finding":
-        """Take a result's residuals."""
+        """Compute a result's residuals, and return what they show about its error."""
         rows, columns = self._factor, self._other
         least, greatest = rows.least_norm * columns.least_norm, rows.greatest_norm * columns.greatest_norm
         roundoff = unit_roundoff(result.values.dtype)
@@ -107,7 +130,10 @@ class Checker:
         return Finding(plausible, bound, unit, modelled, ceiling / least, least, suspects)
 
     def audit(self, result: Result, row_weights: Array, column_weights: Array, cells: Array) -> float:
-        """The largest error of an entry in these cells. It reads their segments of the sketched factor."""
+        """Recompute some cells of a result, and return the largest error of an entry in them.
+
+        Cells are numbered row by row. Their segments of the sketched factor are read.
+        """
         rows, segments = np.divmod(cells, self._segments)
         width, worst = self._segment_rows, 0.0
         # Single precision's roundings dwarf those of any sum in double.
@@ -122,7 +148,7 @@ class Checker:
         return worst
 
     def _residuals(self, result: Result, row_weights: Array, column_weights: Array) -> Array:
-        """The largest in each cell."""
+        """Return each cell's largest residual over the probes, indexed [row, segment]."""
         width, height = self._segment_rows, len(result.values)
         largest = scratch.empty((height, self._segments), float)
         blocks = list(itertools.product(np.flatnonzero(column_weights), np.flatnonzero(row_weights)))
@@ -146,6 +172,7 @@ class Checker:
     def _recompute(
         self, rows: Array, columns: slice, row_weights: Array, column_weights: Array, depth: int
     ) -> Array:
+        """Compute some entries of a task's scaled result from the factors, in runs of `depth` terms."""
         left, right, dtype = self._factor, self._other, self._expected.dtype
         wide = np.result_type(dtype, np.longdouble) if depth == _AUDIT_DEPTH else dtype
         total = np.zeros((length(columns), len(rows)), wide)
@@ -167,7 +194,11 @@ class Checker:
 
 
 class StackChecker(Checker):
-    """For the plain products of a stack's layers. They share a secret, and each row is one cell."""
+    """Checks the plain products of a stack's layers. The layers share a secret, and each row is one cell.
+
+    Attributes:
+        _expected: Each layer's true product times the secret, indexed [layer, row, probe].
+    """
 
     def __init__(self, a: Scaled, b: Scaled, layers: int) -> None:
         self._factor, self._other, self._layers = a, b, layers
@@ -231,12 +262,12 @@ class Finding:
 
     Attributes:
         plausible: Whether honest rounding could give such residuals.
-        bound: No entry is off by more.
-        unit: One rounding of an entry.
-        modelled: What constant data would give.
-        ceiling: An honest entry is off by no more, the audit's own rounding included.
-        least: The smallest product of two norms.
-        suspects: The cells to audit. None if that could not lower the estimate.
+        bound: An upper bound on the error of every entry.
+        unit: The error of one rounding of an entry.
+        modelled: The error that the model in `rounding` predicts for constant data.
+        ceiling: The largest error that an honest entry can show, the audit's own rounding included.
+        least: The smallest product of a row's norm and a column's. Dividing by it makes an error relative.
+        suspects: The cells to audit. Empty if an audit could not lower the estimate.
     """
 
     plausible: bool
@@ -248,7 +279,7 @@ class Finding:
     suspects: Array
 
     def noise(self, audited: float | None = None) -> float:
-        """The largest error to expect, given the largest that an audit found, if there was one."""
+        """Return the largest error to expect, given the largest that an audit found, if there was one."""
         # Errors may be systematic, the more so past the model, and then those of several results add up.
         if audited is None:
             return 2 * self.unit + max(self.bound, min(2 * self.bound, self.modelled))
@@ -257,13 +288,13 @@ class Finding:
 
 
 def _largest_probe(residuals: Array) -> Array:
-    """The largest magnitude along the last axis, which is too short for `max` to be quick."""
+    """Return the largest magnitude along the last axis, which is too short for `max` to be quick."""
     sizes = np.abs(residuals)
     return reduce(np.maximum, (sizes[..., probe] for probe in range(PROBES)))
 
 
 def _runs(left: Array, right: Array, depth: int) -> Array:
-    """The terms of left @ right, each `depth` deep but the last."""
+    """Return the partial products that add up to left @ right. Each but the last is `depth` terms deep."""
     count = left.shape[1] // depth
     whole = count * depth
     parts = np.empty((-(-left.shape[1] // depth), len(left), right.shape[1]), np.result_type(left, right))
@@ -276,7 +307,7 @@ def _runs(left: Array, right: Array, depth: int) -> Array:
 
 
 def _product_in_runs(left: Any, right: Array, depth: int, wide: DTypeLike) -> Array:
-    """left @ right, in runs of `depth` that are added up in the `wide` type."""
+    """Return left @ right, computed in runs of `depth` terms that are added up in the `wide` type."""
     if is_sparse(left):
         long_rows = np.diff(left.indptr).max() > depth
         return np.asarray(left @ (right.astype(np.result_type(wide, np.longdouble)) if long_rows else right))

@@ -27,15 +27,16 @@ COEFFICIENTS: tuple[Coefficients, ...] = get_args(Coefficients)
 class Code:
     """How to encode a job. The planner chooses whichever of `m`, `n` and `parity` are left out.
 
-    By default the product is cut into many tiles, with parity only over the last. Setting `m`, `n` or
-    `parity` asks for a fixed code, as in the paper.
+    By default the product is cut into many tiles, with parity only over the last few. Setting `m`, `n`
+    or `parity` asks for a fixed code, as in the paper.
 
     Attributes:
         scheme: "systematic" or "nonsystematic" RKRP, or a baseline, "orthopoly" or "polynomial".
             "replicated" has plain copies in place of parity, so nothing is ever decoded.
         m: Blocks that the rows of A are cut into.
         n: Blocks that the columns of B are cut into.
-        parity: Tasks beyond the m·n that are needed, and so the stragglers that cost no time.
+        parity: How many tasks to run beyond the m·n that are needed. That many workers can be late
+            without delaying the job.
         seed: Picks the coefficients. The baselines ignore it.
         coefficients: "tuned" for good worst-case conditioning, or "gaussian" as in the RKRP paper.
             The baselines ignore it.
@@ -87,6 +88,7 @@ class Code:
 
 
 def _whole(name: str, value: int, least: int, bits: int) -> int:
+    """Return an option as an int, or raise if it is not a whole number from `least` to under 2**bits."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise InvalidArgumentError(f"{name} must be a whole number, not {value!r}")
     if not least <= value < 2**bits:

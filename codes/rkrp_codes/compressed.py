@@ -17,14 +17,17 @@ from rkrp_codes.sparse_tiles import Sparse, from_parts, read_tile, sparse_tiles
 
 
 def entry_spans(starts: Array) -> Iterator[tuple[slice, slice, Array]]:
-    """Yield spans of a matrix's entries, the rows that each touches, and how many of it each row has."""
+    """Walk through the entries of a CSR matrix a tile's worth at a time, given its row offsets.
+
+    Yield each span of entries, the rows that it touches, and how many of its entries each of those rows has.
+    """
     for span in spans(int(starts[-1]), TILE_ENTRIES):
         first, last = np.searchsorted(starts, np.array([span.start, span.stop - 1], starts.dtype), "right")
         yield span, slice(first - 1, last), np.diff(starts[first - 1 : last + 1].clip(span.start, span.stop))
 
 
 def row_counts(matrix: Sparse) -> Array:
-    """How many entries each row of compressed rows or compressed columns has."""
+    """Return the number of entries in each row of a CSR or CSC matrix."""
     if matrix.format == "csr":
         return np.asarray(np.diff(matrix.indptr))
     counts = np.zeros(matrix.shape[0], np.int64)
@@ -34,7 +37,10 @@ def row_counts(matrix: Sparse) -> Array:
 
 
 def without_repeats(matrix: Sparse) -> Sparse:
-    """Return compressed rows in canonical format. The argument may be unsorted, and is overwritten."""
+    """Return a CSR matrix in canonical format: columns in order, and duplicate entries added up.
+
+    The argument may be unsorted, and is overwritten.
+    """
     if matrix.has_canonical_format:
         return matrix
     matrix.sort_indices()
@@ -55,7 +61,7 @@ def without_repeats(matrix: Sparse) -> Sparse:
 
 
 def by_rows(matrix: Sparse, order: Array | None = None) -> Sparse:
-    """Return compressed rows or columns as compressed rows. `order` says where to take each row from."""
+    """Convert a CSR or CSC matrix to CSR. With `order`, row i of the result is the matrix's row order[i]."""
     if matrix.format == "csr" and order is None:
         return matrix
     counts = row_counts(matrix)
@@ -88,7 +94,7 @@ def columns_of(matrix: Sparse, inner: slice) -> Sparse:
 
 
 def limbs_of(integers: Sparse, width: int, count: int) -> Sparse:
-    """The sparse form of `Limbs`."""
+    """Cut a sparse integer matrix into limbs, as `Limbs` does: row i·count + s is limb s of row i."""
 
     def tiles() -> Iterator[tuple[Array, int, Sparse]]:
         for rows, inner, tile in _tiles(integers, TILE_ENTRIES // count):
@@ -121,6 +127,7 @@ def weighted_sum(terms: Sequence[tuple[Sparse, Array]]) -> Sparse:
 
 
 def _tiles(matrix: Sparse, most_entries: int = TILE_ENTRIES) -> Iterator[tuple[slice, slice, Sparse]]:
+    """Yield the rows, the columns and the contents of each tile of a matrix, in row-major order."""
     everything = slice(0, matrix.shape[0]), slice(0, matrix.shape[1])
     for rows, inner in sparse_tiles([matrix], *everything, most_entries):
         yield rows, inner, read_tile(matrix, rows, inner)
@@ -172,6 +179,7 @@ def _empty_parts(shape: tuple[int, int], nonzeros: int, dtype: DTypeLike) -> tup
 
 
 def _starts(counts: Array, dtype: DTypeLike) -> Array:
+    """Return the CSR offsets of rows that have `counts` entries."""
     starts = np.zeros(len(counts) + 1, dtype)
     np.cumsum(counts, out=starts[1:])
     return starts

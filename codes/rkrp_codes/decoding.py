@@ -1,8 +1,8 @@
 """The one decoder, for every scheme.
 
-The results in hand are y = G w, with w the K blocks and G their rows of the generator. Raw results are
+The results in hand are y = G w, with w the K blocks and G their rows of the generator. Plain results are
 kept as they are. They are subtracted from the coded ones, which leaves a small system in the missing
-blocks alone, solved by least squares if there are results to spare. All of that is linear, so it is
+blocks alone, solved by least squares if there are surplus results. All of that is linear, so it is
 factored once into weights W with w = W y, and then applied to whole blocks with BLAS.
 
 Independent errors e_i in the results put about √Σ (W_bi e_i)² into block b. That is known before any
@@ -20,7 +20,7 @@ from rkrp_codes.partition import Array
 
 @dataclass(frozen=True)
 class Decoder:
-    """The way from one set of results to the K blocks.
+    """The linear map from one set of results to the K blocks.
 
     Attributes:
         generator: The generator's row for each result.
@@ -56,7 +56,7 @@ class Decoder:
 
     @cached_property
     def condition_number(self) -> float:
-        """Of the results' generator rows at unit length. One if no block is missing."""
+        """The condition number of the results' generator rows at unit length. One if no block is missing."""
         if not self.missing:
             return 1.0
         return float(np.linalg.cond(self.generator / np.linalg.norm(self.generator, axis=1, keepdims=True)))
@@ -74,7 +74,7 @@ class Decoder:
         return errors
 
     def decode(self, results: Sequence[Array], blocks: Sequence[int]) -> list[Array]:
-        """Return `blocks`, given the results or the same part of each. Raw ones are not copied."""
+        """Return `blocks`, given the results or the same part of each. Plain ones are not copied."""
         decoded = {block: results[self.plain[block]] for block in blocks if block in self.plain}
         if wanted := [block for block in blocks if block not in self.plain]:
             weights = self.weights[np.searchsorted(self.missing, wanted)]
@@ -86,6 +86,7 @@ class Decoder:
 
 
 def _left_inverse(matrix: Array) -> Array:
+    """Return the least-squares inverse of a square or tall matrix."""
     left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
     # No singular value is dropped: a singular system must show as a huge estimate, not as a quiet guess.
     inverse: Array = (right.T / np.maximum(sizes, 1e-30)) @ left.T

@@ -1,4 +1,4 @@
-"""Encoding.
+"""Encoding: making a task's two operands from the blocks of the factors.
 
 A task's operands are U = Σ p_j A_j and Vᵀ = Σ q_l B_lᵀ: the same operation on two factors. It acts on
 each entry by itself, so any part of a coded operand can be made when it is needed.
@@ -23,7 +23,10 @@ from rkrp_codes.result import Result
 from rkrp_codes.scaling import Scaled
 
 _SMALLEST_BUFFER = 16
-"""NumPy would otherwise copy a strided tile, and its broadcast multipliers, before it multiplies them."""
+"""The ufunc buffer size while encoding, in entries.
+
+With a larger one NumPy would copy a strided tile, and its broadcast multipliers, before it multiplies them.
+"""
 
 
 class BlockName(NamedTuple):
@@ -32,7 +35,7 @@ class BlockName(NamedTuple):
     Attributes:
         factor: The name of the scaled factor, which says which operand it is and which slice of that.
         blocks: How many blocks that factor is cut into.
-        terms: The index and the weight of each of those that this block is the sum of.
+        terms: The index and the weight of each of the factor's blocks that this block is the sum of.
         as_is: Whether it holds the operand's own entries, and not scaled ones.
     """
 
@@ -43,7 +46,7 @@ class BlockName(NamedTuple):
 
 
 class Coded:
-    """Σ weights[j] · (scaled block j) of a factor, never held whole.
+    """One operand of a task: Σ weights[j] · (scaled block j) of a factor, computed a part at a time.
 
     Its parts keep the factor's layout, which is quickest, unless they must be `column_major`.
 
@@ -51,9 +54,14 @@ class Coded:
         as_is: Lets a plain block be the factor's own entries, unscaled.
 
     Attributes:
-        view: Those entries, if it is so. The last block may have fewer rows than `rows`.
+        rows: The height of a block, padding included.
+        plain: Whether it is a single block with a weight of one.
+        view: The factor's own entries, if the block is used unscaled, and otherwise None. The view of the
+            last block may have fewer rows than `rows`.
+        multipliers: The scaling that an unscaled block still lacks, one for each real row. Otherwise None.
         mixed: How many blocks it is the sum of.
-        first_row: Of the first of those, in the factor.
+        first_row: The row of the factor at which the first of those blocks starts.
+        _mixed: The weight and the real rows of each of those blocks.
     """
 
     sparse = False
@@ -76,17 +84,17 @@ class Coded:
 
     @classmethod
     def block(cls, factor: Scaled, blocks: int, index: int) -> "Coded":
-        """One plain block, as it is if it can be."""
+        """Return plain block `index` of a factor that is cut into `blocks`, unscaled if it can be."""
         return cls(factor, np.eye(1, blocks, index)[0], as_is=True)
 
     @cached_property
     def name(self) -> BlockName:
-        """What it is known by in caches. Two blocks of one job with the same name have the same entries."""
+        """The block's key in caches. Two blocks of one job with the same name have the same entries."""
         terms = tuple((j, self._weights[j].item()) for j in np.flatnonzero(self._weights).tolist())
         return BlockName(self.factor.name, len(self._weights), terms, self.multipliers is not None)
 
     def terms(self) -> Iterator[tuple["Coded", Array]]:
-        """The plain blocks that it is the sum of, each with a weight for every row that is not padding."""
+        """Yield the plain blocks that this is the sum of, each with a weight for every row but padding."""
         for j in np.flatnonzero(self._weights).tolist():
             if height := length(block_rows(self.factor.rows, len(self._weights), j)):
                 block = Coded.block(self.factor, len(self._weights), j)
@@ -103,7 +111,7 @@ class Coded:
                 yield part.ravel(order="K").view(np.uint8)
 
     def whole(self) -> Array:
-        """Encode it all at once."""
+        """Encode the whole block at once."""
         return self.part(slice(0, self.rows), slice(0, self.factor.inner))
 
     def part(self, rows: slice, inner: slice) -> Array:
@@ -122,12 +130,13 @@ class Coded:
             part[: len(real)], part[len(real) :] = real, 0
             return
         with np.errstate(under="ignore"):
-            np.setbufsize(_SMALLEST_BUFFER)  # until the block ends
+            np.setbufsize(_SMALLEST_BUFFER)  # `errstate` restores the old size on exit
             for down, across in tiles(part):
                 depth = slice(inner.start + across.start, inner.start + across.stop)
                 self._mix(part[down, across], rows.start + down.start, depth)
 
     def _mix(self, target: Array, first_row: int, inner: slice) -> None:
+        """Write the weighted sum into the tile `target`, which starts at `first_row` of the block."""
         for position, (weight, block) in enumerate(self._mixed):
             stop = min(block.start + first_row + len(target), block.stop)
             tile, multipliers = self.factor.read(slice(min(block.start + first_row, stop), stop), inner)
@@ -140,7 +149,7 @@ class Coded:
 
 
 def result_of(u: Coded, v: Coded, values: Array) -> Result:
-    """Given U Vᵀ."""
+    """Wrap `values`, the product U Vᵀ, with the multipliers of whichever operands were sent unscaled."""
 
     def padded(side: Coded) -> Array | None:
         if side.multipliers is None or len(side.multipliers) == side.rows:

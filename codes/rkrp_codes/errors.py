@@ -44,7 +44,7 @@ class WorkersLostError(Error):
 
 
 class AccuracyError(Error):
-    """No results to be had decode within the tolerance."""
+    """The job cannot get any set of results that decodes within the tolerance."""
 
     status = "FAILED_PRECONDITION"
 

@@ -1,4 +1,12 @@
-"""One coded product of two scaled factors: its tasks' operands, the check of their results, its decoding."""
+"""A group: one coded product of two scaled factors, with the check of its results and their decoding.
+
+A job has one group for each slice of its inner dimension, or for each stack of a batch. `Group.check` turns a
+worker's result into a `Checked`, which has an error estimate. K or more of those make a `Solution`, which
+knows the error of the product before any of it is decoded.
+
+The check's first estimate is cheap and loose. An audit, which recomputes some cells, gives a closer one, so
+it is put off until an estimate is over half the tolerance.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -24,6 +32,10 @@ from rkrp_codes.schemes import khatri_rao
 from rkrp_codes.sketch import Sketch
 
 _TILES_DECODED_AT_ONCE = 4
+"""How many tiles' worth of results one step of decoding reads.
+
+A judgement, which trades working memory against the number of NumPy calls.
+"""
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,9 @@ class Checked:
     """A task's result that passed the check, with its coefficients and its estimated error.
 
     Attributes:
+        p: The task's weights on the blocks of A.
+        q: Its weights on the blocks of B.
+        noise: The largest error to expect in an entry, relative to its row's and column's norms.
         unaudited: The check's finding, for as long as an audit might lower `noise`.
     """
 
@@ -45,9 +60,16 @@ class Group:
     """The product A B of factors a = A and b = Bᵀ, cut m × n. Making one prepares the check.
 
     Args:
-        sketch_of_a: Checks from the left, without reading A.
-        tolerance: Results are audited where their error bounds alone would not meet it.
+        sketch_of_a: A sketch that was made when A was stored. With it, results are checked from the left, and
+            only an audit reads A.
+        rng: Makes the check's secret repeatable, which is for experiments only.
+        tolerance: Results are audited where their error bounds alone would not meet it. One that is looser
+            than the default is replaced by the default.
         layers: How many products the factors hold. A stack is not cut, so m and n must be 1.
+
+    Attributes:
+        columns: The width of the product, which in a stack is that of one layer.
+        strip_dtype: The type of decoded rows, which are always in double precision.
     """
 
     def __init__(
@@ -75,7 +97,7 @@ class Group:
             )
 
     def check(self, p: Array, q: Array, result: Result | Array) -> Checked | None:
-        """Judge the result of the task with coefficients p and q. None means that it is wrong."""
+        """Check the result of the task with coefficients p and q. Return None if it is wrong."""
         result = result if isinstance(result, Result) else Result(result)
         finding = self._checker.inspect(*self._oriented(p, q, result))
         if not finding.plausible:
@@ -90,7 +112,7 @@ class Group:
         )
 
     def audited(self, checked: Checked) -> Checked:
-        """The result with the closest estimate to be had."""
+        """Return a checked result with its closest error estimate, running the audit if that was put off."""
         if not (finding := checked.unaudited):
             return checked
         found = self._checker.audit(*self._oriented(checked.p, checked.q, checked.result), finding.suspects)
@@ -99,7 +121,11 @@ class Group:
     def strip(
         self, rows: slice, blocks: Callable[[int, slice], Sequence[Array]], strip: Array | None = None
     ) -> Array:
-        """Piece some rows of the product together, given those of every block in a block row."""
+        """Piece some rows of the product together, in `strip` if one is given.
+
+        `blocks(j, span)` returns a span of the rows of each of the n blocks in block row j. Entries whose row
+        of A or column of B is zero are set to exact zeros.
+        """
         a, b = self.a, self.b
         if strip is None:
             strip = np.empty((length(rows), self.columns), self.strip_dtype)
@@ -116,6 +142,7 @@ class Group:
         return strip
 
     def _oriented(self, p: Array, q: Array, result: Result) -> tuple[Result, Array, Array]:
+        """Return a result and its row and column weights as the checker needs them: sketched side last."""
         return (result.transposed(), q, p) if self._from_left else (result, p, q)
 
 
@@ -125,6 +152,7 @@ class Solution:
     Attributes:
         estimate: The largest error to expect in an entry, relative to its row's and column's norms.
         weakest_block: The missing block with the largest error, whose plain copy would help most.
+        recovered: How many blocks have to be decoded, because no plain result gave them.
     """
 
     def __init__(self, group: Group, results: Sequence[Checked]) -> None:
@@ -142,7 +170,7 @@ class Solution:
 
     @property
     def condition_number(self) -> float:
-        """The decoder's."""
+        """The condition number of the generator rows that are decoded from."""
         return self.decoder.condition_number
 
     def rows(self, rows: slice) -> Array:
@@ -156,6 +184,7 @@ class Solution:
         return strip
 
     def _blocks(self, j: int, rows: slice) -> Sequence[Array]:
+        """Decode some rows of each block in block row j."""
         n = self.group.n
         return self.decoder.decode(
             [result.scaled(rows) for result in self._results], range(j * n, (j + 1) * n)

@@ -14,21 +14,27 @@ from rkrp_codes.partition import TILE_ENTRIES, Array, spans
 from rkrp_codes.sparse_tiles import Sparse, from_parts
 
 _ALWAYS_AFFORDABLE = 1 << 16
+"""A dimension up to this long is never hypersparse, since a pass over it costs little. A judgement."""
 _INDICES_FOR_EACH_ENTRY = 4
+"""How many times a dimension must exceed the entries plus the other dimension to count as hypersparse.
+
+A judgement, which weighs sorting the entries' indices against passes over the empty ones.
+"""
 
 
 def is_hypersparse(dimension: int, nonzeros: int, other_dimension: int) -> bool:
-    """Whether one dimension of a sparse matrix dwarfs all the rest of it."""
+    """Return whether one dimension of a sparse matrix dwarfs its entries and its other dimension."""
     return dimension > max(_INDICES_FOR_EACH_ENTRY * (nonzeros + other_dimension), _ALWAYS_AFFORDABLE)
 
 
 def without_empty_columns(factors: Sequence[Sparse]) -> list[Sparse]:
-    """Drop the columns that are empty in all of these compressed rows or columns. Column 0 always stays."""
+    """Drop the columns that are empty in all of these CSR or CSC matrices. Column 0 always stays."""
     used = _used_columns(factors)
     return [_only_columns(factor, used) for factor in factors]
 
 
 def _used_columns(factors: Sequence[Sparse]) -> Array:
+    """Return, in order, column 0 and every column in which some factor has an entry."""
     dtype = np.result_type(*(factor.indices.dtype for factor in factors))
     columns, end = scratch.empty(1 + sum(factor.nnz for factor in factors), dtype), 1
     columns[0] = 0
@@ -49,6 +55,7 @@ def _used_columns(factors: Sequence[Sparse]) -> Array:
 
 
 def _only_columns(factor: Sparse, used: Array) -> Sparse:
+    """Return a factor with just the `used` columns, which must include all that hold an entry of it."""
     rows, dtype = factor.shape[0], factor.indices.dtype
     if factor.format == "csc":
         starts = scratch.empty(len(used) + 1, dtype)

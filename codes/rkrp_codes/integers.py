@@ -18,12 +18,15 @@ PRODUCT_BITS = 36
 
 
 def limb_count(bits: int, width: int) -> int:
-    """How many limbs of `width` bits hold a magnitude of `bits` bits."""
+    """Return how many limbs of `width` bits hold a magnitude of `bits` bits."""
     return max(math.ceil(bits / width), 1)
 
 
 def limb_widths(bits_a: int, bits_b: int, inner: int, *, spare_a: bool = False) -> tuple[int, int]:
-    """The limb widths for A and B that need the least work. With `spare_a`, A stays whole if it can."""
+    """Return the limb widths for A and B that need the fewest products of limbs.
+
+    With `spare_a`, A is left uncut if it can be, as the shares of a stored matrix need.
+    """
     room = PRODUCT_BITS - max(inner - 1, 0).bit_length()
     if spare_a and bits_a < room:
         width_a = max(bits_a, 1)
@@ -33,7 +36,10 @@ def limb_widths(bits_a: int, bits_b: int, inner: int, *, spare_a: bool = False) 
 
 
 class Limbs:
-    """An integer factor in which row i·count + s is limb s of row i. Limbs carry their number's sign."""
+    """An integer factor in which row i·count + s is limb s of row i. Limbs carry their number's sign.
+
+    It is a `Source`: a tile's limbs are computed, as doubles, when the tile is read.
+    """
 
     def __init__(self, integers: Array, width: int, count: int) -> None:
         self._integers = integers
@@ -53,7 +59,10 @@ class Limbs:
 
 
 def join_limbs(products: Array, widths: tuple[int, int], first_row: int) -> Array:
-    """Add up exact limb products, indexed [row, limb of a, column, limb of b], into int64."""
+    """Add up exact limb products, indexed [row, limb of a, column, limb of b], into int64.
+
+    Raise `IntegerOverflowError` if an entry does not fit. `first_row` only places the entry in that message.
+    """
     _, count_a, _, count_b = products.shape
     terms = [(s * widths[0] + t * widths[1], s, t) for s in range(count_a) for t in range(count_b)]
     # Horner's rule, twice: modulo 2^64, and in floating point, which is exact for as long as later terms

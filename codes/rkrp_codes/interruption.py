@@ -8,7 +8,7 @@ import threading
 from contextvars import ContextVar
 
 stop_signal: ContextVar[threading.Event | None] = ContextVar("stop_signal", default=None)
-"""Whoever runs the arithmetic puts an event here, and sets the event to stop it."""
+"""The event that cancels the current work. Whoever runs the arithmetic puts one here, and sets it to stop."""
 
 
 class Interrupted(BaseException):

@@ -18,13 +18,24 @@ from rkrp_codes import scratch
 from rkrp_codes.partition import TILE_ENTRIES, Array, dense, is_sparse, length, spans, tiles, within
 
 _BAND_ENTRIES = 1 << 23
-"""Signs are multiplied for this much of the product at once, since each time reads the other factor."""
+"""How many entries of the product have their flags worked out at once, at a byte each.
+
+Each band reads the other factor, so this trades memory against passes over it. It is a judgement.
+"""
 _TILE_ROWS = 512
+"""How many rows of a dense factor are searched for infinities at once. A judgement, for a squarish tile."""
 _VALUE_OF_FLAGS = np.array([0, np.inf, -np.inf, np.nan])
+"""An entry's value by its flags, where 1 stands for a +Inf term and 2 for a −Inf term."""
 
 
 class NonFinite:
-    """The non-finite entries of a product of the factors a = A and b = Bᵀ, each an array or a CSR matrix."""
+    """The non-finite entries of a product of the factors a = A and b = Bᵀ, each an array or a CSR matrix.
+
+    `tainted_rows` and `tainted_columns` mark the rows of a and of b that hold NaN or ±Inf.
+
+    Attributes:
+        _band: The rows of the product whose flags were worked out last, and those flags.
+    """
 
     def __init__(self, a: Array, b: Array, tainted_rows: Array, tainted_columns: Array) -> None:
         self._a, self._b = a, b
@@ -59,7 +70,13 @@ class NonFinite:
 
 
 class LayeredNonFinite:
-    """The same for a stack."""
+    """The non-finite entries of a stack of products, found with a `NonFinite` for each layer that has any.
+
+    Attributes:
+        _parts: The four arguments of `NonFinite`, each with a first axis for the layer.
+        _tainted: The layers in which either factor holds NaN or ±Inf, in order.
+        _height: The rows in one layer of the product.
+    """
 
     def __init__(self, a: Array, b: Array, tainted_rows: Array, tainted_columns: Array, layers: int) -> None:
         self._parts = [
@@ -94,10 +111,11 @@ class _Infinities(NamedTuple):
 
 
 class _Taint:
-    """Where a factor is not finite.
+    """Which rows of a factor are not finite, and in what way.
 
     Attributes:
-        undefined: Marks the rows that make NaN of all that they touch.
+        undefined: Marks the rows whose every entry of the product is NaN: those with a NaN, and in a complex
+            product those with an Inf too.
         infinite: Marks the other rows that hold an Inf.
     """
 
@@ -179,7 +197,7 @@ def _signs_at(factor: Any, rows: slice, inner: Array) -> Iterator[Any]:
 
 
 def _entry_spans(matrix: Any, rows: slice) -> Iterator[slice]:
-    """Cover the stored entries of some rows of a CSR matrix."""
+    """Yield spans that cover the stored entries of some rows of a CSR matrix."""
     return spans(int(matrix.indptr[rows.stop]), TILE_ENTRIES // 2, int(matrix.indptr[rows.start]))
 
 
@@ -199,4 +217,5 @@ def _signs(values: Array) -> Array:
 
 
 def _among(indices: Array, span: slice) -> Array:
+    """Return those of some sorted indices that lie in a span."""
     return indices[slice(*np.searchsorted(indices, (span.start, span.stop)))]

@@ -21,19 +21,19 @@ DType = np.dtype[Any]
 
 
 def product_dtype(a: DType, b: DType) -> DType:
-    """NumPy's result type, except that integers always give int64, so that nothing wraps."""
+    """Return a product's type: NumPy's, except that integers always give int64, so that nothing wraps."""
     if a.kind in "biu" and b.kind in "biu":
         return np.dtype(bool if a.kind == b.kind == "b" else np.int64)
     return np.dtype(np.result_type(a, b).type)
 
 
 def working_precision(dtype: DType) -> DType:
-    """The real type, float32 or float64, that workers use for a product of this type."""
+    """Return the real type, float32 or float64, that workers use for a product of this type."""
     return np.dtype(np.float32 if dtype.kind in "fc" and unit_roundoff(dtype) > 1e-10 else np.float64)
 
 
 def resolve_tolerance(tolerance: float | None, dtype: DType) -> float:
-    """Apply the default, and refuse a tolerance that no arithmetic in this precision can meet."""
+    """Return a job's tolerance or the default. Refuse one that no arithmetic in this precision can meet."""
     precision = working_precision(dtype)
     if tolerance is None:
         return default_tolerance(precision)
@@ -56,7 +56,9 @@ class Factor:
             the same values. With none, it is taken to differ from every other.
 
     Attributes:
-        density: The part of its entries that it holds. None if it is dense.
+        density: The fraction of a sparse factor's entries that are stored. None if it is dense.
+        _scaled: The uncut factor, scaled, for each precision that has been asked for.
+        _last_cut: The precision and limb width of the latest cut, and its scaled slices by (start, stop).
     """
 
     def __init__(self, values: Any, name: str = "") -> None:
@@ -68,7 +70,7 @@ class Factor:
 
     @cached_property
     def bits(self) -> int:
-        """For integers, the length of the largest magnitude."""
+        """The bit length of the largest magnitude in an integer factor."""
         entries = self.values.data if self.sparse else self.values
         return max(int(entries.max(initial=0)), -int(entries.min(initial=0))).bit_length()
 
@@ -86,18 +88,22 @@ class Factor:
 
     @cached_property
     def arranged(self) -> tuple[Any, Array | None]:
-        """The values as they are cut into blocks, and if their rows are shuffled, where each came from."""
+        """The values in the row order in which they are cut into blocks, and that order.
+
+        Only a sparse factor's rows are shuffled, to even out its blocks. The order gives the original number
+        of each row, and is None if no row moved.
+        """
         if not self.sparse:
             return self.values, None
         order = even_order(row_counts(self.values))
         return by_rows(self.values, order), order
 
     def working_dtype(self, precision: DType) -> DType:
-        """The type of its blocks."""
+        """Return the type of the factor's blocks: `precision`, made complex if the factor is."""
         return np.result_type(precision, np.complex64) if self.values.dtype.kind == "c" else precision
 
     def scaled(self, precision: DType, inner: slice, limb_width: int = 0, limbs: int = 1) -> Scaled:
-        """Return some columns, ready to encode.
+        """Return some columns of the factor, cut into limbs if `limbs` is over one, and scaled for encoding.
 
         The uncut factor is remembered. Of the ways to cut it into slices or limbs, only the last is, since a
         stored matrix may meet any number of them.
@@ -132,6 +138,7 @@ class Factor:
         return self._named(scaled, inner, limb_width if limbs > 1 else 0)
 
     def _named(self, scaled: Scaled, inner: slice, limb_width: int) -> Scaled:
+        """Give a scaled slice the name that identifies it within the job, and return the slice."""
         scaled.name = self._name, inner.start, inner.stop, scaled.dtype.char, limb_width
         return scaled
 
@@ -159,16 +166,21 @@ class Operands:
 
     Attributes:
         dtype: The product's type.
+        exact: Whether the product is of integers or booleans, and so must be exact.
+        precision: The real type that workers compute in.
         working_dtype: The type of the workers' results.
+        limbs: How many limbs A and B are each cut into.
+        limb_widths: The bits in a limb of A and of B. Zeros unless the product is exact.
         shape: (rows, inner, columns) of the floating-point product, limbs included.
-        products: How many there are of that shape. If several, only a `part` can be scaled.
-        layers: In such a part, how many of them its factors hold.
-        tolerance: What decoding must meet. For integers it is whatever makes them exact.
+        products: How many products of that shape the job has. If several, only a `part` can be scaled.
+        layers: How many of a batch's products the factors of a `part` hold. Otherwise one.
+        tolerance: The largest error estimate that decoding may give. For integers it is whatever makes them
+            exact.
         takes_any_error: Whether the caller wants the product as decoded, however poor.
     """
 
     def __init__(self, a: Factor, b: Factor, tolerance: float | None, stored_in: DType | None = None) -> None:
-        """If A is stored, `stored_in` is the precision of its shares, which the job then tries to use."""
+        """Pair two factors. If A is stored, the job tries to use `stored_in`, its shares' precision."""
         self.a, self.b = a, b = _compacted(a, b)
         self.dtype = product_dtype(a.values.dtype, b.values.dtype)
         self.exact = self.dtype.kind in "bi"
@@ -194,11 +206,11 @@ class Operands:
 
     @property
     def product_shape(self) -> tuple[int, int]:
-        """As the caller has it, with a batch's products one below another."""
+        """The shape of the caller's product, without limbs, and with a batch's products one below another."""
         return self.products * self.a.values.shape[-2], self.b.values.shape[-2] // self.layers
 
     def part(self, products: slice) -> "Operands":
-        """Some of a batch, as one stack. It may have to be copied together."""
+        """Return some of a batch's products as one stack. Factors that are unevenly spaced are copied."""
         part = copy.copy(self)
         part.a, part.b = (Factor(_stacked(side.values[products])) for side in (self.a, self.b))
         part.products, part.layers = 1, length(products)
@@ -215,13 +227,16 @@ class Operands:
 
     @property
     def whole(self) -> bool:
-        """Whether the product is to be rounded to whole numbers, as both factors are. It may read them."""
+        """Whether the product is to be rounded to whole numbers, because both factors hold only those.
+
+        The first use may read both factors.
+        """
         return not self.takes_any_error and self.b.whole and self.a.whole
 
     def scaled_a(self, inner: slice) -> Scaled:
-        """One slice of A's inner dimension, ready to encode."""
+        """Return one slice of A's inner dimension, ready to encode."""
         return self.a.scaled(self.precision, inner, self.limb_widths[0], self.limbs[0])
 
     def scaled_b(self, inner: slice) -> Scaled:
-        """One slice of B's inner dimension, ready to encode."""
+        """Return one slice of B's inner dimension, ready to encode."""
         return self.b.scaled(self.precision, inner, self.limb_widths[1], self.limbs[1])

@@ -4,6 +4,9 @@ Both operands are handled as factors: matrices whose columns are the inner dimen
 A factor of R rows in b blocks has blocks ⌈R/b⌉ rows high. The last are padded with zeros, never stored.
 
 A stack of small products is handled as one, whose factors and result hold them in layers, one below another.
+
+A span is a slice with both ends given. A tile, in `tiles` and `TILE_ENTRIES`, is a piece of a matrix that
+fits in cache, and not a task's piece of the product.
 """
 
 from collections.abc import Iterator
@@ -19,7 +22,10 @@ from rkrp_codes.sparse_tiles import sparse_tiles
 Array = NDArray[Any]
 
 TILE_ENTRIES = 1 << 17
-"""Small enough to stay in a core's cache, large enough to hide the cost of a NumPy call."""
+"""How many entries one step of a pass over a matrix handles: 1 MiB of doubles.
+
+A judgement: small enough to stay in a core's cache, large enough to hide the cost of a NumPy call.
+"""
 
 
 class Source(Protocol):
@@ -35,23 +41,23 @@ class Source(Protocol):
 
 
 def block_height(rows: int, blocks: int) -> int:
-    """The rows in each block, padding included."""
+    """Return the number of rows in each block, padding included."""
     return -(-rows // blocks)
 
 
 def block_rows(rows: int, blocks: int, index: int) -> slice:
-    """The real rows of one block, which may be none."""
+    """Return the span of a factor's rows that one block holds. It leaves out padding, so it may be empty."""
     height = block_height(rows, blocks)
     return slice(min(index * height, rows), min((index + 1) * height, rows))
 
 
 def length(span: slice) -> int:
-    """The number of indices in a span."""
+    """Return the number of indices in a span."""
     return int(span.stop - span.start)
 
 
 def within(outer: slice, inner: slice) -> slice:
-    """A span, counted from the start of one that holds it."""
+    """Return the span `inner` counted from the start of `outer`, which holds it."""
     return slice(inner.start - outer.start, inner.stop - outer.start)
 
 
@@ -69,17 +75,21 @@ def even_spans(stop: int, count: int) -> list[slice]:
 
 
 def is_sparse(matrix: object) -> bool:
-    """Whether it is one of SciPy's sparse matrices."""
+    """Return whether `matrix` is one of SciPy's sparse matrices, without importing SciPy."""
     return hasattr(type(matrix), "tocsr")
 
 
 def dense(part: Any) -> Array:
-    """A small part of a matrix, sparse or not, as an array."""
+    """Return a small part of a matrix, sparse or not, as an array."""
     return np.asarray(part.toarray() if is_sparse(part) else part)
 
 
 def by_layer(values: Array, layers: int, rows: slice | Array, height: int) -> Array:
-    """Values for the columns of each layer of a stack, ready to broadcast over some of its rows."""
+    """Return, for each of some rows of a stack, the values that belong to the columns of that row's layer.
+
+    `values` has one for each column of each layer, and `height` is the rows of the whole stack. With one
+    layer, `values` is returned as it is, to be broadcast.
+    """
     if layers == 1:
         return values
     numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
@@ -87,7 +97,7 @@ def by_layer(values: Array, layers: int, rows: slice | Array, height: int) -> Ar
 
 
 def is_row_major(source: Source) -> bool:
-    """Whether entries that are neighbours in a row are neighbours in memory."""
+    """Return whether a factor is laid out row by row in memory. A sparse one always is."""
     return is_sparse(source) or abs(source.strides[1]) <= abs(source.strides[0])
 
 

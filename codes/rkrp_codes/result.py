@@ -12,9 +12,14 @@ _ALL = slice(None)
 
 
 class Result(NamedTuple):
-    """`values`, and a multiplier for each of its rows and for each of its columns, if they need one.
+    """A task's product, with the multipliers that put it on the scale of the scaled factors.
 
-    In a stack, each layer's columns have their own.
+    Attributes:
+        values: The entries, as the worker returned them.
+        down: A multiplier for each row, or None if the left operand was sent scaled.
+        across: A multiplier for each column, or None if the right operand was sent scaled. In a stack, each
+            layer's columns have their own.
+        layers: How many products `values` holds, one below another.
     """
 
     values: Array
@@ -28,11 +33,11 @@ class Result(NamedTuple):
         return self.down is not None and self.across is not None
 
     def transposed(self) -> "Result":
-        """Its mirror image."""
+        """Return the transposed result, without copying."""
         return Result(self.values.T, self.across, self.down)
 
     def scaled(self, rows: slice | Array, columns: slice = _ALL) -> Array:
-        """Some entries, as they would be had both factors been scaled."""
+        """Return some entries as they would be had both factors been scaled."""
         part = self.values[rows, columns]
         if self.down is not None:
             part = part * self.down[rows, None]

@@ -14,22 +14,31 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 RUN_DEPTH = 256
+"""How many terms a worker adds in one run. It must agree with `rkrp_worker.blas`.
+
+Shorter runs round less and multiply more slowly. Panels 128 to 256 deep were measured to cost at most 10%
+more than one large product.
+"""
 RUNS_IN_ONE_LEVEL = 64
+"""The most runs that a worker adds one after another. It adds more than that in two levels.
+
+A judgement, which trades rounding against the memory of a second sum. It must agree with `rkrp_worker.blas`.
+"""
 _UNIT_ROUNDOFFS = {kind: float(np.finfo(kind).eps) / 2 for kind in "efdgFDG"}
 
 
 def unit_roundoff(dtype: DTypeLike) -> float:
-    """The largest relative error of one rounding."""
+    """Return the largest relative error of one rounding in a floating-point type."""
     return _UNIT_ROUNDOFFS[np.dtype(dtype).char]
 
 
 def default_tolerance(dtype: DTypeLike) -> float:
-    """1e-12 for a product in double precision, 1e-4 for one in single or half."""
+    """Return the default tolerance: 1e-12 for a product in double precision, 1e-4 in single or half."""
     return 1e-12 if unit_roundoff(dtype) < 1e-10 else 1e-4
 
 
 def longest_chain(inner: int, blocks_mixed: int) -> float:
-    """The most additions that a term goes through, from encoding to an entry of a task's result."""
+    """Return the most additions that a term goes through, from encoding to an entry of a task's result."""
     runs = math.ceil(inner / RUN_DEPTH)
     across_runs = runs if runs <= RUNS_IN_ONE_LEVEL else 2 * math.sqrt(runs)
     return min(inner, RUN_DEPTH) + across_runs + blocks_mixed

@@ -12,10 +12,13 @@ from rkrp_codes.partition import TILE_ENTRIES, Array, length, spans, within
 
 
 class Rows(ABC):
-    """The base of them all.
+    """A matrix whose rows are produced when they are read. A subclass implements `fill`.
+
+    Args:
+        cost: How many numbers are worked on for each entry, as when integers are cut into limbs.
 
     Attributes:
-        strip_rows: How many are cheap to read at once.
+        strip_rows: How many rows to read at once, so that the work is about one cache-sized tile.
     """
 
     def __init__(self, shape: tuple[int, int], dtype: DType, cost: int = 1) -> None:
@@ -24,15 +27,15 @@ class Rows(ABC):
 
     @property
     def entries_read(self) -> int:
-        """About how many numbers reading all of it takes."""
+        """About how many numbers are touched in reading the whole matrix, as a measure of that work."""
         return self.shape[0] * self.shape[1]
 
     def strips(self) -> Iterator[slice]:
-        """Spans of `strip_rows`."""
+        """Yield the spans of at most `strip_rows` rows that cover the matrix. An empty matrix has none."""
         return spans(self.shape[0] if self.shape[1] else 0, self.strip_rows)
 
     def rows(self, rows: slice) -> Array:
-        """Read some."""
+        """Read some rows into a new array."""
         self.fill(rows, strip := np.empty((length(rows), self.shape[1]), self.dtype))
         return strip
 
@@ -47,7 +50,10 @@ class Rows(ABC):
 
 
 class AtHand(Rows):
-    """One that needs no decoding. Orders say where each row, and each column, of `values` belongs."""
+    """A matrix that is already in an array, and needs no decoding.
+
+    If its rows are shuffled, row i of `values` belongs at row_order[i], and likewise for `column_order`.
+    """
 
     def __init__(
         self, values: Array, row_order: Array | None = None, column_order: Array | None = None
@@ -62,7 +68,11 @@ class AtHand(Rows):
 
 
 class Stacked(Rows):
-    """Several, one below another."""
+    """Several matrices of one width and type, read as one matrix with each below the last.
+
+    Attributes:
+        _starts: The first row of each part, and then the total number of rows.
+    """
 
     def __init__(self, parts: Sequence[Rows]) -> None:
         self._parts, self._starts = parts, list(accumulate((part.shape[0] for part in parts), initial=0))

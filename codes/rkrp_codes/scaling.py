@@ -20,7 +20,7 @@ from rkrp_codes.partition import Array, Source, tiles
 
 
 def ldexp(values: Array, exponents: Array) -> Array:
-    """values · 2^exponents with one rounding, for complex values too."""
+    """Return values · 2^exponents with one rounding, for complex values too."""
     with np.errstate(over="ignore", under="ignore"):
         if values.dtype.kind != "c":
             return np.asarray(np.ldexp(values, exponents))
@@ -31,13 +31,17 @@ def ldexp(values: Array, exponents: Array) -> Array:
 
 
 class Scaled:
-    """A factor whose rows read as having norm near one.
+    """A factor whose rows read as having norm near one. Making one takes a pass over the source.
 
     Attributes:
-        name: Equal for two scaled factors of one job only if they hold the same entries.
+        name: A key that is equal for two scaled factors of one job only if they hold the same entries.
         exponents: The power of two that each row is divided by.
         norms: Each row's norm after scaling. Zero marks a zero row.
+        least_norm: The smallest of the norms that are not zero, or one if all are.
+        greatest_norm: The largest of them, or one if all are zero.
         tainted: Which rows hold NaN or ±Inf.
+        _multipliers: 2^-exponents. None if some row is so large or small that tiles are scaled as they are
+            read.
     """
 
     def __init__(self, source: Source, dtype: DTypeLike) -> None:
@@ -70,7 +74,11 @@ class Scaled:
         return tile, self._multipliers[rows]
 
     def as_is(self, rows: slice) -> tuple[Array, Array] | None:
-        """Like `read`, but only if the rows can be multiplied where they lie, and the product scaled."""
+        """Return a view of some unscaled rows and their multipliers, if the rows can be multiplied in place.
+
+        Return None if there are no rows, if they must be computed or converted, if one holds NaN or ±Inf, or
+        if the factor is near overflow or underflow.
+        """
         source = self.source
         if not isinstance(source, np.ndarray) or source.dtype != self.dtype or self._multipliers is None:
             return None
@@ -79,6 +87,7 @@ class Scaled:
         return source[rows], self._multipliers[rows]
 
     def _finite(self, rows: slice, inner: slice) -> Array:
+        """Return an unscaled tile in the working type, with zeros for the NaN and ±Inf of tainted rows."""
         tile = self.source[rows, inner].astype(self.dtype, copy=False)
         if self._has_taint and self.tainted[rows].any():
             tile = tile.copy(order="K")
@@ -86,7 +95,7 @@ class Scaled:
         return tile
 
     def _sums_of_squares(self) -> tuple[Array, Array]:
-        """Return s and e with ‖row‖² = s · 4^e."""
+        """Return s and e with ‖row‖² = s · 4^e, and mark the rows that are `tainted`."""
         squares = np.zeros(self.rows)
         shifts = np.zeros(self.rows, dtype=np.int32)
         with np.errstate(all="ignore"):

@@ -32,7 +32,7 @@ Floats = NDArray[np.float64]
 
 
 class Parameters(Protocol):
-    """What the coefficients depend on. A `Code` has it all."""
+    """The fields of a code that its coefficients depend on. `Code` satisfies this protocol."""
 
     @property
     def scheme(self) -> str: ...
@@ -47,13 +47,18 @@ class Parameters(Protocol):
 
 
 TABLE_PATH = Path(__file__).with_name("tuned.txt")
+"""The table of tuned coefficients, which `scripts/tune_codes.py` writes."""
 
-# A small weight amplifies the error of one lost block, and weights of nearly equal size make 2 × 2 minors
-# nearly singular. Magnitudes uniform in [0.2, 1] gave the lightest tail between the two.
+# The smallest magnitude of a drawn weight, before its row is brought to unit length. A small weight amplifies
+# the error of one lost block, and weights of nearly equal size make 2 × 2 minors nearly singular. Magnitudes
+# uniform in [0.2, 1] gave the lightest tail between the two.
 _SMALLEST_MAGNITUDE = 0.2
-# In the tail of a tiling, one lost tile is by far the usual case.
+# The same limit for parity in the tail of a tiling. One lost tile is by far the usual case there, so small
+# weights matter more than minors.
 _SMALLEST_IN_A_TAIL = 0.5
-# Random rows this narrow often point the same way, so each is the best of a few against the recent ones.
+# Random rows of up to _NARROW_WIDTH entries often point the same way. So each is chosen from _CANDIDATES
+# draws, as the one furthest in angle from the last _RECENT_ROWS rows. The three values are judgements, which
+# trade conditioning against the time to draw a code.
 _NARROW_WIDTH = 4
 _CANDIDATES = 16
 _RECENT_ROWS = 256
@@ -102,7 +107,7 @@ def khatri_rao(p: Floats, q: Floats) -> Floats:
 
 
 def with_raw_tasks(p: Floats, q: Floats) -> tuple[Floats, Floats]:
-    """Return the systematic code with these parity rows: task jn + l is the raw block (j, l)."""
+    """Return the systematic code with these parity rows: task jn + l is the plain block (j, l)."""
     m, n = p.shape[1], q.shape[1]
     return np.vstack([np.repeat(np.eye(m), n, axis=0), p]), np.vstack([np.tile(np.eye(n), (m, 1)), q])
 
@@ -130,7 +135,10 @@ def refill_coefficients(
 def tile_coefficients(
     code: Parameters, index: int, mixes: tuple[Sequence[int], Sequence[int]] | None
 ) -> tuple[Floats, Floats]:
-    """Return p and q for a task of a tiling: plain tile `index`, or parity that `mixes` rows and columns."""
+    """Return p and q for task `index` of a tiling.
+
+    With `mixes`, it is parity over those block rows and block columns. Without, it is the plain tile `index`.
+    """
     if mixes:
         return _fresh_row(code, index, *mixes, _SMALLEST_IN_A_TAIL)
     m, n, _ = code.counts()
@@ -140,6 +148,7 @@ def tile_coefficients(
 def _fresh_row(
     code: Parameters, index: int, rows: Sequence[int], cols: Sequence[int], smallest: float
 ) -> tuple[Floats, Floats]:
+    """Draw p and q over some block rows and columns. The same seed and `index` give the same draw."""
     m, n, _ = code.counts()
     # A spawn key, unlike a longer seed, cannot collide with the stream of another code's seed.
     rng = np.random.default_rng(np.random.SeedSequence(code.seed, spawn_key=(index,)))
@@ -154,6 +163,7 @@ def _table() -> dict[str, str]:
 
 
 def _table_entry(scheme: str, m: int, n: int, parity: int) -> tuple[Floats, Floats] | None:
+    """Return the tuned P and Q of a code's coded tasks, or None if the table has no entry for it."""
     line = _table().get(f"{scheme} {min(m, n)}x{max(m, n)}+{parity}")
     if line is None:
         return None
@@ -165,6 +175,7 @@ def _table_entry(scheme: str, m: int, n: int, parity: int) -> tuple[Floats, Floa
 
 
 def _shuffled(rng: np.random.Generator, rows: Floats) -> Floats:
+    """Return coefficients with the columns permuted, and the signs of rows and columns flipped at random."""
     count, width = rows.shape
     if width == 1:
         return np.ones((count, 1))
@@ -174,6 +185,7 @@ def _shuffled(rng: np.random.Generator, rows: Floats) -> Floats:
 
 
 def _draw_apart(rng: np.random.Generator, count: int, width: int) -> Floats:
+    """Draw `count` unit rows. If they are narrow, keep their directions apart."""
     rows = _draw(rng, count, width)
     if 1 < width <= _NARROW_WIDTH:
         for i in range(1, count):
@@ -186,6 +198,7 @@ def _draw_apart(rng: np.random.Generator, count: int, width: int) -> Floats:
 def _draw_over(
     rng: np.random.Generator, blocks: Sequence[int], width: int, name: str, smallest: float
 ) -> Floats:
+    """Draw a unit vector that is zero except at `blocks`. `name` is the argument that an error blames."""
     support = sorted(set(blocks))
     if not support or support[0] < 0 or support[-1] >= width:
         raise InvalidArgumentError(f"{name} must name some of the blocks 0 to {width - 1}, not {support}")
@@ -195,6 +208,7 @@ def _draw_over(
 
 
 def _draw(rng: np.random.Generator, count: int, width: int, smallest: float = _SMALLEST_MAGNITUDE) -> Floats:
+    """Draw `count` rows with random signs and magnitudes in [smallest, 1], and bring them to unit length."""
     if width == 1:
         return np.ones((count, 1))
     signed = rng.uniform(-1.0, 1.0, (count, width))

@@ -14,10 +14,13 @@ from numpy.typing import DTypeLike
 from rkrp_codes.partition import TILE_ENTRIES, Array, spans
 
 Allocator = Callable[[int], Array]
-"""Returns so many bytes, aligned for any dtype. They are freed when the last view of them is."""
+"""A function that returns an array of the given number of bytes, aligned for any dtype.
+
+The bytes are freed when the last view of them is.
+"""
 
 _SMALLEST_BYTES = 1 << 14
-"""A smaller array is not worth the bookkeeping."""
+"""Smaller arrays always come from NumPy, as they are not worth the allocator's bookkeeping. A judgement."""
 
 _allocator: Allocator | None = None
 

@@ -22,15 +22,24 @@ from rkrp_codes.partition import (
 from rkrp_codes.scaling import Scaled
 
 PROBES = 4
-"""Columns of x. Errors that cancel in one are unlikely to in all, and four cost little more than one."""
+"""How many columns x has.
+
+Errors that cancel against one column are unlikely to against all, and four cost little more than one.
+"""
 
 _SEGMENT_ROWS = 512
+"""The most rows in a segment, unless `_MOST_CELLS` makes segments longer.
+
+A judgement: shorter segments give closer error bounds, and make the check dearer to prepare.
+"""
 _MOST_CELLS = 1 << 19
+"""Roughly the most cells in a check's table of expected values. A judgement, which bounds its memory."""
 _BAND_COLUMNS = 1 << 19
+"""How many inner indices are sketched in one pass, when a sketch is worked out in advance."""
 
 
 def most_segments(rows: int, lines: int) -> int:
-    """How many segments to cut `rows` into, if a table will hold each against so many `lines`.
+    """Return how many segments to cut `rows` into, for a table that has `lines` cells for each segment.
 
     Longer segments catch no less, but send more results to the audit.
     """
@@ -38,7 +47,7 @@ def most_segments(rows: int, lines: int) -> int:
 
 
 def draw_secret(rows: int, rng: np.random.Generator | None = None) -> Array:
-    """A fresh x."""
+    """Draw a fresh x of `rows` × `PROBES` entries, with random signs and sizes in [1, 2]."""
     rng, secret = np.random.default_rng(rng), scratch.empty((rows, PROBES), float)
     for some in spans(rows, TILE_ENTRIES // PROBES):
         draw = rng.uniform(-1, 1, (length(some), PROBES))
@@ -50,9 +59,15 @@ class Sketch:
     """The secret x, and each segment of each scaled block of one factor multiplied by it.
 
     Args:
-        against: The rows of the other factor. With none, the sketch is to serve many: its products are
-            worked out once, now, so that checks need not read the factor.
+        against: How many rows the other factor has. With None, the sketch is to serve many other factors: its
+            products are worked out once, now, so that checks need not read this factor.
         rng: Makes the secret repeatable, which is for experiments only.
+
+    Attributes:
+        segments: How many segments each block is cut into.
+        segment_rows: The rows in a segment. A block's last segment may have fewer.
+        secret: x, with one row for each row of a block. All blocks share it.
+        _kept: The `images` of every inner index, if they were worked out in advance.
     """
 
     def __init__(
@@ -79,7 +94,10 @@ class Sketch:
                 self._add_images(band, self._kept[band])
 
     def images(self, band: slice) -> Array:
-        """The products at some inner indices, one row for each index."""
+        """Return the segments' products with x at some inner indices.
+
+        There is a row for each index, and a column for each (block, segment, probe).
+        """
         if self._kept is not None:
             return self._kept[band]
         images = np.zeros((length(band), self.blocks * self.segments * PROBES), self.dtype)

@@ -22,14 +22,22 @@ _OfEntries = Callable[[Array, slice, Array], Array]
 """A function of some consecutive entries, the rows that they lie in, and how many of them each row has."""
 
 _STRETCHES = 64
+"""How many stretches of consecutive rows are compared, to judge whether the entries are spread evenly."""
 _UNEVEN = 1.5
+"""Rows are shuffled if one stretch has more than this many times the mean number of entries."""
 _FEWEST_TO_SHUFFLE = 1 << 16
+"""A factor with fewer entries than this is never shuffled.
+
+This and the two values above are judgements, which weigh copying the factor against tasks of uneven cost.
+"""
 
 
 def even_order(counts: Array) -> Array | None:
-    """Given each row's entries, say where to take each row from so that any stretch of rows has its share.
+    """Return an order of the rows in which any stretch of them has its share of the entries.
 
-    None if that is nearly so already. Steps of the golden ratio spread each run of ranks evenly.
+    `counts` is the number of entries in each row, and row order[i] is to become row i. Return None if the
+    rows are nearly even already, or hold too few entries to matter. The rows are ranked by their counts, and
+    steps of the golden ratio spread each run of ranks evenly.
     """
     rows = len(counts)
     if counts.sum() < _FEWEST_TO_SHUFFLE:
@@ -46,7 +54,8 @@ class SparseScaled(Scaled):
     """A scaled factor that reads as sparse tiles. It copies the source's entries once at most.
 
     Attributes:
-        matrix: Finite, and of the working type. It is scaled already only if its rows have no multipliers.
+        matrix: The source in the working type, with zeros for NaN and ±Inf. Its entries are unscaled, unless
+            some row is too near overflow or underflow to be scaled by a multiplier.
     """
 
     def __init__(self, source: Sparse, dtype: DTypeLike) -> None:
@@ -62,11 +71,11 @@ class SparseScaled(Scaled):
         return read_tile(self.matrix, rows, inner), self.multipliers(rows)
 
     def multipliers(self, rows: slice) -> Array:
-        """What scales these rows of `matrix`."""
+        """Return the multipliers that scale these rows of `matrix`. They are ones if it is scaled already."""
         return np.ones(length(rows)) if self._multipliers is None else self._multipliers[rows]
 
     def is_as_is(self, rows: slice) -> bool:
-        """Whether they are the operand's own."""
+        """Return whether the span is not empty, and its rows of `matrix` are the operand's own values."""
         return self._multipliers is not None and length(rows) > 0 and not self.tainted[rows].any()
 
     def _sums_of_squares(self) -> tuple[Array, Array]:
@@ -106,7 +115,7 @@ class SparseCoded(Coded):
     """A coded block of a sparse factor.
 
     A sum of k blocks has up to k times their nonzeros. It is worked out when first asked for, and kept.
-    One block alone is weighted as it is read.
+    A single block is not copied, but weighted as it is read.
     """
 
     sparse = True
@@ -118,7 +127,7 @@ class SparseCoded(Coded):
             self.multipliers = factor.multipliers(rows)
 
     def arrays(self) -> tuple[Array, Iterable[Array], Array]:
-        """Return its offsets, its entries in pieces, and its columns."""
+        """Return the block's CSR arrays: its row offsets, its entries in pieces, and their columns."""
         if self.mixed > 1:
             return self._sum.indptr, [self._sum.data], self._sum.indices
         block, weights = self._term(*self._mixed[0])
@@ -130,7 +139,7 @@ class SparseCoded(Coded):
 
     @property
     def nonzeros(self) -> int:
-        """How many entries it has."""
+        """The number of stored entries in the block. For a sum of blocks, asking computes the sum."""
         starts, rows = self._sparse_factor.matrix.indptr, self._mixed[0][1]
         return int(self._sum.nnz if self.mixed > 1 else starts[rows.stop] - starts[rows.start])
 
@@ -138,7 +147,7 @@ class SparseCoded(Coded):
         return self._sum if self.multipliers is None else self._term(*self._mixed[0])[0]
 
     def densified(self) -> Coded:
-        """For a worker that knows only dense factors."""
+        """Return the same block marked as dense, for a worker that knows only dense factors."""
         dense = copy(self)
         dense.sparse = False
         return dense
@@ -159,7 +168,7 @@ class SparseCoded(Coded):
 
 
 def coded(factor: Scaled, weights: Array, *, column_major: bool = False, as_is: bool = False) -> Coded:
-    """Of the factor's own kind."""
+    """Return Σ weights[j] · (block j) of a factor, as a `SparseCoded` or a `Coded` to suit the factor."""
     if isinstance(factor, SparseScaled):
         return SparseCoded(factor, weights, as_is=as_is)
     return Coded(factor, weights, column_major=column_major, as_is=as_is)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from rkrp_codes.interruption import checkpoint
 
 Sparse = Any
+"""A SciPy sparse array. SciPy is imported only when one has to be made."""
 
 
 def sparse_tiles(
@@ -69,7 +70,7 @@ def from_parts(
 
 
 def _entries_of_row(matrix: Sparse, row: int, inner: slice) -> slice:
-    """Where the entries of one row, within some columns, lie in the matrix's arrays."""
+    """Return the span of `data` and `indices` that holds one row's entries within some columns."""
     start, stop = matrix.indptr[row : row + 2].tolist()
     columns = matrix.indices[start:stop]
     first, last = np.searchsorted(columns, np.array([inner.start, inner.stop], columns.dtype)).tolist()

@@ -17,27 +17,34 @@ from rkrp_codes.result import Result
 from rkrp_codes.schemes import khatri_rao
 
 Cell = tuple[int, int]
+"""A tile's place in the grid, as (block row j, block column l)."""
 
 
 @dataclass(frozen=True)
 class Tile:
-    """A weighted sum of results, and its estimated error."""
+    """One tile of the product, as a weighted sum of results that is added up only when it is read.
+
+    Attributes:
+        terms: Each result with its weight. A plain tile has one result, with a weight of one.
+        noise: The tile's estimated error.
+        condition_number: The condition number of the decoding that gave the tile. One for a plain tile.
+    """
 
     terms: Sequence[tuple[float, Result]]
     noise: float
     condition_number: float = 1.0
 
     def transposed(self) -> "Tile":
-        """Its mirror image."""
+        """Return the transposed tile, without copying."""
         return replace(self, terms=[(weight, result.transposed()) for weight, result in self.terms])
 
     @property
     def as_is(self) -> bool:
-        """Whether it is one result, of the operands' own entries."""
+        """Whether the tile is a single plain result, computed from the operands' own unscaled entries."""
         return len(self.terms) == 1 and self.terms[0][0] == 1 and self.terms[0][1].as_is
 
     def rows(self, rows: slice) -> Array:
-        """Add up some of its rows, scaled."""
+        """Return some rows of the scaled tile, by adding up its terms."""
         (weight, result), *others = self.terms
         if weight == 1 and not others:
             return result.scaled(rows)
@@ -48,7 +55,10 @@ class Tile:
 
 
 def recover(group: Group, results: Sequence[Checked], *, symmetric: bool) -> dict[Cell, Tile]:
-    """Solve for the tiles that are in the parity among `results`, and not among the plain ones."""
+    """Solve for the tiles that the parity in `results` mixes and that no plain result there gives.
+
+    If an error estimate is over half the tolerance, the results are audited and solved again.
+    """
     tiles = _recover(group, results, symmetric)
     if max(tile.noise for tile in tiles.values()) > group.tolerance / 2:
         tiles = _recover(group, [group.audited(result) for result in results], symmetric)
@@ -56,6 +66,7 @@ def recover(group: Group, results: Sequence[Checked], *, symmetric: bool) -> dic
 
 
 def _recover(group: Group, results: Sequence[Checked], symmetric: bool) -> dict[Cell, Tile]:
+    """Decode the small code on the tiles that the parity mixes, and return the missing ones."""
     parity = [result for result in results if not _cell(result)]
     known = _plain_tiles(results, symmetric)
     p, q = np.array([result.p for result in parity]), np.array([result.q for result in parity])
@@ -84,6 +95,10 @@ class TiledProduct:
     Attributes:
         estimate: The largest error to expect in an entry, relative to its row's and column's norms.
         recovered: How many tiles come from parity.
+        condition_number: The largest condition number among the decodings that gave those tiles.
+        weakest_block: Always None. It is here so that this class can stand in for a `Solution`.
+        _tiles: Every tile of the grid, the mirrored ones of a symmetric product included.
+        _not_as_is: The block rows that `paste` cannot copy, because a tile needs decoding or unscaling.
     """
 
     weakest_block = None
@@ -102,11 +117,14 @@ class TiledProduct:
         self.condition_number = max(tile.condition_number for tile in self._tiles.values())
 
     def rows(self, rows: slice) -> Array:
-        """Some rows of the scaled product, in double precision."""
+        """Return some rows of the scaled product, in double precision."""
         return self.group.strip(rows, self._blocks)
 
     def paste(self, rows: slice, target: Array) -> bool:
-        """Copy some rows of the product itself, and return True, if their tiles hold them as they are."""
+        """Copy some rows of the unscaled product straight from the results into `target`, and return True.
+
+        Return False, and write nothing, if one of their tiles needs decoding or unscaling.
+        """
         height, across = block_height(self.group.a.rows, self.group.m), range(self.group.n)
         if self._not_as_is.intersection(range(rows.start // height, (rows.stop - 1) // height + 1)):
             return False
@@ -120,12 +138,13 @@ class TiledProduct:
 
 
 def _cell(result: Checked) -> Cell | None:
-    """Where a plain result lies. None for parity."""
+    """Return a plain result's place in the grid, or None for parity."""
     (rows,), (columns,) = result.p.nonzero(), result.q.nonzero()
     return (int(rows[0]), int(columns[0])) if len(rows) == len(columns) == 1 else None
 
 
 def _whole(result: Checked) -> Tile:
+    """Return a tile that consists of just this result."""
     return Tile([(1.0, result.result)], result.noise)
 
 
@@ -135,4 +154,5 @@ def _plain_tiles(results: Sequence[Checked], symmetric: bool) -> dict[Cell, Tile
 
 
 def _with_mirrors(tiles: dict[Cell, Tile]) -> dict[Cell, Tile]:
+    """Return the tiles of a symmetric product, with the transpose of each where that place is empty."""
     return {(l, j): tile.transposed() for (j, l), tile in tiles.items() if j != l} | tiles
