@@ -1,4 +1,4 @@
-"""The schema's entry types as NumPy's."""
+"""Conversion between the schema's `Dtype` and NumPy's types."""
 
 from functools import cache
 from typing import Any
@@ -14,11 +14,12 @@ _NUMPY = {
     if number != DTYPE_UNSPECIFIED
 }
 NAMES = frozenset(dtype.name for dtype in _NUMPY.values())
+"""NumPy's names for the entry types that the wire can carry."""
 
 
 @cache
 def to_numpy(number: int) -> np.dtype[Any]:
-    """The little-endian NumPy type for a `Dtype`."""
+    """Return the little-endian NumPy type for a `Dtype`, or refuse an unknown one. Unspecified is float64."""
     if number == DTYPE_UNSPECIFIED:
         return np.dtype("<f8")
     if number not in _NUMPY:
@@ -28,5 +29,5 @@ def to_numpy(number: int) -> np.dtype[Any]:
 
 @cache
 def to_proto(dtype: np.dtype[Any]) -> str:
-    """The name of the `Dtype` for a NumPy type."""
+    """Return the name of the `Dtype` for a NumPy type."""
     return f"DTYPE_{dtype.name.upper()}"

@@ -1,4 +1,4 @@
-"""Chunks, without protobuf's copies.
+"""Writing and reading chunks, the messages that carry a matrix's bytes, without protobuf's copies.
 
 In every stream a chunk is field 15, of type bytes, and alone in its message. So the message is one tag
 byte, a varint length and the data, which can be written and read around a buffer and is still protobuf.
@@ -12,17 +12,25 @@ from google.protobuf.message import DecodeError, Message
 from rkrp_proto.refusal import Refusal
 
 CHUNK_BYTES = 2 << 20
-"""Large enough to hide the cost of a message. Larger ones fall out of cache, and gain nothing."""
+"""The most data in one chunk. On loopback, chunks of 1 to 2 MiB were measured to be best.
+
+That is large enough to hide the cost of a message. Larger ones fall out of cache, and gain nothing.
+"""
 
 INLINE_BYTES = 3 << 20
-"""The most data that goes beside a header, within gRPC's default 4 MiB for a message."""
+"""The most data that is sent in the same message as a header, within gRPC's default limit of 4 MiB."""
 
 _TAG = 15 << 3 | 2
+"""Protobuf's tag for field 15 with wire type 2, which means that a length follows."""
 M = TypeVar("M", bound=Message)
 
 
 def chunk_bytes(block_bytes: int) -> int:
-    """For a block that may be passed on. Each worker in a chain holds it up for as long as a chunk takes."""
+    """Return the chunk size for a block that workers may relay to each other.
+
+    Each worker in a chain delays the block for as long as one chunk takes. So a chunk is a sixteenth of the
+    block, but at least 256 KiB and at most `CHUNK_BYTES`.
+    """
     return min(max(block_bytes // 16, 1 << 18), CHUNK_BYTES)
 
 
@@ -44,7 +52,11 @@ def frames(data: memoryview) -> Iterator[bytes]:
 
 
 def parse(wire: bytes, message_type: type[M]) -> M | memoryview:
-    """Return the data of a chunk, or any other message parsed."""
+    """Return a view of the data if the message is a chunk, and otherwise the parsed message.
+
+    A chunk in any other encoding than `frame`'s goes through protobuf. Raise `Refusal` if the bytes are not a
+    valid `message_type`.
+    """
     if wire and wire[0] == _TAG:
         size = 0
         for at, byte in enumerate(wire[1:6]):

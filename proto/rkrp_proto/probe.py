@@ -12,18 +12,24 @@ import sys
 from collections.abc import Mapping
 
 _SECONDS = 8.0
+"""How long to wait to connect, and for each read. A judgement, under the 15 s that the Dockerfile allows."""
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+# HTTP/2's frame types, and then its flags.
 _DATA, _HEADERS, _RESET, _SETTINGS, _GOAWAY = 0, 1, 3, 4, 7
 _END_STREAM = _ACK = 1
 _END_HEADERS = 4
 _SERVING = b"\0\0\0\0\x02\x08\x01"
-"""gRPC's prefix for two bytes, then a HealthCheckResponse whose status is SERVING."""
+"""The healthy answer: gRPC's prefix for two bytes, then a HealthCheckResponse whose status is SERVING."""
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+"""The address to dial for a server that listens on every interface."""
 _PORTS = {"master": 50051, "worker": 50052}
 
 
 def address_of(service: str, host: str, command: str) -> str:
-    """Where the server of a container's command listens, if RKRP_LISTEN is not set."""
+    """Work out from a container's command where its server listens, for when RKRP_LISTEN is not set.
+
+    That is the address after `--listen`, or else `host` with the default port of a master or a worker.
+    """
     words = re.split(r"[\0\s=]+", command)
     if "--listen" in words[:-1]:
         return words[words.index("--listen") + 1]
@@ -32,7 +38,7 @@ def address_of(service: str, host: str, command: str) -> str:
 
 
 def _first_command() -> str:
-    """The command of the container's first process."""
+    """Return the command line of the container's first process, or "" if it cannot be read."""
     try:
         with open("/proc/1/cmdline", errors="replace") as file:  # noqa: PTH123 (pathlib is slow to import)
             return file.read()
@@ -41,7 +47,10 @@ def _first_command() -> str:
 
 
 def is_serving(service: str, environment: Mapping[str, str]) -> bool:
-    """Ask about a service, or with "" about the process. Raises OSError if no answer comes."""
+    """Ask the server whether a service is SERVING, or with "" whether the process is.
+
+    Raise OSError if no answer comes.
+    """
     host, _, port = environment["RKRP_LISTEN"].rpartition(":")
     host = host.strip("[]")
     with (
@@ -63,6 +72,7 @@ def is_serving(service: str, environment: Mapping[str, str]) -> bool:
 
 
 def _secured(plain: socket.socket, environment: Mapping[str, str]) -> socket.socket:
+    """Wrap a socket in TLS if the server has a certificate, and otherwise return it as it is."""
     if not environment.get("RKRP_TLS_CERT"):
         return plain
     import ssl
@@ -77,6 +87,7 @@ def _secured(plain: socket.socket, environment: Mapping[str, str]) -> socket.soc
 
 
 def _request(service: bytes, scheme: bytes) -> bytes:
+    """Return all the bytes that a client sends to open a connection and make one Health/Check call."""
     headers = {
         b":method": b"POST",
         b":scheme": scheme,
@@ -96,16 +107,17 @@ def _request(service: bytes, scheme: bytes) -> bytes:
 
 
 def _counted(text: bytes) -> bytes:
-    """A string of under 127 bytes, which HPACK and protobuf write alike."""
+    """Prefix a string of under 127 bytes with its length, which HPACK and protobuf write alike."""
     return bytes([len(text)]) + text
 
 
 def _frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
+    """Return one HTTP/2 frame."""
     return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
 
 
 def main(service: str = "") -> str | None:
-    """Return what is wrong, if anything is."""
+    """Run the check. Return None if the service is serving, and otherwise a message for `sys.exit`."""
     if not (address := os.environ.get("RKRP_LISTEN")):
         if not (host := os.environ.get("RKRP_LISTEN_HOST")):
             return "set RKRP_LISTEN to the server's HOST:PORT"

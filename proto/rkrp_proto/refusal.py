@@ -2,7 +2,7 @@
 
 
 class Refusal(Exception):
-    """Ends a call with the gRPC status of this name, and the message as its details."""
+    """An error that ends a call with the gRPC status named `status`, and `message` as its details."""
 
     def __init__(self, status: str, message: str) -> None:
         super().__init__(message)

@@ -1,6 +1,10 @@
-"""Sparse matrices as bytes: the offsets at which rows start, the entries, and their columns.
+"""Sparse matrices as bytes, in compressed sparse row (CSR) form.
 
-SciPy's compiled code trusts its indices, and a wrong one lets it read or write anywhere.
+Three little-endian arrays follow one another: the rows + 1 offsets at which rows start, as int64, then the
+entries, then their columns, as uint32.
+
+SciPy's compiled code trusts its indices, and a wrong one lets it read or write anywhere. So `unpack` checks
+them before SciPy sees them.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -14,20 +18,21 @@ from rkrp_proto.refusal import Refusal
 Array = NDArray[Any]
 _START, _COLUMN = np.dtype("<i8"), np.dtype("<u4")
 _INDICES_AT_ONCE = 1 << 20
+"""How many indices are converted or compared in one step. A judgement, which keeps temporaries to 8 MiB."""
 
 
 def size_bytes(rows: int, nonzeros: int, dtype: np.dtype[Any]) -> int:
-    """Of all three parts."""
+    """Return the size of a sparse matrix on the wire: its offsets, its entries and its columns."""
     return (rows + 1) * _START.itemsize + nonzeros * (dtype.itemsize + _COLUMN.itemsize)
 
 
 def parts(starts: Array, entries: Array, columns: Array) -> list[Array]:
-    """In order, and in the types of the wire."""
+    """Return a sparse matrix's arrays as a list of pieces, in the order and the types of the wire."""
     return list(pieces(starts, [entries], columns))
 
 
 def pieces(starts: Array, entries: Iterable[Array], columns: Array) -> Iterator[Array]:
-    """Yield the same bytes for entries that come in pieces, converting only a piece at a time."""
+    """Yield a sparse matrix's arrays in the order and the types of the wire, converting a piece at a time."""
     yield from (piece.astype(_START, copy=False) for piece in _cut(starts))
     yield from (piece.astype(piece.dtype.newbyteorder("<"), copy=False) for piece in entries)
     yield from (
@@ -36,7 +41,7 @@ def pieces(starts: Array, entries: Iterable[Array], columns: Array) -> Iterator[
 
 
 def fault(starts: Array, columns: Array, shape: tuple[int, ...], nonzeros: int) -> str | None:
-    """What is wrong with the indices of compressed rows, if anything."""
+    """Return what is wrong with the indices of a CSR matrix, or None if they are safe to use."""
     if any(part.ndim != 1 or part.dtype.kind not in "iu" for part in (starts, columns)):
         return "its indices are not vectors of integers"
     if len(starts) != shape[0] + 1 or starts[0] or not starts[-1] == nonzeros == len(columns):
@@ -59,10 +64,13 @@ def unpack(
     copy: bool,
     empty: Callable[[int, np.dtype[Any]], Array] = np.empty,
 ) -> Any:
-    """Return a checked `csr_array`, which uses the bytes where they lie if it can.
+    """Check the bytes of a sparse matrix and return a `csr_array`, which uses them in place if it can.
+
+    Raise `Refusal` if its indices are malformed.
 
     Args:
-        copy: Must be set if another process can change the bytes.
+        copy: Whether to copy the bytes before checking them. It must be set if another process can change
+            them.
         empty: Allocates a vector for each part that has to be copied.
     """
     from scipy.sparse import csr_array
