@@ -1,7 +1,8 @@
-"""The jobs that run and those that ended lately, and what their tasks came to.
+"""The running jobs, those that ended recently, and the outcomes of their tasks.
 
-A job is heard of when it begins and when it ends, and is otherwise read only for a viewer. Nothing here
-refers to an operand once its job has ended.
+The service reports a job when it begins, when its header is accepted and when it ends. Its tasks are counted
+when it ends, and before that only when a viewer asks. Nothing here refers to an operand once its job has
+ended.
 """
 
 import time
@@ -16,19 +17,33 @@ from rkrp_master.service.dashboard.workers import Stories
 from rkrp_master.service.job_header import JobHeader
 
 JOBS_OF_A_KIND = 25
-"""Failed, disturbed and calm jobs are kept apart, so that a stream of good ones pushes no failure out."""
+"""How many ended jobs are kept of each kind: failed, disturbed and calm.
+
+The kinds are kept apart, so that a stream of good jobs pushes no failure out. The number is a judgement,
+which trades history against the size of each answer.
+"""
 TASKS_OF_A_KIND = 8192
+"""How many tasks are kept for each kind of job. Older jobs lose theirs, and the latest never does.
+
+A judgement, which bounds the history's memory and the time to draw its grids.
+"""
 
 
 @dataclass(eq=False)
 class Job:
-    """One job.
+    """What the dashboard knows of one job, running or ended.
 
     Attributes:
-        traits: Its product's type, and whatever else sets it apart.
-        tasks: None once they have made room for those of later jobs.
-        sums: Of the tasks that have been counted: all before `seen`, but for those in `open`.
-        status: Its gRPC status, once it has ended.
+        tasks: The record's own list while the job runs, and then a copy. None once the tasks have been
+            dropped to make room for those of later jobs.
+        shape: The product's (rows, inner, columns), once the header has been accepted.
+        traits: Labels for the page: the product's type, and whether it is a batch, sparse or stored.
+        sums: Totals over the tasks that have been counted, which are the first `seen` except those in `open`.
+        seen: How many of the record's tasks have been looked at.
+        open: The tasks among those that cannot be counted yet, since they run or their result is in doubt.
+        status: The name of its gRPC status, or "" while it runs.
+        cause: Why it failed, in words safe for a viewer.
+        ended: When it ended, on the monotonic clock, or zero while it runs.
     """
 
     record: JobRecord
@@ -45,17 +60,21 @@ class Job:
 
     @property
     def kind(self) -> str:
-        """`failed`, `disturbed` by a worker, or `calm`."""
+        """The job's kind: `failed`, `disturbed` if a task was late, failed or wrong, or else `calm`."""
         if self.status not in ("", "OK"):
             return "failed"
         return "disturbed" if any(self.sums[name] for name in ("late", "failed", "wrong")) else "calm"
 
 
 class History:
-    """Written by the service. Have the roster tell `workers.note` of its changes.
+    """The recent past of jobs and workers, which the service writes and the views read.
+
+    Whoever makes one must have the roster call `workers.note` with its changes.
 
     Attributes:
-        ledger: For the whole pool.
+        ledger: The totals for the whole pool.
+        running: The jobs that have begun and not ended, oldest first.
+        _ended: The latest jobs of each kind, newest first.
     """
 
     def __init__(self, roster: Roster) -> None:
@@ -70,7 +89,7 @@ class History:
         self.running[record] = Job(record, client, record.tasks)
 
     def accept(self, record: JobRecord, header: JobHeader) -> None:
-        """Note what it is. The header itself may hold entries."""
+        """Note a job's shape and traits. The header is not kept, since it may hold entries."""
         job = self.running[record]
         traits = {
             header.dtype.name: True,
@@ -81,7 +100,10 @@ class History:
         job.shape, job.traits = header.shape, tuple(name for name, holds in traits.items() if holds)
 
     def end(self, record: JobRecord, status: str, cause: str) -> None:
-        """Call this before the record forgets its tasks."""
+        """Count a job's remaining tasks and file it among the ended jobs.
+
+        Call this before the record forgets its tasks.
+        """
         job = self.running.pop(record)
         self._count(job)
         job.status, job.cause, job.ended = status, causes.of_job(status, cause), time.monotonic()
@@ -97,16 +119,17 @@ class History:
                 each.tasks = None
 
     def catch_up(self) -> None:
-        """Count the tasks that have ended in jobs that have not."""
+        """Count the tasks that have ended in jobs that are still running."""
         for job in self.running.values():
             self._count(job)
 
     def jobs(self) -> list[Job]:
-        """Those that run, oldest first, and then those that have ended, latest first."""
+        """Return the running jobs, oldest first, and then the ended ones, latest first."""
         ended = (job for kept in self._ended.values() for job in kept)
         return [*self.running.values(), *sorted(ended, key=lambda job: -job.ended)]
 
     def _count(self, job: Job) -> None:
+        """Add each of a job's newly ended tasks, once, to the totals of the job, the pool and its worker."""
         entries = job.open + job.record.tasks[job.seen :]
         job.seen, job.open = len(job.record.tasks), []
         for entry in entries:

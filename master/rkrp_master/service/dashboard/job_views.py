@@ -1,4 +1,4 @@
-"""Jobs as the page gets them."""
+"""The JSON that describes a job to the page."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _PHASES = ("queue", "upload", "race", "download")
 
 
 def summary(job: Job, now: float) -> Json:
-    """A row of the list."""
+    """Return a job's row in the list of jobs, with its grid of tiles."""
     record, plan = job.record, job.record.plan
     grid = None
     if plan and job.tasks is not None:
@@ -37,7 +37,11 @@ def summary(job: Job, now: float) -> Json:
 
 
 def detail(job: Job, now: float) -> Json:
-    """That, and its tasks, each as [lane, start, end, ending, group, index or None for parity, error]."""
+    """Return a job's summary, with its timeline and the duration of each phase.
+
+    The timeline has a lane for each worker. Each task is [lane, start, end, ending, group, index or None for
+    parity, error], with times in seconds since the job began.
+    """
     record, lanes, tasks = job.record, dict[str, tuple[int, str]](), []
     for entry in job.tasks or ():
         task = entry.task

@@ -19,15 +19,23 @@ from rkrp_runtime.security import Security
 from rkrp_runtime.serving import ListenError, status_of
 
 MOST_CONNECTIONS = 64
+"""The most connections that stay open at once. A judgement, which bounds what viewers can cost the master."""
 _IDLE_SECONDS = 10.0
+"""How long an idle connection or a TLS handshake may last. A judgement: an open page asks twice a second."""
 _LONGEST_HEADER_BYTES = 1 << 20
-"""Browsers send the cookies of every program on this host, whatever its port: up to 180 of 4 KB each."""
+"""The longest header field that a request may have.
+
+Browsers send the cookies of every program on this host, whatever its port: up to 180 of 4 KB each.
+"""
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
 
 @contextlib.asynccontextmanager
 async def serving(address: str, security: Security, views: Views) -> AsyncIterator[str]:
-    """Serve meanwhile, and give the page's URL. Raises `ListenError`."""
+    """Serve the dashboard while the context is open, and yield the page's URL.
+
+    Raise `ListenError` if the address cannot be bound.
+    """
     host, port = addresses.split(address)
     access = Access(security, host)
     try:
@@ -65,7 +73,10 @@ async def serving(address: str, security: Security, views: Views) -> AsyncIterat
 
 
 def _bind(host: str, port: int) -> socket.socket:
-    """One socket, since with port 0 each of a name's addresses would get a port of its own."""
+    """Return a socket that listens on one of the host's addresses, preferring IPv4.
+
+    Only one is bound, since with port 0 each of a name's addresses would get a port of its own.
+    """
     found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     family, kind, protocol, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
     with contextlib.ExitStack() as on_failure:
@@ -78,7 +89,13 @@ def _bind(host: str, port: int) -> socket.socket:
 
 
 class _Server(web.Server):
-    """Past the limit it drops the oldest connection, so that idle ones cannot lock a viewer out."""
+    """An HTTP server that keeps at most `MOST_CONNECTIONS` open.
+
+    Past the limit it drops the oldest connection, so that idle ones cannot lock a viewer out.
+
+    Attributes:
+        _open: The transport of each open connection, by its handler, oldest first.
+    """
 
     def __init__(self, *arguments: Any, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
@@ -95,13 +112,20 @@ class _Server(web.Server):
         self._open.pop(handler, None)
 
     def hang_up(self) -> None:
-        """No viewer is worth waiting for."""
+        """Abort every connection at once, so that no viewer delays the master's shutdown."""
         for transport in list(self._open.values()):
             transport.abort()
 
 
 class _Site:
-    """The page's files say nothing of the pool, and it takes them to ask a person for the token."""
+    """Answers requests for the page's files and for its JSON.
+
+    The files are served without the token. They say nothing of the pool, and the page must load before it can
+    ask a person for the token.
+
+    Attributes:
+        _files: The contents and the media type of each file, by its URL path.
+    """
 
     def __init__(self, access: Access, views: Views) -> None:
         self._access, self._views = access, views

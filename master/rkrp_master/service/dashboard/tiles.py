@@ -10,7 +10,12 @@ WAITING, MIRRORED, RUNNING, LATE, LOST, DONE, REDONE, RECOVERED = ".-rlxdap"
 
 
 def grid(plan: Plan, tasks: Iterable[Task], *, decoded: bool) -> str:
-    """Once the race has been won, each tile that no plain task gave is one that parity did."""
+    """Return the state of each of a job's tiles as a letter.
+
+    `LOST` is a tile whose task failed, was wrong or was given up as late, and `REDONE` is such a tile that
+    another plain task then gave. `MIRRORED` is the transpose of another tile. `decoded` says that the race
+    has been won, and then each tile that no plain task gave was `RECOVERED` from parity.
+    """
     blocks = plan.m * plan.n
     mirrored = (plan.symmetric and index // plan.n > index % plan.n for index in range(blocks))
     cells = [MIRRORED if each else WAITING for each in mirrored] * plan.groups

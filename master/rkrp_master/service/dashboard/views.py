@@ -1,4 +1,7 @@
-"""The answers to the page's two questions, made at most so often however many viewers ask."""
+"""The page's two JSON answers: an overview of the pool, and the detail of one job.
+
+Each answer is cached briefly, so the master's work does not grow with the number of viewers.
+"""
 
 import json
 import time
@@ -14,30 +17,40 @@ from rkrp_proto import dtypes
 from rkrp_proto.v1.master_pb2 import StoredMatrix
 
 _FRESH_SECONDS = 0.25
+"""The shortest time for which an answer is reused. A judgement: half the time between a page's requests."""
 _SHARE_OF_TIME = 0.1
-"""Of the event loop's, for making any one answer again and again."""
+"""The largest fraction of the event loop's time that remaking any one answer may take.
+
+An answer that is slow to make is reused for longer. The value is a judgement.
+"""
 _MOST_LISTED = 100
+"""The most stored matrices that are listed, and likewise the most damaged ones."""
 _POOL = ""
-"""In place of a job's id."""
+"""The overview's key in the cache, where every other key is a job's id."""
 
 
 class Views:
-    """JSON, from the master as it is now or was a moment ago."""
+    """Makes the page's JSON from the master's state, and caches each answer for a moment.
+
+    Attributes:
+        _made: When each cached answer expires, and its body, by job id or `_POOL`.
+    """
 
     def __init__(self, history: History, pool: Pool, registry: Registry) -> None:
         self._history, self._pool, self._registry = history, pool, registry
         self._made: dict[str, tuple[float, bytes]] = {}
 
     def overview(self) -> bytes:
-        """The workers, the jobs and the stored matrices."""
+        """Return the JSON that lists the workers, the jobs and the stored matrices."""
         return self._fresh(_POOL, self._overview)
 
     def job(self, job_id: str) -> bytes | None:
-        """One job with its tasks, unless it has been forgotten."""
+        """Return the JSON for one job with its tasks, or None if the history does not have that job."""
         job = next((job for job in self._history.jobs() if job.record.job_id == job_id), None)
         return self._fresh(job_id, lambda now: job_views.detail(job, now)) if job else None
 
     def _fresh(self, key: str, make: Callable[[float], Json]) -> bytes:
+        """Return the cached answer for `key`, making it again if it has expired."""
         now = time.monotonic()
         self._made = {name: made for name, made in self._made.items() if made[0] > now}
         if key not in self._made:

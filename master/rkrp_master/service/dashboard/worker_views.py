@@ -1,4 +1,8 @@
-"""Workers as the page gets them, each with a verdict."""
+"""The JSON that describes workers to the page.
+
+Each worker gets a verdict, which is its state unless its recent tasks show it to be `wrong`, `failing` or
+`slow`. docs/dashboard.md has the rules.
+"""
 
 import math
 from collections import defaultdict
@@ -12,10 +16,14 @@ from rkrp_master.service.dashboard.ledger import WINDOW_SECONDS, Sums, step_of
 from rkrp_master.service.dashboard.workers import Story
 
 _LATELY_STEPS = 3
+"""How many of the ledger's steps decide whether a worker is failing or slow.
+
+A judgement: with fewer the verdict would flicker, and with more it would outlast the trouble.
+"""
 
 
 def rows(history: History, roster: Roster, now: float) -> list[Json]:
-    """Call `history.catch_up` first."""
+    """Return a row for each worker that is in the pool or left it recently. Call `history.catch_up` first."""
     task_bytes, overdue = defaultdict[str, int](int), set()
     for job in history.running.values():
         need = job.record.plan.task_memory_bytes if job.record.plan else 0
@@ -31,6 +39,13 @@ def rows(history: History, roster: Roster, now: float) -> list[Json]:
 
 
 def _row(story: Story, now: float, typical: float, task_bytes: int, *, overdue: bool) -> Json:
+    """Return one worker's row. The page knows its data path by the name `road`.
+
+    Args:
+        typical: The pool's typical speed, against which this worker's is judged.
+        task_bytes: The planned memory of the tasks that it is running.
+        overdue: Whether one of those tasks is late.
+    """
     worker, (since, state) = story.worker, story.changes[-1]
     sums, strip = _recent(story, now)
     verdict = state
@@ -66,7 +81,10 @@ def _row(story: Story, now: float, typical: float, task_bytes: int, *, overdue: 
 
 
 def _recent(story: Story, now: float) -> tuple[Sums, list[tuple[int, int, str]]]:
-    """Sums over the window, and for each step: how long ago it was, the tasks done, and the worst fault."""
+    """Return a worker's totals over the window, and its activity in each step.
+
+    A step is given as (how many steps ago it was, the tasks done, the worst fault or "").
+    """
     sums: Sums = defaultdict(float, done=0, late=0, failed=0, wrong=0, lost_seconds=0)
     strip, latest = [], step_of(now)
     for step, each in story.ledger.steps(now).items():

@@ -1,4 +1,4 @@
-"""What has lately happened to each worker."""
+"""Each worker's recent history: its changes of state, and the outcomes of its tasks."""
 
 import time
 from collections import deque
@@ -9,16 +9,24 @@ from rkrp_master.service.dashboard.ledger import WINDOW_SECONDS, Ledger
 from rkrp_master.service.status import state_of
 
 _MOST_CHANGES = 64
+"""How many changes of state are kept for a worker. A judgement, which bounds the cost of one that flaps."""
 _MOST_GONE = 256
+"""How many workers are remembered after they leave. A judgement, which bounds the cost of a churning pool."""
 
 
 @dataclass(eq=False)
 class Story:
-    """A worker, and those of its name and address before it, so that a restart does not hide a crash.
+    """The history of a worker, and of earlier workers with the same name and address.
+
+    They share one history so that a restart does not hide a crash.
 
     Attributes:
-        changes: When it entered each state. One that drained before it died is `stopped`.
-        earlier_id: That of the worker before, whose tasks may not have been counted yet.
+        worker: The latest of those workers.
+        changes: The (time, state) of each change of state, oldest first. A worker that drained before it died
+            is `stopped`.
+        ledger: The outcomes of its recent tasks.
+        earlier_id: The id of the previous worker, whose tasks may not have been counted yet.
+        last_error: The error of its latest failed task, not yet made safe for a viewer.
     """
 
     worker: Worker
@@ -29,18 +37,22 @@ class Story:
 
 
 class Stories:
-    """Of those on the roster, and of those that left it within the window."""
+    """The histories of the workers on the roster, and of those that left it within the window.
+
+    Attributes:
+        _by_id: Each history under its worker's id, and also under its `earlier_id` if it has one.
+    """
 
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
         self._by_id: dict[str, Story] = {}
 
     def note(self, worker: Worker) -> None:
-        """Take in a change of state."""
+        """Record a worker's change of state. The roster calls this."""
         now, state = time.monotonic(), state_of(worker)
         story = self._by_id.get(worker.id)
         if worker.id not in self._roster.workers:
-            return  # the end of a rest that it did not live to see
+            return  # it has already left, and this is only the end of its rest after a wrong result
         if not story or story.worker is not worker:
             story = self._welcome(worker, now)
         before = story.changes[-1][1] if story.changes else ""
@@ -50,11 +62,11 @@ class Stories:
             story.changes.append((now, state))
 
     def of(self, worker_id: str) -> Story | None:
-        """None if it has been forgotten."""
+        """Return a worker's history, or None if the worker has been forgotten."""
         return self._by_id.get(worker_id)
 
     def current(self, now: float) -> list[Story]:
-        """Forget those that are long gone, and return the rest."""
+        """Forget the workers that left long ago, and return the histories of the rest."""
         stories = list(dict.fromkeys(self._by_id.values()))
         gone = sorted(filter(self._is_gone, stories), key=lambda story: -story.changes[-1][0])
         for rank, story in enumerate(gone):
@@ -68,6 +80,11 @@ class Stories:
         return story.worker.id not in self._roster.workers
 
     def _welcome(self, worker: Worker, now: float) -> Story:
+        """Return a newly seen worker's history.
+
+        That is the one under its id, or else that of a departed worker with its name and address, or a new
+        one.
+        """
         gone = filter(self._is_gone, self.current(now))
         same = (s for s in gone if (s.worker.name, s.worker.address) == (worker.name, worker.address))
         story = self._by_id.get(worker.id) or next(same, None) or Story(worker)
