@@ -19,7 +19,14 @@ _PAPER = Path(__file__).with_name("paper")
 
 @dataclass(frozen=True)
 class Curve:
-    """One way to encode and decode. Its name is that of the paper's column, if it has one."""
+    """One line of a figure: a way to encode and decode.
+
+    Attributes:
+        name: Its name in the CSV files. If the paper has the curve, this is also its column in `paper/`.
+        label: Its name in legends and in the summary.
+        tolerance: The error estimate past which the guard takes an extra result. Infinity turns the guard
+            off.
+    """
 
     name: str
     label: str
@@ -50,13 +57,13 @@ class Point:
 
 @dataclass(frozen=True)
 class Experiment:
-    """One figure.
+    """One figure or table: the curves to measure, and the points at which to measure them.
 
     Attributes:
         name: The stem of its files.
-        variable: What `Point.x` is.
+        variable: The name of the quantity that `Point.x` holds.
         of_condition: Whether it measures the logarithm of the condition number rather than the error.
-        effort: Its trials at each point, as a multiple of those asked for.
+        effort: Its trials at each point, as a multiple of the number that the user asked for.
     """
 
     name: str
@@ -71,6 +78,7 @@ class Experiment:
 def _figure(
     name: str, title: str, counts_at: Callable[[float], Counts], *, of_condition: bool = False
 ) -> Experiment:
+    """Build an experiment from the paper's values in `paper/<name>.csv`. `counts_at` maps x to a code."""
     (variable, *curves), *rows = csv.reader((_PAPER / f"{name}.csv").read_text(encoding="ascii").splitlines())
     points = []
     for x, *cells in rows:
@@ -80,7 +88,10 @@ def _figure(
 
 
 def _nine_tenths_needed(tasks: float) -> Counts:
-    """The paper gives K alone, so cut it as squarely as it factors."""
+    """Return the code for N tasks of which K = ⌊0.9 N⌋ are needed.
+
+    The paper gives K alone, so m and n are its squarest factors.
+    """
     blocks = int(tasks) * 9 // 10
     m = max(m for m in range(1, math.isqrt(blocks) + 1) if blocks % m == 0)
     return m, blocks // m, int(tasks) - blocks

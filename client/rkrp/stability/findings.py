@@ -17,7 +17,7 @@ from rkrp.stability.measuring import Measurement
 
 
 def largest_gap(measurements: Sequence[Measurement], curve: Curve) -> float:
-    """How far a curve strays from the published one."""
+    """Return the largest difference between a curve's measured means and the published ones."""
     return max(
         abs(m.mean - m.published) for m in measurements if m.curve == curve and m.published is not None
     )

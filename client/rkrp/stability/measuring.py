@@ -9,14 +9,21 @@ import numpy as np
 from rkrp.stability.experiments import NONSYSTEMATIC, ORTHOPOLY, SYSTEMATIC, Curve, Experiment, Point
 from rkrp.stability.trials import log_condition, log_conditions, outcomes
 
-# These are held against the paper's figure 4, so they need a small standard error. The standard deviation of
-# ln cond is about 1.2 for the RKRP codes and up to 7 for OrthoPoly.
+# How many times more trials these curves get when the condition number is measured. They are compared with
+# the paper's figure 4, so they need a small standard error. The standard deviation of ln(condition number)
+# is about 1.2 for the RKRP codes and up to 7 for OrthoPoly.
 _CONDITION_EFFORT = {SYSTEMATIC: 8, NONSYSTEMATIC: 8, ORTHOPOLY: 30}
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """The mean and median of what an experiment measures, and how often the guard took an extra result."""
+    """The outcome of the trials at one point of one curve.
+
+    Attributes:
+        mean: The mean error, or the mean logarithm of the condition number if the experiment measures that.
+        median: The median of the same quantity.
+        extra_fraction: The fraction of trials in which the guard took an extra result.
+    """
 
     curve: Curve
     point: Point
@@ -27,6 +34,7 @@ class Measurement:
 
     @property
     def published(self) -> float | None:
+        """The paper's value for this curve at this point, or None if it has none."""
         return self.point.published.get(self.curve.name)
 
 

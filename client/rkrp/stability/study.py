@@ -20,10 +20,14 @@ from rkrp_codes.errors import InvalidArgumentError
 from rkrp_runtime import machine
 
 _MOST_PROCESSES = 16
+"""The most processes that run trials. A judgement: a whole run takes only a few CPU-minutes."""
 
 
 def run(trials: int, seed: int, output: Path) -> None:
-    """Write each experiment's files as soon as it ends, so that an interrupted run keeps them."""
+    """Run every experiment, write its files to the folder `output`, and print the summary.
+
+    Each experiment's files are written as soon as it ends, so that an interrupted run keeps them.
+    """
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     with _writing_to(output):
         output.mkdir(parents=True, exist_ok=True)
@@ -77,6 +81,7 @@ def _measure_all(
 
 @contextmanager
 def _writing_to(output: Path) -> Iterator[None]:
+    """Turn an OSError inside the block into an `InvalidArgumentError` that names the output folder."""
     try:
         yield
     except OSError as error:

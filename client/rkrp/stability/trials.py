@@ -1,6 +1,7 @@
 """The paper's trial: encode Gaussian operands, lose N − K tasks at random, and decode.
 
-The paper's w is one entry of each of the K block products: here the first.
+A trial's error is ‖w − ŵ‖ / ‖w‖. In the paper, w holds one entry of each of the K block products, and ŵ is
+its decoded value. Here that entry is the first.
 """
 
 import math
@@ -24,12 +25,21 @@ INNER = 100
 """The rows and columns of a block product, and the inner dimension. The paper leaves both open."""
 
 TRIALS_PER_JOB = 10
-"""Encoding N tasks costs ten decodings, so this many sets of stragglers share their operands and code."""
+"""How many trials share their operands and code, and differ only in their stragglers.
+
+Encoding N tasks costs about as much as ten decodings.
+"""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One trial's ‖w − ŵ‖ / ‖w‖, the matrix inverted, and the results beyond K that the guard asked for."""
+    """The result of one trial.
+
+    Attributes:
+        error: The relative error ‖w − ŵ‖ / ‖w‖.
+        system: The matrix that the decoder inverted.
+        extra_results: How many results beyond K the guard asked for.
+    """
 
     error: float
     system: Array
@@ -37,7 +47,12 @@ class Outcome:
 
 
 class Job:
-    """Fresh Gaussian operands under one code. Each task is computed when it is first needed."""
+    """Fresh Gaussian operands under one code. Each task is computed when it is first needed.
+
+    Attributes:
+        _truth: The vector w, computed in extended precision.
+        _results: The results of the code's tasks that have been computed so far, by task number.
+    """
 
     def __init__(self, code: Code, tolerance: float, rng: np.random.Generator) -> None:
         m, n, _ = code.counts()
@@ -49,7 +64,10 @@ class Job:
         self._results: dict[int, Checked] = {}
 
     def decode(self, survivors: Array) -> Outcome:
-        """Decode as the master does: while the estimate is too high, add a copy of the weakest block."""
+        """Decode from the tasks in `survivors`, and measure the error.
+
+        As in the master, a plain copy of the weakest block is added while the estimate is over the tolerance.
+        """
         group = self._group
         for task in set(survivors) - self._results.keys():
             self._results[task] = self._run(self._p[task], self._q[task])
@@ -70,6 +88,7 @@ class Job:
         return Outcome(float(error), solution.decoder.system, len(results) - len(survivors))
 
     def _run(self, p: Array, q: Array) -> Checked:
+        """Compute the task with coefficients p and q as a worker would, and check it if the guard is on."""
         group, inner = self._group, slice(0, INNER)
         values = encode(group.a, p, inner) @ encode(group.b, q, inner).T
         if math.isinf(self._tolerance):  # the check changes no value, and only the guard reads its estimate
@@ -88,7 +107,7 @@ def outcomes(code: Code, tolerance: float, trials: int, rng: np.random.Generator
 
 
 def log_conditions(code: Code, trials: int, rng: np.random.Generator) -> Iterator[float]:
-    """Yield ln cond of the matrix that the decoder inverts, for fresh coefficients and stragglers."""
+    """Yield the `log_condition` of the decoder's system, each time with fresh coefficients and stragglers."""
     for _ in range(trials):
         p, q = coefficients(_reseeded(code, rng))
         survivors = _survivors(code, rng)
@@ -96,7 +115,7 @@ def log_conditions(code: Code, trials: int, rng: np.random.Generator) -> Iterato
 
 
 def log_condition(system: Array) -> float:
-    """ln cond, which is zero when there is nothing to invert."""
+    """Return the natural logarithm of a matrix's condition number, or zero if there is nothing to invert."""
     return math.log(np.linalg.cond(system)) if system.size else 0.0
 
 
