@@ -1,8 +1,9 @@
-"""Adding up a block product, a run at a time, with no long chain of roundings.
+"""Computing the dense product U Vᵀ a run at a time, with no long chain of roundings.
 
 On constant data every addition in a chain rounds the same way, so the error grows with the chain's length.
-The sum is therefore taken in runs of 256 terms, and when there are over 64 runs, in two levels of √runs.
-The master's error estimate and its check on results count on this.
+The sum is therefore taken in runs: a run is 256 consecutive columns of U and of V. When there are over 64
+runs, they are added in two levels: about √runs of them go into a partial sum, which is then added to the
+result. The master's error estimate and its check on results count on this.
 """
 
 import math
@@ -14,11 +15,14 @@ from rkrp_worker import blas, sparse_products
 from rkrp_worker.blas import RUN_DEPTH, RUNS_IN_ONE_LEVEL, Array
 from rkrp_worker.threads import Threads, bands, rectangles, triangle_bands
 
+# These sizes are judgements, not measured optima.
 _MIRRORED_ROWS = 64
+"""How many rows of a symmetric result are mirrored at once, so that the temporary copies stay small."""
 _PIECE_TERMS = 1 << 21
-"""A thread's piece of a run has at least this many products of two entries, to be worth waking it for."""
+"""The fewest multiplications in one thread's piece of a run. A smaller piece is not worth waking a thread."""
 _THINNEST = 16
-"""A thinner product waits on memory, and takes as long as one this thick."""
+"""The fewest rows or columns that a product is counted as having. A thinner one waits on memory, and takes as
+long as one this thick."""
 _ONE_THREAD = Threads()
 
 
@@ -28,7 +32,10 @@ def runs(panel: Array) -> list[Array]:
 
 
 def need_bytes(shape: tuple[int, int], inner: int, dtype: np.dtype[Any], layers: int = 1) -> int:
-    """The most that an accumulator holds, its result included."""
+    """Return the most memory that an `Accumulator` holds, its result included.
+
+    Besides the result there may be a partial sum, and one run's product where BLAS does not add it in place.
+    """
     blocks = (
         1
         + (inner > RUN_DEPTH * RUNS_IN_ONE_LEVEL)
@@ -38,7 +45,14 @@ def need_bytes(shape: tuple[int, int], inner: int, dtype: np.dtype[Any], layers:
 
 
 class _Rectangle(NamedTuple):
-    """Part of a result, or some layers of a stack, and the parts of U and V that make it."""
+    """A rectangle of a result, or some layers of a stack, with the parts of U and V that make it.
+
+    Attributes:
+        total: A view of the entries that are added to.
+        of_u: The rows of U that it needs, or the layers if U is a stack.
+        of_v: The same for V.
+        adder: What adds to `total` in place through BLAS, or None if NumPy does the adding.
+    """
 
     total: Array
     of_u: slice
@@ -53,12 +67,21 @@ class _Rectangle(NamedTuple):
 
 
 class Accumulator:
-    """Writes U Vᵀ to the row-major `result`, whatever that held. If `symmetric`, U is V.
+    """Adds up U Vᵀ in the row-major `result`, overwriting whatever that held.
 
-    With `layers`, each of the three holds so many, one below another.
+    Call `add` once for each run, in order. The result is complete after the last. If `symmetric`, U is V.
+    With `layers`, each of U, V and the result holds that many matrices, one below another.
 
     Attributes:
-        threads: Those that compute the next run.
+        threads: The threads that compute the next run. They may be changed between runs.
+        fraction_computed: The share of a full product's arithmetic that is counted: half if `symmetric`.
+        _count: How many runs there are in all.
+        _done: How many runs have been added.
+        _partial: The array that runs are added to. With only one level, it is `result` itself.
+        _runs_in_partial: How many runs go into `_partial` before it is added to `result` and started afresh.
+        _in_place: Whether BLAS adds each run directly to `_partial`.
+        _most_pieces: The most threads that one run has enough work for.
+        _cuts: For each number of threads used so far, the rectangles that each thread computes.
     """
 
     def __init__(self, result: Array, inner: int, *, symmetric: bool = False, layers: int = 1) -> None:
@@ -77,7 +100,7 @@ class Accumulator:
         self._cuts: dict[int, list[list[_Rectangle]]] = {}
 
     def add(self, u: Array, v: Array) -> int:
-        """Add the next run, and return its depth."""
+        """Add the product of the next run of U and V, and return the run's number of columns."""
         result, partial, first = self.result, self._partial, not self._done % self._runs_in_partial
         u = u.astype(result.dtype, copy=False)
         v = u if self._symmetric else v.astype(result.dtype, copy=False)
@@ -125,7 +148,7 @@ class Accumulator:
 
 
 def multiply(u: Any, v: Any = None, *, layers: int = 1) -> Array:
-    """U Vᵀ for whole factors. With no V, it is U Uᵀ."""
+    """Return U Vᵀ for whole factors, dense or sparse, computed on the calling thread. V defaults to U."""
     v = u if v is None else v
     if not (isinstance(u, np.ndarray) and isinstance(v, np.ndarray)):
         return sparse_products.multiply(u, v)
@@ -138,6 +161,7 @@ def multiply(u: Any, v: Any = None, *, layers: int = 1) -> Array:
 
 @np.errstate(all="ignore")
 def _add_product(total: Array, u: Array, v: Array, *, overwrite: bool) -> None:
+    """Add u vᵀ to `total` with NumPy, or store it there if `overwrite`."""
     if u.ndim == 2 and len(v) < len(u) and u.strides[0] < u.strides[1]:
         _add(total, (v @ u.T).T, overwrite=overwrite)  # NumPy is far quicker this way round
     elif overwrite:

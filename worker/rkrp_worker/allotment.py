@@ -1,4 +1,8 @@
-"""How much of its host a worker uses: what its flags say, or else what its masters allot to it."""
+"""How much of its host a worker uses: what its flags say, or else what its masters allot to it.
+
+A worker describes its host and its limits in each answer to a heartbeat. The master divides those limits
+among the workers that share them, and sends each its part, an allotment, with the next heartbeat.
+"""
 
 import secrets
 import time
@@ -10,16 +14,20 @@ from rkrp_worker.limits import Limits
 from rkrp_worker.threads import MOST_THREADS
 
 _MEMORY_FRACTION = 0.75
+"""The part of the available memory that a worker budgets. The rest is headroom for what the budget does not
+count, such as Python and gRPC's buffers. The value is a judgement."""
 _REMEMBERED_SECONDS = 15.0
-"""Longer than a master takes between heartbeats, even in a very large pool."""
+"""How long an allotment holds unless it is sent again. This is longer than a master takes between heartbeats,
+even in a very large pool."""
 
 
 class Usage(NamedTuple):
-    """What a worker may use for now.
+    """The part of its host that a worker may use for now.
 
     Attributes:
-        memory_bytes: For tasks, shares and cached blocks together.
-        shared_cores: Whether it has to take turns with others on its cores.
+        threads: How many threads it multiplies on.
+        memory_bytes: Its budget for tasks, shares and cached blocks together.
+        shared_cores: Whether it has to take turns with other processes on its cores.
     """
 
     threads: int
@@ -28,11 +36,14 @@ class Usage(NamedTuple):
 
 
 class Allotments:
-    """The allotments that masters have lately sent. Each master may know other workers, so the least holds.
+    """The allotments that masters have lately sent, and the usage that follows from them.
+
+    Each master may know different workers on this host, so the smallest allotment holds.
 
     Attributes:
         alone: What the worker uses while it knows of no others on its host. It never uses more.
-        host: What it tells masters of its host.
+        host: The description of its host that the worker sends to masters.
+        _heard: By master, the monotonic time at which its latest allotment expires, and that allotment.
     """
 
     def __init__(self, limits: Limits) -> None:

@@ -22,20 +22,28 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 RUN_DEPTH = 256
-"""The most terms that one call may add up, so that no chain of roundings is long."""
+"""The most terms that one BLAS call may add up, so that no chain of roundings is long.
+
+Products 128 to 256 deep were measured to cost at most 10% more than one large GEMM. The master's error bounds
+assume this value and the next, which `rkrp_codes.rounding` repeats."""
 RUNS_IN_ONE_LEVEL = 64
+"""The most runs that are added one after another. More than this are added in two levels."""
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
+"""The first letter of a BLAS routine's name, by NumPy's character for the dtype."""
 _ARGUMENTS = {"gemm": 13, "syrk": 10}
+"""How many arguments each routine takes. All are pointers."""
 _LARGEST_INDEX = 2**31 - 1
 _FEWEST_ENTRIES = 1 << 13
-"""Up to here the extra passes cost less than a call through ctypes."""
+"""The size of result up to which NumPy's extra passes cost less than a call through ctypes. It is a rough
+threshold, not a measured optimum."""
 _THIN_ROWS = 8
+"""A result with no more rows or columns than this is left to NumPy. The value is a judgement."""
 _MODULE = "scipy.linalg.cython_blas"
 _LOADING = threading.Lock()
 
 
 def suits(shape: tuple[int, ...]) -> bool:
-    """Whether an `Adder` can make a result of this shape, and gains by it."""
+    """Return whether an `Adder` can make a result of this shape, and is quicker at it than NumPy."""
     fits = _FEWEST_ENTRIES < shape[0] * shape[1] <= _LARGEST_INDEX
     return fits and min(shape) > _THIN_ROWS and sys.byteorder == "little"
 
@@ -43,8 +51,12 @@ def suits(shape: tuple[int, ...]) -> bool:
 class Adder:
     """Adds u @ v.T to `total`, or if `symmetric`, the lower triangle of u @ u.T.
 
-    `total` is a row-major matrix, or a rectangle in one.
-    Python is slow between two products, which empty the processor's caches, so what can be is done once.
+    `total` is a row-major matrix, or a rectangle in one. Each product empties the processor's caches, which
+    makes the Python between two products slow. So the arguments that never change are prepared once, here.
+
+    Attributes:
+        _kept: The arrays that the pointers `_total`, `_zero` and `_one` point into, held so that they live.
+        _step: The entries from one row of `total` to the next, which BLAS calls the leading dimension.
     """
 
     def __init__(self, total: Array, *, symmetric: bool) -> None:
@@ -56,7 +68,10 @@ class Adder:
         self._step = _int(total.strides[0] // total.itemsize)
 
     def add(self, u: Array, v: Array, *, overwrite: bool) -> None:
-        """All have one dtype. BLAS is column-major, so it sees the transposes: totalᵀ += v uᵀ."""
+        """Add one run's product to `total`, or store it there if `overwrite`. All three have one dtype.
+
+        BLAS is column-major, so it sees the transposes: totalᵀ += v uᵀ.
+        """
         u, u_by_rows, u_step = _laid_out(u)
         sizes = self._rows, _int(u.shape[1]), self._one
         rest = u.ctypes.data, u_step, self._zero if overwrite else self._one, self._total, self._step
@@ -69,13 +84,17 @@ class Adder:
 
 
 def _laid_out(matrix: Array) -> tuple[Array, bool, Any]:
-    """The matrix as BLAS can read it, whether its rows are contiguous, and the entries from line to line."""
+    """Return the matrix, whether it is row-major, and its leading dimension.
+
+    The matrix is copied if BLAS cannot read it where it lies.
+    """
     layout = _layout(matrix.shape, matrix.strides, matrix.itemsize) if matrix.flags.aligned else None
     return (matrix, *layout) if layout else (matrix.copy(), True, _int(matrix.shape[1]))
 
 
 @lru_cache
 def _layout(shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> tuple[bool, Any] | None:
+    """Return whether a matrix is row-major and its leading dimension, or None if BLAS cannot read it."""
     down, across = (stride // itemsize for stride in strides)
     if across == 1 and shape[1] <= down <= _LARGEST_INDEX:
         return True, _int(down)
@@ -84,12 +103,16 @@ def _layout(shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> 
 
 @lru_cache
 def _int(value: int) -> Any:
-    """A BLAS's integers have 32 bits or 64. With the low bytes first, this one reads right as either."""
+    """Return a pointer to an integer, for BLAS.
+
+    A BLAS's integers have 32 bits or 64. On a little-endian machine this one reads correctly as either.
+    """
     return ctypes.byref(ctypes.c_int64(value))
 
 
 @cache
 def _routine(kind: str, operation: str) -> Callable[..., None]:
+    """Return SciPy's BLAS routine for a dtype character, as a function that releases the GIL."""
     with _LOADING:
         capsule = _capsules()[_PREFIXES[kind] + operation]
     name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
@@ -101,7 +124,11 @@ def _routine(kind: str, operation: str) -> Callable[..., None]:
 
 @cache
 def _capsules() -> Any:
-    """Loaded alone, the one module takes a tenth of the time that its package would add to a first task."""
+    """Return the capsules that hold SciPy's BLAS function pointers, by routine name.
+
+    Their module is loaded without its package if possible. That takes a tenth of the time that importing
+    `scipy.linalg` would add to a first task.
+    """
     spec = PathFinder.find_spec(
         _MODULE, [str(Path(path, "linalg")) for path in import_module("scipy").__path__]
     )

@@ -1,7 +1,9 @@
 """The blocks that a worker keeps: shares, which stay until their master hangs up, and a cache.
 
-Shares are taken out of the memory budget. The cache only fills what is free of it, and yields to any task.
-A task's own need includes the cached blocks that it uses, so those are always paid for.
+A share is a block of a stored matrix, and its size is taken out of the memory budget. The cache holds blocks
+of running jobs. It fills only the part of the budget that is free, and idle blocks are evicted, least
+recently used first, when a task needs the room. A task's own memory need includes the cached blocks that it
+uses, so a block that cannot be evicted is always counted against the budget.
 """
 
 import asyncio
@@ -18,9 +20,10 @@ from rkrp_worker.blas import Array
 from rkrp_worker.panels import Panels
 
 _SHARES_FRACTION = 0.75
-"""Of the memory budget. The rest is always there for tasks."""
+"""The most of the memory budget that shares may take, so that tasks always have room. It is a judgement."""
 _MOST_BLOCKS = 4096
-"""Of each kind."""
+"""The most shares, and also the most cached blocks. It is a generous bound on bookkeeping, not a
+tuned one."""
 _NOTHING: Array = np.empty(0, np.uint8)
 
 
@@ -28,9 +31,15 @@ class Block:
     """One block, which can be read while it arrives.
 
     Attributes:
-        data: The bytes of its panels. Empty until it has room, and once it is dropped and has no user.
-        runs: Views of those.
-        users: The tasks that have their turn and name it, and its upload.
+        panels: Its shape and layout.
+        evictable: True for a cached block, and False for a share.
+        data: The bytes of its panels. Empty before `allocate`, and again once it is dropped and has no user.
+        runs: A view of `data` for each run of columns, in order. Empty whenever `data` is.
+        received_bytes: How many bytes at the start of `data` have arrived.
+        users: How many admitted tasks name it, plus one during its upload. A block with users is not evicted.
+        dropped: Set once the worker no longer keeps the block.
+        _checked: For a sparse block, the matrix that `matrix` has unpacked and checked, or None before that.
+        _changed: Wakes the callers of `holds` when bytes arrive or the block is dropped.
     """
 
     def __init__(self, panels: Panels, *, evictable: bool) -> None:
@@ -44,18 +53,18 @@ class Block:
 
     @property
     def whole(self) -> bool:
-        """Whether all of it has come."""
+        """Whether all of the block has arrived."""
         return self.received_bytes == self.panels.total_bytes
 
     def allocate(self) -> None:
-        """Take its memory."""
+        """Allocate the block's memory, and cut it into runs."""
         panels, self.data = self.panels, np.empty(self.panels.total_bytes, np.uint8)
         self.runs = [
             run for at in panels.starts for run in panels.runs(at, self.data[panels.bytes_before(at) :])
         ]
 
     def matrix(self) -> Any:
-        """All of it, once it is whole. A sparse one is checked only once."""
+        """Return the whole block as one matrix. A sparse block's indices are checked only once."""
         if self.panels.nonzeros is None:
             return self.panels.whole(self.data)
         if self._checked is None:
@@ -63,23 +72,27 @@ class Block:
         return self._checked
 
     def grow(self, count: int) -> None:
-        """Note that so many more bytes are in place."""
+        """Record that `count` more bytes have been written to `data`, and wake whoever waits for them."""
         self.received_bytes += count
         self._wake()
 
     async def holds(self, size: int) -> None:
-        """Wait for its first bytes. Raises `Refusal` if they will never come."""
+        """Wait until the first `size` bytes have arrived. Raises `Refusal` if the block is dropped first."""
         while self.received_bytes < size:
             self.check_held()
             await self._changed.wait()
 
     def check_held(self) -> None:
-        """Raises `Refusal` if it has been dropped."""
+        """Raise `Refusal` if the block has been dropped."""
         if self.dropped.is_set():
             raise Refusal("NOT_FOUND", "the worker has dropped a block")
 
     def drop(self) -> None:
-        """Those who use it may finish. A task that waits for its turn must not hold on to its memory."""
+        """Mark the block as dropped, and free its memory unless it has users.
+
+        Tasks that are using it may finish. A task that still waits for admission refers to the block too, but
+        must not keep its memory alive.
+        """
         self.dropped.set()
         self._wake()
         if not self.users:
@@ -91,7 +104,16 @@ class Block:
 
 
 class Blocks:
-    """By id, the least lately used first."""
+    """A worker's shares and cached blocks, within its memory budget.
+
+    The budget of the worker's `Admission` is kept equal to `room_bytes`.
+
+    Attributes:
+        share_bytes: The total size of the shares, including those that are still arriving.
+        _blocks: Every block whose call is still open, by id. An evicted one stays here until its call ends.
+        _cache: The cached blocks that have not been evicted, as an ordered set, least recently used first.
+        _cache_bytes: The total size of the blocks in `_cache`, whether or not they have been allocated yet.
+    """
 
     def __init__(self, memory_bytes: int, admission: Admission) -> None:
         self.share_bytes = 0
@@ -102,7 +124,7 @@ class Blocks:
 
     @property
     def room_bytes(self) -> int:
-        """What the shares leave of the budget. Tasks keep a quarter of it, however far it has shrunk."""
+        """The memory that shares leave for tasks: at least a quarter of the budget, even after it shrinks."""
         return self._memory_bytes - min(self.share_bytes, self._most_shared)
 
     def resize(self, memory_bytes: int) -> None:
@@ -113,7 +135,10 @@ class Blocks:
 
     @contextlib.contextmanager
     def reserve(self, block_id: str, block: Block) -> Iterator[None]:
-        """List a block meanwhile. Raises `Refusal` if there is no room for it."""
+        """Register a block under its id for the length of the context, and then drop it.
+
+        Raises `Refusal` if the id is invalid or in use, or if there is no room for the block.
+        """
         if not 0 < len(block_id) <= 128 or block_id in self._blocks:
             raise Refusal("INVALID_ARGUMENT", "a share needs an unused id of 1 to 128 characters")
         size, count = block.panels.total_bytes, len(self._blocks) - len(self._cache)
@@ -144,14 +169,17 @@ class Blocks:
                 block.drop()
 
     def find(self, block_id: str) -> Block:
-        """Raises `Refusal` unless it is here, or on its way."""
+        """Return the block with this id, which may still be arriving. Raises `Refusal` if it is not held."""
         if not (block := self._blocks.get(block_id)) or not block.runs:
             raise Refusal("NOT_FOUND", "the worker does not hold this share")
         return block
 
     @contextlib.contextmanager
     def using(self, blocks: Sequence[Block]) -> Iterator[None]:
-        """For whoever has just got a turn: keep these blocks, and evict others until all fits."""
+        """Protect these blocks from eviction during the context, and evict idle ones until everything fits.
+
+        Enter it just after being admitted. Raises `Refusal` if one of the blocks has been dropped.
+        """
         for block in blocks:
             block.check_held()
         for block in blocks:
@@ -168,7 +196,7 @@ class Blocks:
                     block.drop()
 
     def drop_all(self) -> None:
-        """End every call that holds a block."""
+        """Drop every block, which ends the calls that hold them."""
         for block in self._blocks.values():
             block.drop()
 
@@ -181,6 +209,7 @@ class Blocks:
         return int(self._memory_bytes * defaults.WORKER_CACHE_FRACTION)
 
     def _make_room(self) -> None:
+        """Evict idle blocks until they fit in the free memory, and the cache is within its own limit."""
         free = self.room_bytes - self._admission.used_bytes
         if self._cache_bytes <= min(free, self._most_cached):
             return
@@ -198,6 +227,7 @@ class Blocks:
             block.drop()
 
     def _set_aside(self, size: int) -> None:
+        """Move `size` bytes from the tasks' budget to the shares, or back if `size` is negative."""
         before = self.room_bytes
         self.share_bytes += size
         self._admission.resize(self.room_bytes - before)

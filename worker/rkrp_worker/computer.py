@@ -1,4 +1,9 @@
-"""The threads that multiply, and whose turn it is."""
+"""The threads that multiply, and the order in which they serve clients and jobs.
+
+The event loop queues work items, each of which is some runs of one task. A compute thread takes the item at
+the front, works on it for a turn of about 10 ms, and moves its client and its job to the back. So time is
+shared round-robin among clients, and then among each one's jobs. One job's items are done in order.
+"""
 
 import asyncio
 import contextlib
@@ -16,23 +21,32 @@ from rkrp_worker.speed import Clocks, SpeedMeter
 from rkrp_worker.threads import Threads
 
 _NEEDED_NICENESS = 6
-"""Moving bytes comes first, since every worker waits on the one master."""
+"""The niceness added to the threads of needed tasks on shared cores. Moving bytes comes before arithmetic,
+since every worker waits on the one master. The value is a judgement."""
 _SPECULATIVE_NICENESS = 13
-"""A fifth of a needed task's share: it costs little, and is under way if it is needed after all."""
+"""The niceness added to the threads of speculative tasks. Seven steps more give a fifth of a needed task's
+share of a core: the task costs little, and is under way if it is needed after all."""
 _TURN_SECONDS = 0.01
+"""How long a work item runs before the next has a turn. It is a judgement between fairness and switching."""
 _LIGHT_FLOPS = 1 << 20
-"""Less than this is done sooner than a thread wakes."""
+"""The most arithmetic done on the event loop itself: roughly what is quicker than waking a thread."""
 _WORK_FACTOR = {"f": 0.5, "d": 1, "F": 2, "D": 4}
+"""The cost of a multiplication relative to one in float64, by NumPy's character for the dtype."""
 
 
 @dataclass(eq=False)
 class WorkItem:
-    """Runs of U and V, `depth` columns in all, to add to a task's result.
-
-    For a sparse product they are bands of rows, and `depth` counts those.
+    """Some runs of U and V, whose products are to be added to one task's result.
 
     Attributes:
-        ended: Set once no thread will touch the result again.
+        total: The accumulator of the task's result.
+        runs: The pairs that are still to be added. For a sparse product they are bands of rows.
+        depth: How many columns are still to be added, or for a sparse product, how many rows.
+        ended: Set when the item is done, has failed, or is stopped during a turn. No thread touches the
+            result after that.
+        error: The exception that the arithmetic raised, if any.
+        in_hand: Whether a thread is working on the item now.
+        stopped: Whether the item has been cancelled.
     """
 
     total: Accumulator | SparseAccumulator
@@ -49,12 +63,20 @@ class WorkItem:
 class Computer:
     """Multiplies one run at a time, on all its threads. Clients take turns, and so do each one's jobs.
 
-    With `shared_cores`, the threads yield to the master, and spare jobs get others that yield to the other
-    workers' needed tasks too. Only Linux sets priorities by thread, and it lets none take its priority back.
-    So each priority has threads of its own, and chores move between them.
+    With `shared_cores`, the threads run at a lower priority than the master. Speculative tasks (`spare` on
+    the wire) run lower still, so that they also yield to other workers' needed tasks. Only Linux sets
+    priorities by thread, and it does not let a thread raise its priority again. So each priority has threads
+    of its own, and work items move between them.
 
     Attributes:
-        speculative_jobs: Those whose task here is needed only if another falls behind.
+        speed: The meter of recent turns. Those at the speculative priority are not counted.
+        speculative_jobs: The ids of the jobs whose task here is needed only if another falls behind.
+        _items: The unfinished work items, by client and then by job. Both levels are in order of turn, and
+            neither has an empty entry. Only the first item of a job is worked on.
+        _lock: Guards `_items`, and each item's `in_hand` and `stopped`.
+        _work_ready: For each niceness that has a compute thread, the condition on which that thread waits.
+        _threads: How many threads each run is spread over.
+        _yields: Whether work runs at the lowered priorities.
     """
 
     def __init__(self, threads: int = 1, *, shared_cores: bool) -> None:
@@ -67,7 +89,7 @@ class Computer:
         self.use(threads, shared_cores=shared_cores)
 
     def use(self, threads: int, *, shared_cores: bool) -> None:
-        """Change the number of threads and their priority, from each chore's next turn."""
+        """Change the number of threads and their priority, from each work item's next turn."""
         with self._lock:
             self._threads, yields = threads, shared_cores and sys.platform == "linux"
             starting = not self._work_ready
@@ -79,13 +101,13 @@ class Computer:
                     except RuntimeError:
                         if starting:
                             raise
-                        return  # the system allows no more threads, so chores keep their priority
+                        return  # the system allows no more threads, so work items keep their priority
                     self._work_ready[niceness] = threading.Condition(self._lock)
                 self._work_ready[niceness].notify()
             self._yields = yields
 
     def start(self, item: WorkItem) -> None:
-        """Begin it, or queue it behind its job's other chores."""
+        """Queue a work item behind its job's others, or compute it at once if it is dense and tiny."""
         if isinstance(item.total, Accumulator) and 2 * item.total.result.size * item.depth <= _LIGHT_FLOPS:
             for u, v in item.runs:
                 item.total.add(u, v)
@@ -96,13 +118,13 @@ class Computer:
             self._work_ready[self._niceness(item.job)].notify()
 
     async def finish(self, item: WorkItem) -> None:
-        """Wait for it."""
+        """Wait for a work item to end, and raise its error if it failed."""
         await item.ended.wait()
         if item.error:
             raise item.error
 
     async def stop(self, item: WorkItem) -> None:
-        """Call it off, which takes at most one run."""
+        """Cancel a work item, and wait until no thread is working on it. That takes at most one run."""
         with self._lock:
             item.stopped = True
             if not (item.in_hand or item.ended.is_set()):
@@ -111,7 +133,7 @@ class Computer:
         await item.ended.wait()
 
     def set_speculative(self, job: str, *, speculative: bool) -> None:
-        """Move a job's chores to the other thread, from their next turn."""
+        """Mark a job as speculative or as needed. Its work items change priority from their next turn."""
         if speculative != (job in self.speculative_jobs):
             with self._lock:
                 self.speculative_jobs ^= {job}
@@ -123,6 +145,7 @@ class Computer:
         return _SPECULATIVE_NICENESS if job in self.speculative_jobs else _NEEDED_NICENESS
 
     def _serve(self, niceness: int) -> None:
+        """Be the compute thread for one niceness, for as long as the process lives."""
         if niceness:
             _lower_priority(niceness)
         threads = Threads()
@@ -130,7 +153,10 @@ class Computer:
             threads = self._take_a_turn(niceness, threads)
 
     def _take_a_turn(self, niceness: int, threads: Threads) -> Threads:
-        """Work on the next chore for a while, and return the threads, which are new if their number is."""
+        """Wait for a work item of this niceness, and work on it for one turn.
+
+        Return the threads for the next turn, which replace `threads` if their number has been changed.
+        """
         with self._lock:
             while not (item := self._next(niceness)):
                 self._work_ready[niceness].wait()
@@ -157,6 +183,7 @@ class Computer:
         return threads
 
     def _next(self, niceness: int) -> WorkItem | None:
+        """Return the work item of this niceness whose turn it is, or None if there is none."""
         for jobs in self._items.values():
             for job, items in jobs.items():
                 if self._niceness(job) == niceness and not items[0].in_hand:
@@ -164,6 +191,7 @@ class Computer:
         return None
 
     def _remove(self, item: WorkItem) -> None:
+        """Take a work item out of the queue, and move its client and its job to the back."""
         jobs = self._items.pop(item.client)
         if items := [other for other in jobs.pop(item.job) if other is not item]:
             jobs[item.job] = items
@@ -171,7 +199,7 @@ class Computer:
             self._items[item.client] = jobs
 
     def _add(self, item: WorkItem, *, timed: bool) -> bool:
-        """Add runs for one turn, and return whether there are more."""
+        """Add a work item's runs for one turn, and return whether it has more."""
         started, depth = Clocks.now(), 0
         for u, v in item.runs:
             depth += item.total.add(u, v)

@@ -7,15 +7,18 @@ from rkrp_runtime import defaults
 
 @dataclass(frozen=True)
 class Limits:
-    """What a worker takes on. Where a field is None, it follows from the host and the other workers there.
+    """The limits on what a worker takes on.
+
+    Where a field is None, its value follows from the host and the other workers there.
 
     Attributes:
-        memory_bytes: For tasks, shares and cached blocks together. A task that fits waits its turn.
-        threads: How many to multiply on.
-        most_threads: How many it would use alone on its host, if `threads` is None.
+        memory_bytes: The budget for tasks, shares and cached blocks together. A task that fits waits its
+            turn.
+        threads: How many threads to multiply on.
+        most_threads: How many threads the worker would use alone on its host, if `threads` is None.
         shared_cores: Whether other workers or the master use the same cores.
-        max_tasks: Tasks at once.
-        max_queue: Tasks that may wait.
+        max_tasks: How many tasks may be admitted at once.
+        max_queue: How many more may wait for admission.
         stall_seconds: How long a master may keep the worker waiting for a chunk, or for room to send one.
     """
 

@@ -1,4 +1,10 @@
-"""Serving a master on this host, over the local socket."""
+"""Serving a master on this host, over the local socket.
+
+The master sends numbered tasks as notes, and each gets exactly one outcome, even if it is cancelled. A task
+names its factors or carries all their bytes. Its result is written to a slot, which is a place in shared
+memory that the master chose, or if it is small may come back in the outcome. A `hurry` note promotes a job's
+speculative task to a needed one.
+"""
 
 import asyncio
 import functools
@@ -15,7 +21,11 @@ from rkrp_worker.tasks import Tasks
 
 
 class LocalMaster:
-    """Lives for as long as its socket is open. Its tasks end with it."""
+    """The worker's end of one local master's connection. Closing the connection cancels its tasks.
+
+    Attributes:
+        _running: The tasks that have not been answered yet, by the master's number for each.
+    """
 
     def __init__(self, connection: socket.socket, tasks: Tasks) -> None:
         self._tasks = tasks
@@ -37,11 +47,12 @@ class LocalMaster:
             self._cancel(number)
 
     def _cancel(self, number: int) -> None:
-        # Only once, or it would stop waiting for its thread, which may still be writing to the slot.
+        # A second cancellation would stop the task waiting for its thread, which may still write to the slot.
         if (running := self._running.get(number)) and not running.cancelling():
             running.cancel()
 
     async def _compute(self, local: pb.LocalTask) -> bytes:
+        """Compute a task, and return the bytes of its result, or none if the result went to a slot."""
         slot = local.slot if local.HasField("slot") else None
         async with self._tasks.computed(local.task, _Inline(), self._connection.regions, slot) as result:
             if not slot and result.nbytes > INLINE_BYTES:
@@ -49,6 +60,7 @@ class LocalMaster:
             return b"" if slot else result.tobytes()
 
     def _answer(self, number: int, ended: asyncio.Task[bytes]) -> None:
+        """Send the master the outcome of a task that has ended."""
         del self._running[number]
         outcome = pb.Outcome(number=number)
         if ended.cancelled():
@@ -61,7 +73,7 @@ class LocalMaster:
 
 
 class _Inline:
-    """The panels of a task that has them all in its header."""
+    """The `Supply` for a task that carries all its panels in its header."""
 
     def expect(self, total_bytes: int, first: bytes = b"") -> None:
         if len(first) != total_bytes:
@@ -74,4 +86,4 @@ class _Inline:
         target[:], self._unread = self._unread[: len(target)], self._unread[len(target) :]
 
     async def finish(self) -> None:
-        """Nothing can follow."""
+        """Do nothing, since `expect` has already checked that no bytes are left over."""

@@ -1,4 +1,8 @@
-"""A factor as it arrives: a checked header, then its panels."""
+"""A factor as it arrives: a checked header, then its panels.
+
+A panel is a slice of the factor's columns, with all its rows. Panels are sent one after another, so that a
+worker can multiply one while the next arrives. Each is multiplied in runs of at most `RUN_DEPTH` columns.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -25,7 +29,16 @@ class Supply(Protocol):
 
 @dataclass(frozen=True)
 class Panels:
-    """The shape and layout of one factor's panels. A sparse one is one panel, and its one run is bytes."""
+    """The shape and layout of one factor's panels.
+
+    A sparse factor is one panel with one run, and that run is its packed bytes.
+
+    Attributes:
+        inner: The columns of the whole factor.
+        depth: The columns of each panel but the last, which may have fewer.
+        column_major: Whether each panel is laid out column by column.
+        nonzeros: How many entries a sparse factor stores, or None for a dense one.
+    """
 
     rows: int
     inner: int
@@ -36,7 +49,7 @@ class Panels:
 
     @classmethod
     def parse(cls, factor: worker_pb2.Factor, inner: int, depth: int) -> "Panels":
-        """Raise `Refusal` unless the header makes sense."""
+        """Return the layout that a factor's header describes. Raises `Refusal` if the header is invalid."""
         dtype = dtypes.to_numpy(factor.dtype)
         if dtype.kind not in "fc" or dtype.itemsize < 4:
             raise Refusal("INVALID_ARGUMENT", f"a worker does not compute in {dtype.name}")
@@ -67,15 +80,15 @@ class Panels:
 
     @property
     def need_bytes(self) -> int:
-        """A panel to multiply, and one to receive."""
+        """The memory needed to stream the factor: a panel to multiply, and another to receive."""
         return min(len(self.starts), 2) * self.panel_bytes
 
     def bytes_before(self, column: int) -> int:
-        """The size of the panels that hold the columns before this one."""
+        """Return the total size of the panels that hold any column before this one."""
         return min(-(-column // self.depth) * self.panel_bytes, self.total_bytes)
 
     def runs(self, start: int, buffer: Array) -> list[Array]:
-        """Those of the panel at column `start`, if it lies at the front of `buffer`."""
+        """Return views of the runs of the panel at column `start`, which lies at the front of `buffer`."""
         if self.nonzeros is not None:
             return [buffer]
         shape = (self.rows, min(self.depth, self.inner - start))
@@ -83,7 +96,7 @@ class Panels:
         return runs(entries.reshape(shape, order="F" if self.column_major else "C"))
 
     def whole(self, data: Array, *, copy: bool = False) -> Any:
-        """The factor, given all its bytes. Raises `Refusal` if it is sparse and malformed."""
+        """Return the factor as a matrix, given all its bytes. Raises `Refusal` for a malformed sparse one."""
         if self.nonzeros is not None:
             return sparse.unpack(data, (self.rows, self.inner), self.nonzeros, self.dtype, copy=copy)
         if self.column_major or len(self.starts) == 1:
@@ -93,6 +106,6 @@ class Panels:
         return np.hstack([run for at in self.starts for run in self.runs(at, data[self.bytes_before(at) :])])
 
     async def read(self, supply: Supply, start: int, buffer: Array) -> list[Array]:
-        """Receive that panel there, and return its runs."""
+        """Receive the panel at column `start` into `buffer`, and return its runs."""
         await supply.fill(buffer[: self.bytes_before(start + 1) - self.bytes_before(start)])
         return self.runs(start, buffer)

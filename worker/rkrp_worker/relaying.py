@@ -1,7 +1,8 @@
-"""Blocks from one worker to another: passing one on, fetching one, and who is out of reach.
+"""Relaying blocks between workers: sending one, fetching one, and tracking which peers are out of reach.
 
-A worker that waits for a block's bytes itself says so with empty chunks. Silence therefore means that the
-very next worker up the chain is frozen or cut off, and only its own followers look for another source.
+A worker passes a block on as fast as it arrives, so workers can form a chain. One that is itself waiting for
+the block's bytes says so with empty chunks. Silence therefore means that the very next worker up the chain is
+frozen or cut off, and only the workers that fetch directly from it look for another source.
 """
 
 import asyncio
@@ -22,19 +23,27 @@ from rkrp_runtime.security import Security
 from rkrp_runtime.streams import Stream, refusals
 from rkrp_worker.blocks import Block
 
+# These values are judgements, not measured optima.
 _FIRST_CHUNK_BYTES = 1 << 16
-"""Chunks double from here, so that on a slow link no gap is much longer than the one before it."""
+"""The size of a relay's first chunk. Chunks double from here, so that on a slow link no gap between two is
+much longer than the one before it."""
 _KEEPALIVE_SECONDS = 0.125
+"""How long a sender waits for more of a block before it sends an empty chunk."""
 _GAPS_TO_WAIT = 4
+"""A fetch fails after a silence this many times its longest gap so far, and at least this many keepalives."""
 _CONNECTING_SECONDS = 1.0
+"""How long a fetch waits for its first chunk, which includes connecting."""
 _MOST_CHANNELS = 64
+"""The most channels to peers that stay open. The least recently used is closed first."""
 _MOST_OUT_OF_REACH = 8
+"""The most unreachable peers that are redialled and reported. The oldest is forgotten first."""
 _REMEMBER_SECONDS = 3600.0
-"""The address of a worker that has gone must not be dialled for ever."""
+"""How long an unreachable peer is redialled. The address of one that has gone must not be dialled
+for ever."""
 
 
 async def pass_on(stream: Stream[pb.FetchRequest], block: Block, start: int) -> None:
-    """Send a block from this byte on."""
+    """Serve a Fetch call: send a block from byte `start` on, as fast as it arrives here."""
     at, size = start, block.panels.total_bytes
     while at < size:
         with contextlib.suppress(TimeoutError):
@@ -48,10 +57,12 @@ async def pass_on(stream: Stream[pb.FetchRequest], block: Block, start: int) -> 
 
 
 class Peers:
-    """Channels to the other workers, by id. They have TLS if this worker serves it.
+    """Channels to the other workers, for fetching blocks. They use TLS if this worker serves it.
 
     Attributes:
-        can_call: False if that takes a certificate authority that was not given.
+        can_call: Whether this worker can call others. With TLS, it must have been given their authority.
+        _channels: The open channels by worker id, least recently used first.
+        _retrying: For each peer that is out of reach, by worker id, the task that redials it. Oldest first.
     """
 
     def __init__(self, security: Security) -> None:
@@ -62,16 +73,19 @@ class Peers:
 
     @property
     def out_of_reach(self) -> list[str]:
-        """Those that failed a fetch, and have not been connected to since."""
+        """The ids of the peers that were unavailable for a fetch, and have not been connected to since."""
         return list(self._retrying)
 
     @property
     def connected(self) -> bool:
-        """Whether any is."""
+        """Whether the channel to any peer is connected."""
         return any(each.get_state() == grpc.ChannelConnectivity.READY for each in self._channels.values())
 
     async def fetch(self, source: pb.Source, block: Block) -> AsyncGenerator[None, None]:
-        """Fill the rest of a block, and yield on the way. Raises `Refusal` if the source gives no more."""
+        """Fill the rest of a block from a peer, yielding after each chunk but the last.
+
+        Raises `Refusal` if the peer refuses, falls silent, or sends too few or too many bytes.
+        """
         channel = await self._channel(source)
         method: Any = channel.unary_stream("/rkrp.v1.WorkerService/Fetch")
         request = pb.FetchRequest(block_id=source.block_id, offset=block.received_bytes)
@@ -109,7 +123,10 @@ class Peers:
         raise Refusal("INVALID_ARGUMENT", "a source's address must be an IP address and a port")
 
     async def _give_up(self, source: pb.Source) -> None:
-        """A stalled connection still counts as ready, so it takes a new one to tell when the peer is back."""
+        """Close the channel to a peer, list the peer as out of reach, and redial it in the background.
+
+        A stalled connection still counts as ready, so it takes a new one to tell when the peer is back.
+        """
         stale = self._channels.pop(source.worker_id)
         if source.worker_id not in self._retrying:
             if len(self._retrying) == _MOST_OUT_OF_REACH:
@@ -118,6 +135,7 @@ class Peers:
         await stale.close()
 
     async def _retry(self, source: pb.Source) -> None:
+        """Take a peer off the out-of-reach list once it connects, or after `_REMEMBER_SECONDS`."""
         async with self._open(source) as channel:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(channel.channel_ready(), _REMEMBER_SECONDS)
@@ -134,6 +152,7 @@ async def _read(call: Any, seconds: float) -> object:
 
 
 def _place(wire: object, block: Block) -> None:
+    """Append a Fetch response's chunk to the block. Raises `Refusal` if it is missing or too long."""
     if not isinstance(wire, bytes):
         raise Refusal("DATA_LOSS", "the block ended early")
     chunk, rest = parse(wire, pb.FetchResponse), block.data[block.received_bytes :]

@@ -1,4 +1,4 @@
-"""The WorkerService."""
+"""The handlers of the WorkerService's gRPC methods, which `worker.proto` describes."""
 
 import asyncio
 import hashlib
@@ -22,14 +22,18 @@ from rkrp_worker.relaying import Peers, pass_on
 from rkrp_worker.tasks import Tasks
 
 _TIMED_BYTES, _LEAD_BYTES = 1 << 19, 1 << 12
-"""A larger result starts with a small chunk, from which the master times the rest to measure its link."""
+"""A result larger than `_TIMED_BYTES` starts with a chunk of only `_LEAD_BYTES`. The master times the rest
+from that chunk's arrival, to measure its link. Both sizes are judgements."""
 
 
 class WorkerService:
-    """Computes tasks and keeps blocks, within its limits.
+    """Computes tasks and keeps blocks, within the worker's limits.
 
     Attributes:
-        listener: For masters on this host.
+        name: The worker's name, for people to read.
+        listener: The local socket on which masters on this host connect.
+        _id: The worker's identity, drawn at random when it starts, since an address can change hands.
+        _shared_cores: The number of its cores if `--shared-cores` was given, and otherwise zero.
     """
 
     def __init__(self, name: str, limits: Limits, security: Security) -> None:
@@ -43,7 +47,7 @@ class WorkerService:
         self.listener = LocalListener(lambda connection, _caller: LocalMaster(connection, self._tasks))
 
     def methods(self) -> dict[str, Method]:
-        """The handlers, by their names in the schema."""
+        """Return the handlers, by their names in the schema."""
         return {
             "Compute": self._compute,
             "Keep": self._keep,
@@ -55,7 +59,7 @@ class WorkerService:
         }
 
     async def drain(self) -> None:
-        """Take no more tasks, and return when those in hand have ended."""
+        """Refuse new tasks, wait for the running and queued ones to end, and then drop every block."""
         self._tasks.draining = True
         await self._tasks.admission.emptied()
         self._tasks.blocks.drop_all()
@@ -95,6 +99,7 @@ class WorkerService:
                 await stream.write(message)
 
     async def _promote(self, context: Context) -> None:
+        """Serve a Hurry call: promote a job's speculative task to a needed one."""
         stream = Stream(context, pb.HurryRequest, self._stall_seconds)
         self._tasks.computer.set_speculative((await stream.header()).job_id, speculative=False)
         await stream.write(pb.HurryResponse())

@@ -1,6 +1,8 @@
-"""U Vᵀ where a factor is sparse, a band of that factor's rows at a time.
+"""Computing U Vᵀ where a factor is sparse, a band of that factor's rows at a time.
 
-SciPy adds a row's terms in one chain. So a long row is cut into runs, as the dense sum is.
+SciPy adds a row's terms in one chain, whose rounding error grows with its length. So a long row is cut into
+runs, as the dense sum is. Each run becomes a row of its own, and a second sparse product, with a matrix of
+ones, adds up the runs of each original row.
 """
 
 import math
@@ -12,22 +14,31 @@ import numpy as np
 from rkrp_worker.blas import RUN_DEPTH, RUNS_IN_ONE_LEVEL, Array
 
 BAND_BYTES = 4 << 20
-"""The most that a band's product takes, unless one row's is more."""
+"""The most memory that a band's product takes, unless one row's takes more. The value is a judgement: larger
+bands need more memory, and smaller ones more calls to SciPy."""
 _BAND_TERMS = 1 << 24
+"""About the most multiplications in a band. Work can be stopped or give way to another job only between
+bands, so this keeps them short. The value is a judgement."""
 
 
 class SparseAccumulator:
-    """Writes U Vᵀ to the row-major `result`, whatever that held."""
+    """Writes U Vᵀ to the row-major `result`, a band at a time, overwriting whatever that held.
+
+    Attributes:
+        _rows: The array whose rows the bands fill: `result`, or its transpose if only V is sparse.
+        _done: How many of those rows have been written.
+    """
 
     fraction_computed = 0.0
-    """Of a dense product's arithmetic. It says nothing of the worker's speed at that."""
+    """The share of a dense product's arithmetic that the speed meter counts. It is zero because a sparse
+    product says nothing of the worker's speed at dense ones."""
 
     def __init__(self, result: Array) -> None:
         self.result = self._rows = result
         self._done = 0
 
     def bands(self, u: Any, v: Any) -> Iterator[tuple[Any, Any]]:
-        """What to `add`, in order, for the whole factors."""
+        """Yield the arguments of each `add`: a band of the sparse factor, and the other's transpose."""
         if isinstance(u, np.ndarray):
             u, v, self._rows = v, u, self.result.T
         other = np.ascontiguousarray(v.T, self.result.dtype) if isinstance(v, np.ndarray) else v.T.tocsr()
@@ -41,7 +52,7 @@ class SparseAccumulator:
             top = bottom
 
     def add(self, band: Any, other: Any) -> int:
-        """Write the next rows, and return how many."""
+        """Write `band @ other` to the next rows, and return how many rows that is."""
         rows = band.shape[0]
         self._rows[self._done : self._done + rows] = _in_runs(band, other, RUN_DEPTH)
         self._done += rows
@@ -49,7 +60,7 @@ class SparseAccumulator:
 
 
 def multiply(u: Any, v: Any) -> Array:
-    """For whole factors."""
+    """Return U Vᵀ as a dense array, for whole factors of which at least one is sparse."""
     total = SparseAccumulator(np.empty((u.shape[0], v.shape[0]), np.result_type(u.dtype, v.dtype)))
     for band, other in total.bands(u, v):
         total.add(band, other)
@@ -57,7 +68,7 @@ def multiply(u: Any, v: Any) -> Array:
 
 
 def _in_runs(band: Any, other: Any, depth: int) -> Array:
-    """band @ other, adding no more than `depth` terms in a row."""
+    """Return `band @ other` as a dense array, adding no more than `depth` terms in one chain."""
     starts = band.indptr
     counts = np.diff(starts)
     if counts.max() <= depth:

@@ -5,13 +5,18 @@ from collections import deque
 from pathlib import Path
 from typing import NamedTuple
 
+# These thresholds are judgements, not measured optima.
 _SMALLEST_SIDE = 32
-"""A thinner product waits on memory, and says nothing of arithmetic."""
+"""The shortest side of a product that is timed. A thinner one waits on memory, and says nothing of
+arithmetic."""
 _FEWEST_FLOPS = 1 << 25
+"""The least arithmetic in a turn that is timed. In a smaller one, overheads would distort the speed."""
 _TURNS_KEPT = 64
+"""How many of the latest turns are averaged. More give a steadier speed, and fewer follow a change sooner."""
 _ENOUGH_SECONDS = 0.2
+"""The least total time of the turns from which a speed is reported."""
 _STALE_SECONDS = 60.0
-"""A worker that was passed over as slow has to be tried again some time."""
+"""How long a turn counts for. A worker that was passed over as slow has to be tried again some time."""
 _SCHEDULER_STATISTICS = Path("/proc/thread-self/schedstat")
 
 
@@ -24,7 +29,7 @@ class Clocks(NamedTuple):
 
     @classmethod
     def now(cls) -> "Clocks":
-        """Read them."""
+        """Read the clocks for the calling thread."""
         try:
             waiting_seconds = int(_SCHEDULER_STATISTICS.read_bytes().split()[1]) / 1e9
         except (OSError, IndexError, ValueError):
@@ -33,12 +38,12 @@ class Clocks(NamedTuple):
 
 
 class Speed(NamedTuple):
-    """All zeros if there has been too little work to tell.
+    """A worker's recent speed. Every field is zero if there has been too little work to tell.
 
     Attributes:
-        flops_per_second: By the wall clock, so that a throttled or shared core shows.
-        core_flops_per_second: Over the time for which the worker had a core.
-        waiting_fraction: The part of the time in which it waited for one.
+        flops_per_second: The speed by the wall clock, so that a throttled or shared core shows.
+        core_flops_per_second: The speed over only the time for which the worker had a core.
+        waiting_fraction: The part of the time in which the worker waited for a core.
     """
 
     flops_per_second: float = 0.0
@@ -47,6 +52,8 @@ class Speed(NamedTuple):
 
 
 class _Turn(NamedTuple):
+    """The measurements of one turn of a compute thread. `seconds` is first so that turns sort by length."""
+
     seconds: float
     core_seconds: float
     waiting_seconds: float
@@ -55,13 +62,16 @@ class _Turn(NamedTuple):
 
 
 class SpeedMeter:
-    """Floating-point operations over the time they took."""
+    """Measures floating-point operations per second over the compute threads' latest turns."""
 
     def __init__(self) -> None:
         self._turns: deque[_Turn] = deque(maxlen=_TURNS_KEPT)
 
     def record(self, rows: int, depth: int, columns: int, started: Clocks) -> None:
-        """Count one double-precision product, or its equal, which this thread has just finished."""
+        """Record a product that the calling thread began at `started` and has just finished.
+
+        The sizes are those of a float64 product of the same cost. A small or thin product is ignored.
+        """
         flops = 2.0 * rows * depth * columns
         if min(rows, depth, columns) >= _SMALLEST_SIDE and flops >= _FEWEST_FLOPS:
             now = Clocks.now()

@@ -1,4 +1,4 @@
-"""A factor that a task names: a weighted sum of blocks that the worker keeps, or maps."""
+"""A factor that a task names instead of sending: a weighted sum of blocks that the worker keeps or maps."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -15,16 +15,22 @@ from rkrp_worker.blocks import Block, Blocks
 from rkrp_worker.panels import Panels
 
 Regions = Mapping[int, Bytes]
+"""The regions of shared memory that the worker has mapped for one master, by id."""
 
 _SMALLEST_BUFFER = 16
-"""NumPy would otherwise copy a strided part, and its weights, before it multiplies them."""
+"""The ufunc buffer size while a sum is formed. With a larger one, NumPy would copy a strided part, and its
+weights, before it multiplies them."""
 
 
 class Sum:
-    """It is added up a run at a time, and a lone plain block not at all.
+    """A factor that is a sum of blocks, each with an optional weight for every row.
+
+    The sum is formed one run at a time, when that run is asked for. A plain factor, which is a single
+    unweighted block with all the rows, is read where it lies. A sparse factor must be plain.
 
     Attributes:
-        blocks: Those of its terms that the worker keeps.
+        blocks: The blocks of the terms that the worker keeps, leaving out those in shared memory.
+        _terms: For each term, its block or its view of shared memory, and its column of weights or None.
     """
 
     def __init__(self, shape: Panels, terms: Sequence[pb.Term], blocks: Blocks, regions: Regions) -> None:
@@ -42,7 +48,7 @@ class Sum:
 
     @property
     def need_bytes(self) -> int:
-        """Its cached blocks, and room to add a run up."""
+        """The memory that a task needs for this factor: its cached blocks, and room to add up one run."""
         cached = sum(block.panels.total_bytes for block in set(self.blocks) if block.evictable)
         return cached + (
             0 if self._plain else 2 * self.rows * min(self._inner, RUN_DEPTH) * self.dtype.itemsize
@@ -50,13 +56,16 @@ class Sum:
 
     @property
     def copy_bytes(self) -> int:
-        """What a sparse product needs besides. It reads a column-major factor where it lies."""
+        """The extra memory that a sparse product needs for a copy of this factor.
+
+        It is zero for a plain, dense, column-major factor, which is read where it lies.
+        """
         source = self._terms[0][0]
         ready = source.panels.column_major if isinstance(source, Block) else source.flags.f_contiguous
         return 0 if self._plain and ready and self.nonzeros is None else self._shape.total_bytes
 
     def whole(self) -> Any:
-        """All of it at once."""
+        """Return the whole factor as one matrix. All its blocks must have arrived."""
         if not self._plain:
             total = np.empty((self.rows, self._inner), self.dtype, order="F")
             for number, run in enumerate(runs(total)):
@@ -67,7 +76,7 @@ class Sum:
         return source if self.nonzeros is None else self._shape.whole(source, copy=True)
 
     def runs(self, numbers: range) -> Iterator[Array]:
-        """The columns of some runs."""
+        """Return an iterator over the factor's runs with these numbers."""
         if not self._plain:
             return map(self._sum, numbers)
         if isinstance(source := self._terms[0][0], Block):
@@ -75,6 +84,7 @@ class Sum:
         return iter(runs(source[:, numbers.start * RUN_DEPTH : numbers.stop * RUN_DEPTH]))
 
     def _sum(self, number: int) -> Array:
+        """Return one run of the weighted sum. A term with fewer rows than the factor counts as zero below."""
         columns = slice(number * RUN_DEPTH, (number + 1) * RUN_DEPTH)
         parts = [
             source.runs[number] if isinstance(source, Block) else source[:, columns]
@@ -90,6 +100,7 @@ class Sum:
         return total
 
     def _source(self, term: pb.Term, blocks: Blocks, regions: Regions) -> Block | Array:
+        """Return a term's block or view of shared memory. Raises `Refusal` if it is missing or misshapen."""
         if term.HasField("place") and self.nonzeros is not None:
             return matrix_at(
                 term.place, (1, self._shape.total_bytes), (0, 1), np.dtype(np.uint8), regions
@@ -118,7 +129,7 @@ class Sum:
 def matrix_at(
     place: Place, shape: tuple[int, int], strides: tuple[int, int], dtype: np.dtype[Any], regions: Regions
 ) -> Array:
-    """A view of shared memory. Raises `Refusal` unless all of it lies in a region that is mapped."""
+    """Return a view of shared memory. Raises `Refusal` unless it is aligned and within a mapped region."""
     if (region := regions.get(place.region)) is None:
         raise Refusal("NOT_FOUND", "the worker has not mapped this region")
     end = place.offset + (shape[0] - 1) * strides[0] + (shape[1] - 1) * strides[1] + dtype.itemsize

@@ -1,4 +1,10 @@
-"""One task, from its header to its result, by whichever road it came."""
+"""One task, from its header to its result, by whichever data path it came.
+
+The header is checked, and the memory that the task needs is worked out from it. The task then waits for
+admission. Each factor is either sent with the task (`Panels`) or named by it (`Sum`). A dense product is
+handed to the `Computer` a panel at a time, while the next panel arrives. A sparse one waits for both factors
+to be whole.
+"""
 
 import asyncio
 import contextlib
@@ -30,7 +36,14 @@ Factor = Panels | Sum
 
 
 class Tasks:
-    """Computes tasks, within the worker's limits."""
+    """Computes tasks, within the worker's limits.
+
+    Attributes:
+        draining: Whether the worker is stopping, and so refuses new tasks and blocks.
+        admission: The queue in which tasks and uploads of blocks wait for a place and for memory.
+        _most_bytes: The memory budget that the worker started with, which no allotment exceeds.
+        _usage: The part of the host that the worker uses now.
+    """
 
     def __init__(self, worker_id: str, limits: Limits, usage: Usage) -> None:
         self.draining = False
@@ -41,11 +54,11 @@ class Tasks:
 
     @property
     def room_bytes(self) -> int:
-        """The most that a master should plan for one task to need."""
+        """The most memory that a master should plan for one task to need."""
         return self.blocks.room_bytes
 
     def use(self, usage: Usage) -> None:
-        """Change to another part of the host. Running tasks go on, and shares stay."""
+        """Adopt a new memory budget, thread count and priority. Running tasks go on, and shares stay."""
         if usage != self._usage:
             self._usage = usage
             self.blocks.resize(usage.memory_bytes)
@@ -53,7 +66,7 @@ class Tasks:
             log("host shared", **usage._asdict())
 
     def check_welcome(self, worker_id: str) -> None:
-        """Raise `Refusal` unless work for a worker with this id is to be taken."""
+        """Raise `Refusal` if the worker is stopping, or if `worker_id` is set and is another worker's."""
         if self.draining:
             raise Refusal("UNAVAILABLE", "the worker is stopping")
         if worker_id and worker_id != self._worker_id:
@@ -63,7 +76,11 @@ class Tasks:
     async def computed(
         self, task: pb.Task, supply: Supply, regions: Regions, slot: Place | None = None
     ) -> AsyncIterator[Array]:
-        """Give the result, which counts against the memory budget until it has been sent."""
+        """Compute a task and yield its result, which counts against the memory budget until the context ends.
+
+        Send the result inside the context. With a `slot`, the result is written to that place in shared
+        memory. Raises `Refusal` if the task is invalid or cannot be taken.
+        """
         with self._logged(task):
             self.check_welcome(task.worker_id)
             u, v = self._factors(task, regions)
@@ -96,6 +113,7 @@ class Tasks:
 
     @contextlib.contextmanager
     def _logged(self, task: pb.Task) -> Iterator[None]:
+        """Set the job's priority by whether the task is speculative (`spare`), and log how the task ends."""
         started, outcome = time.monotonic(), "cancelled"
         self.computer.set_speculative(task.job_id, speculative=task.spare)
         try:
@@ -110,6 +128,8 @@ class Tasks:
             log("task ended", job=task.job_id[:64], outcome=outcome, seconds=time.monotonic() - started)
 
     def _factors(self, task: pb.Task, regions: Regions) -> tuple[Factor, Factor]:
+        """Return a task's U and V, which are the same object if the product is U Uᵀ."""
+
         def parse(factor: pb.Factor) -> Factor:
             shape = Panels.parse(factor, task.inner, task.inner if factor.terms else task.panel_depth)
             return Sum(shape, factor.terms, self.blocks, regions) if factor.terms else shape
@@ -124,7 +144,11 @@ class Tasks:
     async def _accumulate(
         self, supply: Supply, total: Accumulator, factors: list[Factor], task: pb.Task
     ) -> None:
-        """Multiply each panel while the next arrives, in a second buffer or in its block."""
+        """Compute a dense product, multiplying each panel while the next arrives.
+
+        A factor that is sent alternates between two buffers. A named block that is still arriving is waited
+        for, one panel at a time.
+        """
         sent = [factor for factor in factors if isinstance(factor, Panels)]
         arriving = [b for f in factors if isinstance(f, Sum) for b in f.blocks if not b.whole]
         paces = sent or [block.panels for block in arriving]
@@ -155,7 +179,7 @@ class Tasks:
     async def _accumulate_sparse(
         self, supply: Supply, total: SparseAccumulator, factors: list[Factor], task: pb.Task
     ) -> None:
-        """Multiply once both factors are whole."""
+        """Compute a product with a sparse factor, once both factors are whole."""
         makers: list[Callable[[], object]] = []
         for factor in factors:
             if isinstance(factor, Panels):
@@ -181,11 +205,13 @@ class Tasks:
 
 
 def _dense_need(factors: list[Factor], shape: tuple[int, int], task: pb.Task, dtype: np.dtype[Any]) -> int:
+    """Return the memory for a dense product's accumulator, and for a run converted to the result's dtype."""
     widened = sum(f.rows for f in factors if f.dtype != dtype) * min(RUN_DEPTH, task.inner) * dtype.itemsize
     return accumulator.need_bytes(shape, task.inner, dtype, task.layers) + widened
 
 
 def _sparse_need(factors: list[Factor], shape: tuple[int, int], inner: int, dtype: np.dtype[Any]) -> int:
+    """Return the memory for a sparse product's result, one band, and the copies made of its factors."""
     result = shape[0] * shape[1] * dtype.itemsize
     copies = sum(f.total_bytes if isinstance(f, Panels) else f.copy_bytes for f in factors)
     widened = sum(f.rows for f in factors if f.dtype != dtype and f.nonzeros is None) * inner * dtype.itemsize
@@ -194,6 +220,7 @@ def _sparse_need(factors: list[Factor], shape: tuple[int, int], inner: int, dtyp
 
 
 def _slot(place: Place, shape: tuple[int, int], dtype: np.dtype[np.generic], regions: Regions) -> Array:
+    """Return a slot in shared memory as a row-major array. Raises `Refusal` if it is invalid or read-only."""
     result = matrix_at(place, shape, (shape[1] * dtype.itemsize, dtype.itemsize), dtype, regions)
     if not result.flags.writeable:
         raise Refusal("INVALID_ARGUMENT", "the slot is in a region that is read-only")

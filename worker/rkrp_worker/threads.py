@@ -15,18 +15,22 @@ from typing import TypeVar
 T = TypeVar("T")
 
 MOST_THREADS = 64
-"""The OpenBLAS in NumPy's and SciPy's wheels is built for no more."""
+"""The most threads that a worker multiplies on. The OpenBLAS in NumPy's and SciPy's wheels is built for no
+more."""
 
 
 class Threads:
-    """The calling thread and `count` - 1 others. Those start when first needed, at the caller's priority."""
+    """A group of `count` threads that compute pieces together: the calling thread, and a pool of helpers.
+
+    The helpers start when they are first needed, and inherit the caller's priority.
+    """
 
     def __init__(self, count: int = 1) -> None:
         self.count = count
         self._pool = self._new_pool()
 
     def run(self, compute: Callable[[T], None], pieces: Sequence[T]) -> None:
-        """Compute every piece. When this returns or raises, no thread is still at work on one."""
+        """Compute every piece, in parallel. When this returns or raises, no thread is still at work."""
         if len(pieces) == 1:
             compute(pieces[0])
             return
@@ -68,7 +72,7 @@ class Threads:
 
 
 def bands(size: int, count: int) -> list[slice]:
-    """Cut a range into at most `count` nearly equal parts."""
+    """Cut `range(size)` into at most `count` nearly equal slices."""
     return _between(size * number // count for number in range(count + 1))
 
 
@@ -86,4 +90,5 @@ def triangle_bands(side: int, count: int) -> list[slice]:
 
 
 def _between(edges: Iterable[int]) -> list[slice]:
+    """Return the slices between consecutive edges, leaving out the empty ones."""
     return [slice(start, stop) for start, stop in pairwise(edges) if start < stop]
