@@ -1,4 +1,4 @@
-"""HOST:PORT."""
+"""Parsing and classifying addresses of the form HOST:PORT."""
 
 import contextlib
 import ipaddress
@@ -23,12 +23,12 @@ def split(address: str) -> tuple[str, int]:
 
 
 def join(host: str, port: int) -> str:
-    """The reverse of `split`."""
+    """Return HOST:PORT, with an IPv6 host in brackets. This is the reverse of `split`."""
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def is_numeric(host: str) -> bool:
-    """Whether `host` is an IP address rather than a name."""
+    """Return whether `host` is an IP address rather than a name."""
     try:
         ipaddress.ip_address(host)
     except ValueError:
@@ -37,12 +37,15 @@ def is_numeric(host: str) -> bool:
 
 
 def is_loopback(host: str) -> bool:
-    """Whether only this machine can reach a server that listens on `host`."""
+    """Return whether only this machine can reach a server that listens on `host`."""
     return ipaddress.ip_address(host).is_loopback if is_numeric(host) else host == "localhost"
 
 
 def is_own(host: str) -> bool:
-    """Whether this is an address of this host. Nothing is sent."""
+    """Return whether `host` is an address of this machine, by trying to bind to it.
+
+    Nothing is sent, and no name is looked up: the only name that counts is "localhost".
+    """
     if not is_numeric(host):
         return host == "localhost"
     with (

@@ -1,4 +1,4 @@
-"""Taking turns: a bounded first-come queue for a number of places and a budget of memory."""
+"""Admission control: a bounded first-come queue for a number of places and a budget of memory."""
 
 import asyncio
 from collections import deque
@@ -9,9 +9,16 @@ from rkrp_proto.refusal import Refusal
 
 
 class Admission:
-    """Lets callers in, in order, while there is a place and their bytes fit.
+    """Admits callers in order of arrival, while there is a free place and their bytes fit in the budget.
 
-    One that needs more than the whole budget gets in when it is alone, so refuse it first if that is wrong.
+    Nobody overtakes the first in the queue. A caller that needs more than the whole budget is admitted when
+    nobody else is running, so refuse it beforehand if that is wrong.
+
+    Attributes:
+        running: How many callers hold a turn. It is never more than the number of places.
+        used_bytes: The sum of their needs. It can exceed the budget for a lone caller, or after `resize`.
+        _waiting: The queue: each caller's need in bytes, and the future that is resolved to admit it.
+        _empty: Set while nobody runs or waits.
     """
 
     def __init__(self, places: int, budget_bytes: int, queue_length: int) -> None:
@@ -26,12 +33,12 @@ class Admission:
 
     @property
     def queued(self) -> int:
-        """How many wait."""
+        """The number of callers that wait for a turn."""
         return len(self._waiting)
 
     @property
     def free_bytes(self) -> int:
-        """What would be left of the budget if all who wait were let in."""
+        """What would be left of the budget if every waiting caller were admitted. It can be negative."""
         return self._budget_bytes - self.used_bytes - sum(need_bytes for need_bytes, _ in self._waiting)
 
     async def emptied(self) -> None:
@@ -39,13 +46,16 @@ class Admission:
         await self._empty.wait()
 
     def resize(self, change_bytes: int) -> None:
-        """Add to the budget, or take from it."""
+        """Add `change_bytes`, which may be negative, to the budget, and admit the callers that now fit."""
         self._budget_bytes += change_bytes
         self._admit()
 
     @asynccontextmanager
     async def turn(self, need_bytes: int) -> AsyncIterator[None]:
-        """Wait for a turn and hold it. Raises `Refusal` if the queue is full."""
+        """Wait for a place and `need_bytes`, and hold both for the length of the context.
+
+        Raises `Refusal` if the queue is full.
+        """
         admitted: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         entry = (need_bytes, admitted)
         self._waiting.append(entry)

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _OWN_KEYS = ("RSA", "P-256", "P-384")
+"""The types of key with which gRPC can prove a process's own identity."""
 _AUTHORITY_KEYS = (*_OWN_KEYS, "P-224", "P-521", "Ed25519")
+"""The types of key that gRPC accepts in a certificate authority."""
 
 # Object identifiers, as the hexadecimal of their DER.
 _ELLIPTIC, _PSS, _ED448 = "2a8648ce3d0201", "2a864886f70d01010a", "2b6571"
@@ -33,7 +35,7 @@ _CURVES = {
 }
 _BAD_SIGNATURES = {_ED448: "Ed448"} | {f"6086480165030403{last:02x}": "SHA-3" for last in range(5, 17)}
 _PSS_SALT_BYTES = {"608648016503040201": 32, "608648016503040202": 48, "608648016503040203": 64}
-"""For SHA-256, SHA-384 and SHA-512."""
+"""The only salt length that gRPC accepts in an RSA-PSS signature, for SHA-256, SHA-384 and SHA-512."""
 
 _IDENTIFIER_TAG, _VERSION_TAG, _PSS_HASH_TAG, _PSS_SALT_TAG = 0x06, 0xA0, 0xA0, 0xA2
 _PEM = re.compile(rb"^-----BEGIN (?:X509 |TRUSTED )?CERTIFICATE-----(.*?)-----END", re.DOTALL | re.MULTILINE)
@@ -41,6 +43,13 @@ _PEM = re.compile(rb"^-----BEGIN (?:X509 |TRUSTED )?CERTIFICATE-----(.*?)-----EN
 
 @dataclass(frozen=True)
 class _Certificate:
+    """The algorithms of one certificate.
+
+    Attributes:
+        key: The name of its key's type.
+        bad_signature: The name of its signature's algorithm if gRPC cannot verify that, and otherwise None.
+    """
+
     key: str
     bad_signature: str | None
 
@@ -90,6 +99,7 @@ def _parse(der: bytes) -> _Certificate:
 
 
 def _key(algorithm: bytes) -> str:
+    """Return the name of the key type in a DER AlgorithmIdentifier. An ECDSA key is named by its curve."""
     if (identifier := _first(algorithm).hex()) != _ELLIPTIC:
         return _KEYS.get(identifier, "unknown")
     tag, curve = _elements(algorithm)[1]
@@ -99,6 +109,7 @@ def _key(algorithm: bytes) -> str:
 
 
 def _bad_signature(algorithm: bytes) -> str | None:
+    """Return the name of the signature algorithm in a DER AlgorithmIdentifier, or None if gRPC can use it."""
     if (identifier := _first(algorithm).hex()) != _PSS:
         return _BAD_SIGNATURES.get(identifier)
     settings = dict(_elements(_elements(algorithm)[1][1]))
@@ -110,11 +121,12 @@ def _bad_signature(algorithm: bytes) -> str | None:
 
 
 def _first(der: bytes) -> bytes:
+    """Return the content of the first of a sequence of DER values."""
     return _elements(der)[0][1]
 
 
 def _elements(der: bytes) -> list[tuple[int, bytes]]:
-    """The tag and content of each value in a row of them."""
+    """Return the tag and the content of each of a sequence of DER values."""
     elements = []
     while der:
         start, length = 2, der[1]

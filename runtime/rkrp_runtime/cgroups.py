@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _VERSION_2 = ""
-"""Its one hierarchy is listed with no controller's name."""
+"""The name of version 2's one hierarchy, which /proc/self/cgroup lists with no controller."""
 
 
 def core_limits(root: Path) -> Iterator[tuple[str, float]]:
-    """Every quota of processor time, in cores."""
+    """Yield the group's name and the size in cores of each quota of processor time."""
     for group in _groups(root, "cpu"):
         quota = _numbers(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
         if len(quota) == 2:
@@ -22,7 +22,7 @@ def core_limits(root: Path) -> Iterator[tuple[str, float]]:
 
 
 def memory_limits(root: Path) -> Iterator[tuple[str, int]]:
-    """Every size, in bytes, past which the process is killed or throttled."""
+    """Yield the group's name and the bytes of each limit past which the process is killed or throttled."""
     for group in _groups(root, "memory"):
         sizes = _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
         # Version 1 also tells of the groups above a container, which cannot see them.
@@ -31,7 +31,10 @@ def memory_limits(root: Path) -> Iterator[tuple[str, int]]:
 
 
 def _name(group: Path) -> str:
-    """Every container may see its own group at the same path, so the folder's inode tells them apart."""
+    """Return a name for a group that is the same for every process on the host.
+
+    Every container may see its own group at the same path, so the folder's inode tells them apart.
+    """
     try:
         status = group.stat()
     except OSError:
@@ -40,7 +43,7 @@ def _name(group: Path) -> str:
 
 
 def _groups(root: Path, controller: str) -> Iterator[Path]:
-    """The folders of this process's groups and of their ancestors."""
+    """Yield the folders of this process's groups for a controller, and those of their ancestors."""
     own = {
         name: PurePosixPath(path)
         for names, path in re.findall(r"^\d+:(.*?):(.*)$", _read(root / "proc/self/cgroup"), re.MULTILINE)
@@ -54,7 +57,7 @@ def _groups(root: Path, controller: str) -> Iterator[Path]:
 
 
 def _mounts(root: Path, controller: str) -> Iterator[tuple[str, PurePosixPath, str]]:
-    """Each hierarchy that may hold the controller, the topmost group that is mounted, and where."""
+    """Yield each hierarchy that may hold the controller, its topmost mounted group, and its mount point."""
     table = _read(root / "proc/self/mountinfo")
     if not table:
         yield _VERSION_2, PurePosixPath("/"), "/sys/fs/cgroup"
@@ -67,11 +70,12 @@ def _mounts(root: Path, controller: str) -> Iterator[tuple[str, PurePosixPath, s
 
 
 def _unescaped(path: str) -> str:
+    """Undo the octal escapes with which /proc/self/mountinfo writes spaces and the like."""
     return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), path)
 
 
 def _numbers(group: Path, *names: str) -> list[int]:
-    """No limit is written as "max" or -1."""
+    """Return the whole numbers in a group's files, leaving out "max" and -1, which mean no limit."""
     return [int(word) for name in names for word in _read(group / name).split() if word.isdigit()]
 
 

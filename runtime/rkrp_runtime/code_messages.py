@@ -1,4 +1,4 @@
-"""`Code` to and from its message."""
+"""Converting a `Code` to and from its protobuf message."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from rkrp_proto.v1 import code_pb2 as pb
 
 
 def code_to_proto(code: Code) -> pb.Code:
-    """What is left to the planner stays unset."""
+    """Return the message for a code. Fields that are left to the planner stay unset."""
     return pb.Code(
         scheme=f"SCHEME_{code.scheme.upper()}",
         m=code.m,
@@ -21,7 +21,7 @@ def code_to_proto(code: Code) -> pb.Code:
 
 
 def code_from_proto(message: pb.Code) -> Code:
-    """What is unset takes its default."""
+    """Return the code that a message describes. Unset fields take their defaults."""
     given: dict[str, Any] = {}
     for field, value in message.ListFields():
         given[field.name] = value

@@ -23,7 +23,10 @@ def describe() -> Host:
 
 
 def _identity() -> str:
-    """Containers have host names of their own, but all see the id that Linux drew when it booted."""
+    """Return a string that is the same for every process on this host, falling back on the host's name.
+
+    Containers have host names of their own, but all see the id that Linux drew when it booted.
+    """
     try:
         return _BOOT_ID.read_text().strip() or socket.gethostname()
     except OSError:
@@ -31,6 +34,7 @@ def _identity() -> str:
 
 
 def _listed(limits: Iterable[tuple[str, float]]) -> list[HostLimit]:
+    """Return a message for the tightest limit under each name."""
     tightest: dict[str, float] = {}
     for name, size in limits:
         tightest[name] = min(size, tightest.get(name, math.inf))

@@ -12,6 +12,7 @@ from typing import Any
 _LOGGER = logging.getLogger("rkrp")
 _LOGGER.addHandler(logging.NullHandler())
 _BARE = re.compile(r"[\w.:/+-]+", re.ASCII)
+"""Matches a value that can be logged without quotes."""
 
 
 def log(event: str, /, *, level: int = logging.INFO, **fields: object) -> None:
@@ -20,7 +21,7 @@ def log(event: str, /, *, level: int = logging.INFO, **fields: object) -> None:
 
 
 def printable(text: str, limit: int) -> str:
-    """Cut a peer's text short, and take out whatever could steer a terminal."""
+    """Return the first `limit` characters of a peer's text, with "?" for any that could steer a terminal."""
     return "".join(c if c.isprintable() else "?" for c in text[:limit])
 
 
@@ -59,6 +60,7 @@ class _Formatter(logging.Formatter):
 
 
 def _plain(value: object) -> object:
+    """Return a field's value as an integer, a float of four significant digits, or a string."""
     if isinstance(value, float) and math.isfinite(value):
         return float(f"{value:.4g}")
     return value if isinstance(value, int) else str(value)

@@ -1,4 +1,4 @@
-"""What a server may use of its machine."""
+"""The cores and memory that a server may use on its machine, and the settings of BLAS and the allocator."""
 
 import ctypes
 import math
@@ -12,30 +12,34 @@ from rkrp_runtime.environment import positive_number
 _ROOT = Path("/")
 _BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+"""The numbers of `mallopt`'s parameters, from glibc's malloc.h."""
 
 
 def cores(root: Path = _ROOT) -> int:
-    """The cores that this process can keep busy."""
+    """Return how many cores this process can keep busy, given its CPUs and quotas. It is at least one."""
     return max(math.floor(min([len(cpus()), *(size for _, size in core_limits(root))])), 1)
 
 
 def memory_bytes(root: Path = _ROOT) -> int:
-    """The memory that this process may fill."""
+    """Return how much memory this process may fill, which is the tightest of its limits."""
     return min(size for _, size in memory_limits(root))
 
 
 def cpus() -> list[int]:
-    """The numbers of the CPUs that this process may run on."""
+    """Return the numbers of the CPUs that this process may run on."""
     return sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
 
 
 def core_limits(root: Path = _ROOT) -> list[tuple[str, float]]:
-    """Each limit on this process's cores, with a name that all the processes under that limit agree on."""
+    """Return the name and size of each limit on this process's cores.
+
+    All the processes under one limit give it the same name.
+    """
     return [*cgroups.core_limits(root), *slurm.core_limits()]
 
 
 def memory_limits(root: Path = _ROOT) -> list[tuple[str, int]]:
-    """Each limit on this process's memory, in bytes, named likewise."""
+    """Return the name and size in bytes of each limit on this process's memory, named as in `core_limits`."""
     return [("physical", _physical_bytes()), *cgroups.memory_limits(root), *slurm.memory_limits()]
 
 
@@ -45,12 +49,18 @@ def threads(most: int) -> int:
 
 
 def limit_blas_threads(count: int) -> None:
-    """Call before NumPy is imported. BLAS would start a thread for each of the host's cores."""
+    """Set the environment so that BLAS uses `count` threads. Call this before NumPy is imported.
+
+    BLAS would otherwise start a thread for each of the host's cores.
+    """
     os.environ.update(dict.fromkeys(_BLAS_VARIABLES, str(count)))
 
 
 def tune_allocator() -> None:
-    """Have glibc reuse chunk-sized buffers, where it would map and fault in each afresh."""
+    """Have glibc reuse chunk-sized buffers, where it would otherwise map and fault in each afresh.
+
+    The thresholds are a few chunks' worth. Their separate effects have not been measured.
+    """
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 8 << 20)
         mallopt(_M_TRIM_THRESHOLD, 32 << 20)
@@ -58,7 +68,7 @@ def tune_allocator() -> None:
 
 
 def _physical_bytes() -> int:
-    """With no limit if the system does not say."""
+    """Return the size of the machine's memory, or `sys.maxsize` if the system does not say."""
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     if sys.platform == "win32":

@@ -5,8 +5,10 @@ import math
 Options = list[tuple[str, int | str]]
 
 _WINDOW_BYTES = 16 << 20
-"""What a call may have in flight. At 80 ms a round trip, this carries over a gigabit a second."""
+"""The flow-control window: the bytes that one call may have in flight. At 80 ms a round trip, this carries
+over a gigabit a second."""
 _SMALLEST_WINDOW_BYTES = 1 << 20
+"""The least window for a caller that is short of memory. It is a judgement between memory and throughput."""
 
 _BULK: Options = [
     # A chunk crosses in one frame and is read in few system calls.
@@ -38,10 +40,11 @@ _CHANNEL: Options = [
 
 
 def channel(server_name: str | None, proxy: str | None, buffer_bytes: float = math.inf) -> Options:
-    """Return the options for a channel to a peer that must prove this name, through the proxy at this URL.
+    """Return the options for a channel to a peer that must prove `server_name`, through the URL `proxy`.
 
-    A caller reads as fast as it can, so gRPC's probe is left to fit the window to the link. That can buffer
-    a hundred megabytes, so a caller that can spare only `buffer_bytes` for a call gets a fixed window.
+    A caller reads as fast as it can, so gRPC's bandwidth-delay probe is left to fit the window to the link.
+    That can buffer a hundred megabytes, so a caller that can spare only `buffer_bytes` for a call gets a
+    fixed window.
     """
     window: Options = [("grpc.http2.lookahead_bytes", _WINDOW_BYTES)]
     if buffer_bytes < _WINDOW_BYTES:

@@ -1,4 +1,4 @@
-"""Who gets in: a shared token, TLS and mutual TLS."""
+"""Authentication and encryption: a shared token, TLS and mutual TLS."""
 
 import hmac
 import logging
@@ -17,7 +17,7 @@ from rkrp_runtime.logs import log
 
 _HEALTH = "/grpc.health.v1.Health/"
 _QUIET_SECONDS = 10.0
-"""Between two lines about refused callers, who must not be able to fill the log."""
+"""The least time between two log lines about refused callers, who must not be able to fill the log."""
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ class Security:
     Making one reads the files, and raises ValueError if they cannot be used.
 
     Attributes:
-        token: Demanded of callers, and sent with calls.
-        cert: Its own PEM certificate chain. A server with one speaks only TLS.
+        token: The shared token, which is demanded of callers and sent with calls.
+        cert: The process's own PEM certificate chain. A server with one speaks only TLS.
         key: The PEM private key of `cert`.
-        ca: The authority that signed the servers it calls. With one, it calls over TLS.
+        ca: The authority that signed the servers that the process calls. With one, it calls over TLS.
         client_ca: The authority that must have signed its callers' certificates.
     """
 
@@ -68,11 +68,11 @@ class Security:
 
     @property
     def metadata(self) -> tuple[tuple[str, str], ...]:
-        """What to send with each call."""
+        """The gRPC metadata to send with each call, which carries the token if there is one."""
         return (("authorization", f"Bearer {self.token}"),) if self.token else ()
 
     def server_credentials(self) -> grpc.ServerCredentials | None:
-        """None means plain text."""
+        """Return the credentials for serving TLS, or None if there is no certificate and so no TLS."""
         if not (self.cert and self.key):
             return None
         pair = (self.key.read_bytes(), self.cert.read_bytes())
@@ -89,7 +89,10 @@ class Security:
     def aio_channel(
         self, address: str, server_name: str | None = None, buffer_bytes: float = math.inf
     ) -> grpc.aio.Channel:
-        """Like `channel`, for the running event loop. `options.channel` explains `buffer_bytes`."""
+        """Open an asyncio channel on the running event loop.
+
+        `server_name` is as in `channel`, and `options.channel` explains `buffer_bytes`.
+        """
         chosen = options.channel(server_name if self.ca else None, None, buffer_bytes)
         if self.ca:
             return grpc.aio.secure_channel(address, self._channel_credentials(), chosen)
@@ -104,7 +107,12 @@ def _read(path: Path | None) -> bytes | None:
 
 
 class TokenGuard(grpc.aio.ServerInterceptor):
-    """Refuses every call but health checks unless it carries the token."""
+    """Refuses every call that lacks the token, except health checks.
+
+    Attributes:
+        _refused: How many calls have been refused in all.
+        _logged: The monotonic time at which a refusal was last logged.
+    """
 
     def __init__(self, token: str) -> None:
         self._expected = f"Bearer {token}".encode()
@@ -130,6 +138,7 @@ class TokenGuard(grpc.aio.ServerInterceptor):
         return grpc.stream_stream_rpc_method_handler(refuse)
 
     def _note(self, peer: str, cause: str) -> None:
+        """Count a refused call, and log it unless another was logged within `_QUIET_SECONDS`."""
         self._refused += 1
         if (now := time.monotonic()) >= self._logged + _QUIET_SECONDS:
             self._logged = now

@@ -26,11 +26,16 @@ Context = grpc.aio.ServicerContext[Any, Any]
 Method = Callable[[Context], Awaitable[None]]
 
 _DETAILS_BYTES = 2000
-"""Details travel as metadata, which peers refuse beyond 8 KiB, and escaping can triple them."""
+"""The longest error text that is sent with a status. It travels as metadata, which peers refuse beyond 8 KiB,
+and escaping can triple it."""
+
+# These values are judgements, not measured optima.
 _FLUSH_SECONDS = 2.0
-"""For the end of a drained call, which is still on its way, to reach its caller."""
+"""How long a drained server waits for the last messages of its finished calls to reach their callers."""
 _CUT_OFF_SECONDS = 0.2
+"""How long calls get if draining did not finish, and how long gRPC then gets to stop."""
 _OBJECTS_BETWEEN_COLLECTIONS = 5000
+"""The garbage collector's first threshold. It is above Python's default, so that collections are rarer."""
 
 
 class ListenError(OSError):
@@ -42,11 +47,11 @@ class Endpoint:
     """Where and how a server listens.
 
     Attributes:
-        listen: HOST:PORT. Port 0 takes any free one.
+        listen: The address, as HOST:PORT. Port 0 takes any free one.
         drain_seconds: How long running work may take to finish after SIGTERM.
-        on_listening: Told the address once calls are taken.
-        shared_memory: Whether to use it with peers on this host.
-        socket_folder: Where a master finds the local sockets of workers in other containers.
+        on_listening: A function that is called with the bound address once the server takes calls.
+        shared_memory: Whether to use shared memory with peers on this host.
+        socket_folder: The folder in which a master finds the local sockets of workers in other containers.
     """
 
     listen: str
@@ -58,10 +63,15 @@ class Endpoint:
 
 
 class Server:
-    """One service, with health and reflection beside it.
+    """A gRPC server for one service, with health and reflection beside it.
 
-    Every method gets its call's context and reads and writes wire bytes, unary methods too. So a message
-    that does not parse is ours to answer, and chunks need no copy through protobuf.
+    Every method gets its call's context and reads and writes wire bytes, unary methods too. So rkrp, and not
+    gRPC, answers a message that does not parse, and chunks need no copy through protobuf.
+
+    Making one binds the address, and raises `ListenError` if that fails.
+
+    Attributes:
+        address: The HOST:PORT that is bound, with the real port if port 0 was asked for.
     """
 
     def __init__(self, endpoint: Endpoint, service: str, methods: Mapping[str, Method]) -> None:
@@ -89,7 +99,10 @@ class Server:
         await self._health.set(self._service, statuses.SERVING if can_work else statuses.NOT_SERVING)
 
     async def run(self, drain: Callable[[], Awaitable[None]]) -> None:
-        """Serve until SIGTERM or SIGINT, then give `drain` its time. A second signal cuts that short."""
+        """Serve until SIGTERM or SIGINT, then wait up to `drain_seconds` for `drain`, and stop.
+
+        A second signal cuts the wait short.
+        """
         # What is loaded by now is kept for good, so the collector need not look at it between tasks.
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -112,6 +125,7 @@ class Server:
         log("stopped", drained=drained)
 
     def _bind(self) -> str:
+        """Bind the endpoint's address and return it. Warn if it is open to the network and unprotected."""
         listen, security = self._endpoint.listen, self._endpoint.security
         host, port = addresses.split(listen)
         credentials = security.server_credentials()
@@ -143,7 +157,10 @@ def _try_binding(host: str, port: int) -> None:
 
 
 def status_of(error: BaseException) -> tuple[str, str]:
-    """The status and details that a caller gets for an error. One that was not foreseen is logged."""
+    """Return the name of the gRPC status and the details that a caller gets for an error.
+
+    An error that was not foreseen is also logged.
+    """
     if isinstance(error, Refusal):
         status, details = error.status, str(error)
     elif isinstance(error, MemoryError):
@@ -155,6 +172,8 @@ def status_of(error: BaseException) -> tuple[str, str]:
 
 
 def _with_clean_status(method: Method) -> Callable[[object, Context], Awaitable[None]]:
+    """Wrap a method as a gRPC handler that turns any exception into a status."""
+
     # Not `context.abort`: its exception would hold the call's frames, and so its matrices, in a cycle.
     async def handle(_requests: object, context: Context) -> None:
         try:

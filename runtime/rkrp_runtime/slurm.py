@@ -11,7 +11,7 @@ from rkrp_runtime.environment import positive_number
 
 
 def core_limits() -> Iterator[tuple[str, float]]:
-    """Yield the cores of the job step, and those of this task."""
+    """Yield the name and size in cores of the job step's allocation, and of this Slurm task's."""
     if cores := positive_number("SLURM_CPUS_ON_NODE"):
         yield _step(), cores
     if cores := positive_number("SLURM_CPUS_PER_TASK"):

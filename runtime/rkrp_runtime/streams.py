@@ -1,4 +1,9 @@
-"""Calls that are a header and then bulk bytes: the server's end, which limits stalls, and their errors."""
+"""The server's end of a call that is a header and then bulk bytes, and the errors of such calls.
+
+A handler reads the `header`, says with `expect` how many bytes it promises, reads those with `fill`, and
+checks with `finish` that no more follow. The bytes are counted because a cancelled upload looks like a clean
+end of the stream. Every read and write has a time limit, so a stalled caller cannot hold a handler.
+"""
 
 import asyncio
 import contextlib
@@ -18,7 +23,7 @@ M = TypeVar("M", bound=Message)
 
 
 async def copy_chunk(target: NDArray[np.uint8], at: int, chunk: memoryview, *, may_block: bool) -> None:
-    """Write a chunk into `target`, in a thread if that `may_block`, as a mapped file can."""
+    """Write a chunk into `target` at offset `at`. If that `may_block`, as a mapped file can, use a thread."""
     copy = (target[at : at + len(chunk)], np.frombuffer(chunk, np.uint8))
     if may_block:
         await asyncio.to_thread(np.copyto, *copy)
@@ -41,7 +46,7 @@ def refusals() -> Iterator[None]:
 
 
 class Call(Protocol):
-    """What is used of a gRPC call's context. A call on a local socket has the same."""
+    """The part of a gRPC call's context that a `Stream` uses. A call on a local socket provides it too."""
 
     async def read(self) -> Any: ...
 
@@ -49,7 +54,16 @@ class Call(Protocol):
 
 
 class Stream(Generic[M]):
-    """Reads requests of one type, and writes responses, as wire bytes."""
+    """Reads one call's requests, which are of one type, and writes its responses, as wire bytes.
+
+    Its methods raise `Refusal` if the caller breaks the protocol, or stalls for `stall_seconds`.
+
+    Attributes:
+        received_bytes: How many bytes `fill` has delivered so far.
+        _unread: The rest of the latest chunk, which the next `fill` starts with.
+        _expected_bytes: How many bytes the header promised. It is used only in error messages.
+        _writing: Held during a write, since gRPC allows only one at a time on a call.
+    """
 
     def __init__(self, context: Call, request_type: type[M], stall_seconds: float) -> None:
         self._context = context
@@ -61,7 +75,10 @@ class Stream(Generic[M]):
         self.received_bytes = 0
 
     async def header(self, field: str = "", which: str = "first") -> M:
-        """Read a message that is no chunk, and that must have `field` if one is named."""
+        """Read and return a message that is not a chunk, and that must have `field` if one is named.
+
+        `which` is the error message's word for its position in the stream.
+        """
         wanted = field or self._request_type.__name__
         first = await self._read(f"send a {wanted}")
         if first is None or isinstance(first, memoryview) or (field and not first.HasField(field)):
@@ -69,7 +86,7 @@ class Stream(Generic[M]):
         return first
 
     def expect(self, total_bytes: int, first: bytes = b"") -> None:
-        """Say how many bytes the header promises, and hand over any that came inside it."""
+        """Record how many bytes the header promises. `first` holds any that came inside the header itself."""
         self._expected_bytes = total_bytes
         self._unread = memoryview(first)
 
@@ -80,7 +97,10 @@ class Stream(Generic[M]):
         may_block: bool = False,
         on_filled: Callable[[int], None] = lambda _count: None,
     ) -> None:
-        """Read the next bytes into `target`. If writing to it `may_block`, that is done in a thread."""
+        """Fill `target` with the next bytes, calling `on_filled` with the size of each piece that is written.
+
+        If writing to `target` `may_block`, that is done in a thread.
+        """
         filled = 0
         while filled < len(target):
             if not self._unread and not await self._read_chunk("send its next chunk"):
@@ -97,7 +117,7 @@ class Stream(Generic[M]):
             on_filled(count)
 
     async def finish(self) -> None:
-        """Wait for the peer to close its side, with no bytes to spare."""
+        """Wait for the caller to close its side. Raises `Refusal` if any bytes are left unread."""
         if self._unread or await self._read_chunk("close its side of the stream"):
             raise Refusal(
                 "INVALID_ARGUMENT",
@@ -130,6 +150,10 @@ class Stream(Generic[M]):
         return False
 
     async def _read(self, purpose: str, since: float | None = None) -> M | memoryview | None:
+        """Return the next message or chunk, or None at the end of the stream.
+
+        The stall limit counts from `since`, or else from now. `purpose` completes the error "it did not ...".
+        """
         since = asyncio.get_running_loop().time() if since is None else since
         try:
             async with asyncio.timeout_at(since + self._stall_seconds):

@@ -1,4 +1,9 @@
-"""Notes and descriptors on a local socket."""
+"""Sending notes and file descriptors on a local socket.
+
+A note is a protobuf `Note`, sent after its length in four little-endian bytes. A master shares a region of
+memory by sending a `region` note with the descriptor attached, and withdraws it with a `forget` note. The
+reader handles those two kinds itself, and hands every other note to its owner.
+"""
 
 import array
 import asyncio
@@ -15,25 +20,32 @@ from rkrp_runtime.logs import log
 from rkrp_runtime.sharing import regions
 from rkrp_runtime.sharing.regions import Bytes, Region
 
+# These sizes are judgements, not measured optima.
 INLINE_BYTES = 1 << 18
-"""The most bytes of a matrix that go in a note."""
+"""The most bytes of a matrix that go in a note itself, rather than through a region."""
 _LONGEST_NOTE_BYTES = 4 << 20
+"""The longest note that is accepted, which bounds what a peer can make the reader buffer."""
 _READ_BYTES = 1 << 18
+"""The most bytes that one read takes from the socket."""
 _LENGTH_BYTES = 4
 _MOST_DESCRIPTORS = 8
+"""The most descriptors that may be held while their notes have yet to be read."""
 
 
 def framed(note: pb.Note) -> bytes:
-    """A note as it is sent."""
+    """Return a note's bytes on the wire: its length, and then the message."""
     wire = note.SerializeToString()
     return len(wire).to_bytes(_LENGTH_BYTES, "little") + wire
 
 
 class Reader:
-    """The receiving side of a socket. Only if the peer is a master does it take descriptors.
+    """The receiving side of a local socket. It accepts descriptors only if the peer is a master.
 
     Attributes:
-        regions: What the master has shown and not taken back, by id. One that was unsafe to map is absent.
+        regions: The regions that the master has shared and not withdrawn, mapped, by id. One that was unsafe
+            to map is absent.
+        _unread: The received bytes that have not been parsed yet. They start at a note's length.
+        _descriptors: The received descriptors whose `region` notes have not been parsed yet, oldest first.
     """
 
     def __init__(self, connection: socket.socket, *, from_master: bool) -> None:
@@ -44,7 +56,10 @@ class Reader:
         self._descriptors: deque[int] = deque()
 
     def receive(self) -> Iterator[pb.Note]:
-        """Read once, and yield the notes that are whole. The end, or nonsense, is a `ConnectionError`."""
+        """Read from the socket once, and yield the notes that are now complete.
+
+        Raises `ConnectionError` if the peer has closed the socket or broken the protocol.
+        """
         size = _READ_BYTES
         data, ancillary, flags, _ = self._connection.recvmsg(
             size, self._ancillary_bytes, socket.MSG_CMSG_CLOEXEC
@@ -94,8 +109,14 @@ class Reader:
 class LocalConnection:
     """A local socket on an event loop. Sending never waits, even for a frozen peer.
 
+    `on_note` is called with each note that arrives, and `on_close` once, whichever end closes.
+
     Attributes:
-        backlog_bytes: What has been sent and not yet taken by the kernel.
+        open: Whether the connection has not been closed.
+        regions: The mapped regions, as in `Reader.regions`.
+        backlog_bytes: How many bytes have been sent and not yet taken by the kernel.
+        _backlog: Those bytes in order, each piece with the descriptors to attach. The connection owns the
+            descriptors, and closes each once it is sent.
     """
 
     def __init__(
@@ -119,18 +140,21 @@ class LocalConnection:
         self._loop.add_reader(connection, self._receive)
 
     def send(self, *notes: pb.Note) -> None:
-        """Does nothing once the line is closed."""
+        """Send notes, queueing what the kernel does not take at once. Once closed, do nothing."""
         if self.open and notes:
             self._queue(b"".join(map(framed, notes)), [])
 
     async def flushed(self) -> None:
-        """Wait until the kernel has taken all that was sent, or the line is closed."""
+        """Wait until the kernel has taken all that was sent, or the connection is closed."""
         while self._backlog:
             self._flushed.clear()
             await self._flushed.wait()
 
     def show(self, region: Region, *, writable: bool) -> None:
-        """Have the peer map a region. If that cannot be done, it will not find it."""
+        """Send a region's descriptor to the peer, which maps it.
+
+        A failure is only logged. The peer will then not find the region when a note refers to it.
+        """
         if self.open:
             described = pb.Region(id=region.id, size_bytes=len(region.bytes), writable=writable)
             try:
@@ -139,7 +163,7 @@ class LocalConnection:
                 log("region not shown", level=logging.WARNING, cause=error)
 
     def close(self) -> None:
-        """Hang up, and tell the owner."""
+        """Close the socket, discard the backlog, and call `on_close`. A second call does nothing."""
         if self.open:
             self.open = False
             self._loop.remove_reader(self._connection)
@@ -162,7 +186,7 @@ class LocalConnection:
             self._flushed.set()
 
     def _flush(self) -> bool:
-        """Return whether there is nothing to wait for."""
+        """Send as much of the backlog as the kernel takes. Return False if the rest must wait for room."""
         while self._backlog:
             wire, descriptors = self._backlog[0]
             rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, array.array("i", [d])) for d in descriptors]
@@ -171,7 +195,7 @@ class LocalConnection:
             except BlockingIOError:
                 return False
             except OSError:
-                self._loop.call_soon(self.close)  # not under whoever is sending
+                self._loop.call_soon(self.close)  # later, so that `on_close` does not run inside a send
                 return True
             _close_all(descriptors)
             self.backlog_bytes -= sent

@@ -1,7 +1,10 @@
 """Finding a peer on this host: a server's local socket, and the invitations to it.
 
-The socket is abstract, so it belongs to a network namespace. Other hosts and containers do not find it.
-A server that is given a folder listens there too, for the containers that mount it.
+A server gives a caller that gRPC has authenticated an invitation: the socket's name and a random ticket that
+is good once. The caller connects and sends the ticket, and both ends check that the other is the same user.
+
+The socket is abstract, so it belongs to a network namespace. Other hosts and containers do not find it. A
+server that is given a folder listens there too, for the containers that mount it.
 """
 
 import asyncio
@@ -21,16 +24,27 @@ from rkrp_runtime.logs import log
 from rkrp_runtime.sharing import regions, socket_files
 
 _TICKET_BYTES = 32
+# These three limits are generous bounds, not tuned values.
 _MOST_TICKETS = 1024
+"""The most unused tickets that are remembered. The oldest is forgotten first."""
 _MOST_UNIDENTIFIED = 64
+"""The most connections that may be waiting to send their tickets. Further ones are closed."""
 _PATIENCE_SECONDS = 5.0
+"""How long a new connection has to send its ticket."""
 _CREDENTIALS = struct.Struct("iII")
+"""The layout of Linux's `struct ucred`: process id, user id and group id."""
 
 
 class LocalListener:
-    """Hands `on_connection` each connection that is this user's and shows a ticket, and who was given that.
+    """A server's local socket, which accepts connections from the same user that present a valid ticket.
 
-    It is shut until `opened`.
+    `on_connection` is called with each such connection, and with the caller that its ticket was issued to.
+    The listener accepts nothing, and issues no invitations, until it is `opened`.
+
+    Attributes:
+        _name: The socket's random name, or "" until listening has succeeded.
+        _tickets: The caller of each unused ticket, by the ticket's digest, oldest first.
+        _tasks: A task for each connection that has yet to send its ticket.
     """
 
     def __init__(self, on_connection: Callable[[socket.socket, str], object]) -> None:
@@ -41,7 +55,9 @@ class LocalListener:
 
     @contextlib.contextmanager
     def opened(self, folder: Path | None = None) -> Iterator[None]:
-        """Listen meanwhile, if the system allows it, and in the folder too if one is given."""
+        """Listen for the length of the context, if the system allows it. With a `folder`, listen
+        there too.
+        """
         with contextlib.ExitStack() as stack:
             if regions.supported():
                 self._listen(stack, name := secrets.token_hex(16), _address(name))
@@ -62,7 +78,7 @@ class LocalListener:
             stack.callback(asyncio.create_task(self._accept(listening)).cancel)
 
     def invite(self, caller: str) -> Invitation | None:
-        """For a caller that gRPC has let in. None if the door is shut."""
+        """Return an invitation for a caller that gRPC has authenticated, or None if not yet listening."""
         if not self._name:
             return None
         if len(self._tickets) == _MOST_TICKETS:  # callers on other hosts never use theirs
@@ -86,6 +102,7 @@ class LocalListener:
                 peer.close()
 
     async def _admit(self, peer: socket.socket) -> None:
+        """Pass a new connection to `on_connection` if it sends a valid ticket, and otherwise close it."""
         ticket = b""
         with contextlib.suppress(OSError):  # a timeout is one
             async with asyncio.timeout(_PATIENCE_SECONDS):
@@ -97,7 +114,10 @@ class LocalListener:
 
 
 def connect(invitation: Invitation, folder: Path | None = None) -> socket.socket | None:
-    """Connect and show the ticket, without blocking. None unless the server is this user's, on this host."""
+    """Connect to the socket that an invitation names and send its ticket, without blocking.
+
+    Return the connection, or None unless the server is on this host and runs as this user.
+    """
     if not (regions.supported() and re.fullmatch("[0-9a-f]{32}", invitation.socket)):
         return None
     connection = _connect_to(_address(invitation.socket), invitation.ticket)
@@ -123,10 +143,11 @@ def _address(name: str) -> str:
 
 
 def _digest(ticket: bytes) -> bytes:
-    """Tickets are looked up by this, so that the time of a lookup says nothing of them."""
+    """Return the hash by which a ticket is looked up, so that a lookup's timing reveals no ticket."""
     return hashlib.sha256(ticket).digest()
 
 
 def _is_ours(connection: socket.socket) -> bool:
+    """Return whether the process at the other end runs as this user."""
     packed = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     return bool(_CREDENTIALS.unpack(packed)[1] == os.geteuid())

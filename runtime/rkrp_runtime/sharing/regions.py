@@ -18,7 +18,9 @@ from rkrp_runtime.sharing import memfd
 Bytes = NDArray[np.uint8]
 
 ALIGNMENT_BYTES = 64
+"""The alignment of each matrix that a client places in a region. It is the usual size of a cache line."""
 _PUNCH_HOLE_AND_KEEP_SIZE = 0x03
+"""Linux's FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE."""
 
 
 @functools.cache
@@ -37,10 +39,14 @@ def supported() -> bool:
 
 
 class Region:
-    """Memory of a fixed size, which can be passed to a peer. Raises `OSError` if there is no room.
+    """Shared memory of a fixed size, which can be passed to a peer.
+
+    Making one raises `OSError` if the system has no room for it.
 
     Attributes:
-        id: Cannot be guessed, so it also proves who was told of the region.
+        id: A random, nonzero id. It cannot be guessed, so a peer that knows it must have been told of the
+            region.
+        bytes: This process's writable mapping of the region.
     """
 
     def __init__(self, size: int) -> None:
@@ -52,13 +58,16 @@ class Region:
         self.bytes: Bytes = np.frombuffer(mmap.mmap(self._file.fileno(), size), np.uint8)
 
     def descriptor(self, *, writable: bool) -> int:
-        """A new one, for a peer."""
+        """Return a new file descriptor of the region, to send to a peer. The caller must close it."""
         if writable:
             return os.dup(self._file.fileno())
         return os.open(f"/proc/self/fd/{self._file.fileno()}", os.O_RDONLY | os.O_CLOEXEC)
 
     def close(self, *, wipe: bool) -> None:
-        """Let go of it. To `wipe` frees the pages even under an idle or frozen peer, and takes a while."""
+        """Close the region's file. Its pages are freed once nobody maps it.
+
+        With `wipe` they are freed now, even if an idle or frozen peer still maps them. That takes a while.
+        """
         if wipe:  # through ctypes, which unlike `mmap.madvise` lets other threads run
             span = ctypes.c_long(0), ctypes.c_long(len(self.bytes))
             ctypes.CDLL(None).fallocate(self._file.fileno(), _PUNCH_HOLE_AND_KEEP_SIZE, *span)
@@ -66,7 +75,10 @@ class Region:
 
 
 def mapped(descriptor: int, size: int, *, writable: bool) -> Bytes:
-    """Map a peer's region. Raises `OSError` unless every byte will stay, for a missing one is SIGBUS."""
+    """Map `size` bytes of a region that a peer has sent.
+
+    Raises `OSError` unless the file is that long and cannot shrink, since touching a missing page is SIGBUS.
+    """
     if not memfd.cannot_shrink(descriptor):
         raise OSError("it is not sealed against shrinking")
     if not 0 < size <= (real := os.fstat(descriptor).st_size):
