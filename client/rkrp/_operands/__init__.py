@@ -1,1 +1,1 @@
-"""From what a user multiplies to plain matrices: types, shapes and labels."""
+"""Turning what a user multiplies into plain matrices, and checking their types, shapes and labels."""

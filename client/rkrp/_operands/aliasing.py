@@ -26,11 +26,15 @@ from rkrp_codes.partition import Array, is_sparse
 
 Aliasing = Literal["separate", "same", "unknown"]
 
+# These limits are judgements, not measured optima.
 _OVERLAP_WORK: Any = 1_000_000
-"""Candidates to try. The exact test is NP-complete, though slices of one array need only a few."""
+"""The most candidates that `numpy.shares_memory` may try, after which two arrays are taken to overlap. The
+exact test is NP-complete, though slices of one array need only a few."""
 _MOST_OBJECTS_SEARCHED = 2000
+"""The most objects that are visited in the search for the arrays inside one wrapper."""
 _SMALL_PRODUCT_BYTES = 4 << 20
-"""Copying a product of this size takes less time than finding out whether that is needed."""
+"""The size up to which copying a product takes less time than tracing storage to see whether that
+is needed."""
 
 _Mappings = list[bytes]
 """The lines of /proc/self/maps, in order of address: start-end, rights, offset, device, inode and name."""
@@ -38,13 +42,14 @@ _Mappings = list[bytes]
 
 @dataclass(frozen=True)
 class _Storage:
-    """Where entries are kept.
+    """The place where an array's entries are kept.
 
     Attributes:
         array: The entries, if they are in memory or mapped into it.
         key: Otherwise, a value that is equal for all handles of one HDF5 dataset or Zarr array.
-        inodes: Those of the files that it is part of, or None if they cannot be found. Devices are left out,
-            because overlay file systems report different ones for a mapping and for its file.
+        inodes: The inodes of the files that hold the entries: empty if there are no such files, and None if
+            they cannot be found. Devices are left out, because overlay file systems report different ones for
+            a mapping and for its file.
     """
 
     array: Array | None = None
@@ -53,7 +58,10 @@ class _Storage:
 
 
 def between(out: Array | Lazy, operands: Sequence[Any]) -> Aliasing:
-    """Compare `out` with operands that are arrays, sparse matrices or `Lazy`."""
+    """Return whether `out` shares storage with any of the operands: arrays, sparse matrices or `Lazy`.
+
+    A small `out` is called "same" without proof, unless addresses alone show that it is separate.
+    """
     parts = [part for x in operands for part in ((x.data, x.indices, x.indptr) if is_sparse(x) else (x,))]
     if isinstance(out, np.ndarray):
         arrays = [part for part in parts if isinstance(part, np.ndarray)]
@@ -71,7 +79,7 @@ def between(out: Array | Lazy, operands: Sequence[Any]) -> Aliasing:
 
 
 def _compare(x: _Storage | None, y: _Storage | None) -> Aliasing:
-    """Compare two places. None stands for one that could be anywhere."""
+    """Return whether two storages overlap. None stands for storage that could be anywhere."""
     if x is None or y is None:
         return "unknown"
     if x.array is not None and y.array is not None:
@@ -91,6 +99,7 @@ def _compare(x: _Storage | None, y: _Storage | None) -> Aliasing:
 
 
 def _overlap(x: Array, y: Array) -> bool:
+    """Return whether two arrays share an address, or True if that is too hard to decide."""
     try:
         return np.shares_memory(x, y, max_work=_OVERLAP_WORK)
     except (np.exceptions.TooHardError, OverflowError):
@@ -98,12 +107,12 @@ def _overlap(x: Array, y: Array) -> bool:
 
 
 def _addresses_decide(x: Array, y: Array) -> bool:
-    """Whether the two can share entries only by sharing addresses."""
+    """Return whether two arrays can share entries only by sharing addresses, unlike two maps of one file."""
     return _is_private(x) or _is_private(y) or _bases(x)[-1] is _bases(y)[-1]
 
 
 def _is_private(array: Array) -> bool:
-    """Whether its memory was allocated by NumPy or Python, and so is not a mapping of a file."""
+    """Return whether an array's memory was allocated by NumPy or Python, and so maps no file."""
     owner = _bases(array)[-1]
     return owner.flags.owndata if isinstance(owner, np.ndarray) else isinstance(owner, bytes | bytearray)
 
@@ -119,7 +128,11 @@ def _bases(array: Array) -> list[Any]:
 
 
 def _behind(value: Array | Lazy, mappings: Callable[[], _Mappings | None]) -> Iterator[_Storage | None]:
-    """Yield the storage of a value. For a wrapper, yield the arrays in it, and None for the rest."""
+    """Yield each storage that a value may read or write.
+
+    For a wrapper of an unknown kind, yield None, since it could reach anything, then the wrapper's own
+    identity, and then the storage of each array that a breadth-first search finds inside it.
+    """
     source = value.source if isinstance(value, Lazy) else value
     if storage := _recognised(source, mappings):
         yield storage
@@ -140,7 +153,7 @@ def _behind(value: Array | Lazy, mappings: Callable[[], _Mappings | None]) -> It
 
 
 def _referents(holder: object) -> list[object]:
-    """Return the objects that one refers to, except through globals, which lead to the whole program."""
+    """Return the objects that `holder` refers to, except through globals, which lead to the whole program."""
     if type(holder) is types.FunctionType:
         return [holder.__closure__, holder.__defaults__]
     is_program = issubclass(type(holder), type | types.ModuleType | types.FrameType)

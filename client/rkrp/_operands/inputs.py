@@ -1,4 +1,4 @@
-"""From whatever `a @ b` takes to an operand, or to an error that names the cause."""
+"""Turning whatever `a @ b` takes into an operand, and checking a call's other arguments."""
 
 import numbers
 import sys
@@ -14,10 +14,14 @@ from rkrp_codes.partition import Array, is_sparse
 from rkrp_runtime import defaults
 
 _LARGEST_DIMENSION = 2**32 - 1
+"""The largest dimension of an operand, since sizes are 32-bit on the wire."""
 
 
 def as_operand(name: str, value: Any) -> Any:
-    """A numeric array, with no needless copy; a checked sparse one; or one to read lazily."""
+    """Return a value as a numeric array, a checked sparse matrix, or a `Lazy`, with no needless copy.
+
+    Raises `InvalidArgumentError` if it cannot be multiplied. `name` is what the error calls it.
+    """
     if isinstance(value, np.ma.MaskedArray):
         raise InvalidArgumentError(
             f"{name} is a masked array; choose what the gaps mean with {name}.filled(...)"
@@ -36,7 +40,10 @@ def as_operand(name: str, value: Any) -> Any:
 
 
 def settled(operand: Any) -> Any:
-    """Once it may be read: an array in place of a lazy one that turns out to have no slices."""
+    """Return the operand, or all of it as an array if it is lazy and turns out not to be readable in slices.
+
+    Finding that out may read from the operand, so call this after the checks that need only its shape.
+    """
     return (
         _array(operand.name, operand.source)
         if isinstance(operand, Lazy) and not operand.has_slices
@@ -45,7 +52,7 @@ def settled(operand: Any) -> Any:
 
 
 def same_entries(a: Any, b: Any) -> bool:
-    """Whether two operands are the same view of the same memory."""
+    """Return whether two operands are the same view of the same memory, or of the same lazy source."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         views = [(x.ctypes.data, x.shape, x.strides, x.dtype) for x in (a, b)]
         return views[0] == views[1]
@@ -55,21 +62,21 @@ def same_entries(a: Any, b: Any) -> bool:
 
 
 def checked_code(code: Code | None) -> Code:
-    """The default for None."""
+    """Return the `code` argument after checking its type, or the default `Code` for None."""
     if code is not None and not isinstance(code, Code):
         raise InvalidArgumentError(f"code must be an rkrp.Code, not {type(code).__name__}")
     return code or Code()
 
 
 def checked_deadline(seconds: float | None) -> float:
-    """The default for None, and a year for anything longer."""
+    """Return the `deadline` argument as positive seconds, cut to at most a year, or the default for None."""
     if seconds is None:
         return defaults.DEADLINE_SECONDS
     return min(_positive("deadline", seconds), defaults.LONGEST_DEADLINE_SECONDS)
 
 
 def checked_tolerance(tolerance: float | None) -> float | None:
-    """None stays, for the default depends on the type."""
+    """Return `tolerance` as a positive float. None stays None, since the default depends on the dtype."""
     return None if tolerance is None else _positive("tolerance", tolerance)
 
 
@@ -80,6 +87,7 @@ def _positive(name: str, value: Any) -> float:
 
 
 def _array(name: str, value: Any) -> Array:
+    """Return a value as a NumPy array of a supported dtype, or raise an error that names the cause."""
     try:
         array = np.asarray(value)
     except (ValueError, TypeError) as error:
@@ -97,7 +105,10 @@ def _array(name: str, value: Any) -> Array:
 
 
 def _from_pandas(name: str, value: Any) -> Any:
-    """pandas gives objects for nullable columns, and for a mix of booleans and numbers."""
+    """Return a pandas frame or series as an array of its columns' common numeric dtype.
+
+    Left to itself, pandas gives objects for nullable columns, and for a mix of booleans and numbers.
+    """
     frame = value.to_frame() if value.ndim == 1 else value
     types = []
     for position, (label, dtype) in enumerate(frame.dtypes.items()):

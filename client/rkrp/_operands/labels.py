@@ -22,17 +22,20 @@ from typing import Any
 from rkrp_codes.errors import InvalidArgumentError, LabelWarning
 
 _MOST_NAMED = 4
+"""The most labels that a message lists."""
 _LONGEST_NAME = 60
+"""The most characters of one label that a message shows."""
 _UNNAMED_DIMENSION = re.compile(r"dim_\d+")
+"""Matches the names that xarray makes up for dimensions that were given none."""
 
 
 @dataclass(frozen=True)
 class Axis:
-    """What an operand says of its inner dimension.
+    """The labels and names that an operand has for its inner dimension.
 
     Attributes:
-        labels: One for each position, if it has any.
-        dimensions: The names of the operand's dimensions, as xarray has them.
+        labels: A label for each position, or None if the operand has none.
+        dimensions: The names of all the operand's dimensions, as xarray has them.
     """
 
     labels: Sequence[Any] | None = None
@@ -41,7 +44,13 @@ class Axis:
 
 @dataclass(frozen=True)
 class Wording:
-    """What messages call the two sides, and how their reader asks for a product by position."""
+    """The phrases for warnings and errors about labels, which differ between the library and the command.
+
+    Attributes:
+        left: What to call A's columns.
+        right: What to call B's rows.
+        way_out: The advice on how to ask for a product by position.
+    """
 
     left: str = "the columns of a"
     right: str = "the rows of b"
@@ -49,17 +58,20 @@ class Wording:
 
 
 def computed(value: Any) -> Any:
-    """A Dask frame or series as a pandas one, since its row labels are not known until then."""
+    """Compute a Dask frame or series into a pandas one, and return any other value as it is.
+
+    The row labels of a Dask frame are not known until it is computed.
+    """
     return value.compute() if all(hasattr(type(value), name) for name in ("divisions", "compute")) else value
 
 
 def columns_of(value: Any) -> Axis:
-    """The inner axis of a left operand."""
+    """Return the inner axis of a left operand."""
     return _axis(value, -1)
 
 
 def rows_of(value: Any) -> Axis:
-    """The inner axis of a right operand."""
+    """Return the inner axis of a right operand."""
     return _axis(value, -2 if hasattr(type(value), "dims") and len(value.dims) > 2 else 0)
 
 
@@ -82,7 +94,7 @@ def _axis(value: Any, axis: int) -> Axis:
 
 
 def _warn(message: str) -> None:
-    """Blame the first caller outside this package, so that each line of theirs is warned of once."""
+    """Issue a `LabelWarning` at the first caller outside rkrp, so that each of its lines warns once."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("rkrp."):
         frame, level = frame.f_back, level + 1
@@ -92,9 +104,9 @@ def _warn(message: str) -> None:
 def row_order(
     left: Axis, right: Axis, wording: Wording | None = None, warn: Callable[[str], None] = _warn
 ) -> list[int] | None:
-    """For each of A's columns, the row of B that goes with it, or None to go by position.
+    """Return, for each of A's columns, the row of B that goes with it, or None to pair them by position.
 
-    The two axes have the same length.
+    The two axes must have the same length. Raises `InvalidArgumentError` if their labels cannot be aligned.
 
     >>> row_order(Axis(["x", "y", "z"]), Axis(["z", "x", "y"]))
     [1, 2, 0]
@@ -133,7 +145,10 @@ def row_order(
 
 
 def _check_dimensions(left: tuple[Hashable, ...], right: tuple[Hashable, ...], wording: Wording) -> None:
-    """xarray sums over the dimension that two arrays share, wherever it is."""
+    """Raise if two xarray operands share one named dimension, and the product would not sum over it.
+
+    xarray itself sums over the dimension that two arrays share, wherever it is.
+    """
     shared = [name for name in left if name in right and not _UNNAMED_DIMENSION.fullmatch(str(name))]
     if len(shared) == 1 and max(len(left), len(right)) <= 2 and left[-1] != right[0]:
         raise InvalidArgumentError(
@@ -144,7 +159,10 @@ def _check_dimensions(left: tuple[Hashable, ...], right: tuple[Hashable, ...], w
 
 
 def _equal_indexes(left: Any, right: Any) -> bool:
-    """The usual case, found without making an object of each of millions of labels."""
+    """Return whether two indexes are known to be equal, without making an object of each label.
+
+    This is the usual case, and there may be millions of labels.
+    """
     return left is right or (type(left) is type(right) and hasattr(left, "equals") and left.equals(right))
 
 
@@ -153,7 +171,7 @@ def _keys(labels: Any) -> list[Hashable]:
 
 
 def _key(label: Any) -> Hashable:
-    """A label that equals itself: NaN, NaT and NA all become None."""
+    """Return a label in a hashable form that equals itself. NaN, NaT and NA all become None."""
     if isinstance(label, str | int):
         return label
     if isinstance(label, tuple | list):
@@ -167,5 +185,6 @@ def _key(label: Any) -> Hashable:
 
 
 def _some(keys: Iterable[Hashable]) -> str:
+    """Return the first few labels as text for a message."""
     names = [repr(key)[:_LONGEST_NAME] for key in islice(keys, _MOST_NAMED + 1)]
     return ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")

@@ -1,4 +1,9 @@
-"""Arrays that are on disk or not yet computed: whatever has a shape, a dtype and slices."""
+"""Arrays that are on disk or not yet computed: whatever has a shape, a dtype and slices.
+
+Such an array is read or written a band of rows at a time, so that it need not fit in memory. Bands follow the
+source's own chunks where they can. In this file a chunk is the source's unit of storage, as in HDF5, Zarr and
+Dask, and not a message.
+"""
 
 import contextlib
 import itertools
@@ -17,12 +22,14 @@ from rkrp_codes.partition import Array, length, spans
 from rkrp_proto import dtypes
 
 _BAND_BYTES = 4 << 20
+"""The size that a band aims for. It is a judgement between memory and the overhead of each read."""
 _LARGEST_BAND_BYTES = 256 << 20
-"""Past this, chunks are read more than once."""
+"""The most that a band grows to in order to hold whole chunks. Past this, chunks are read more than once. It
+is a judgement between memory and those repeated reads."""
 
 
 def check_dtype(name: str, dtype: DType) -> None:
-    """Raises unless it can be multiplied."""
+    """Raise `InvalidArgumentError` unless arrays of this dtype can be multiplied."""
     if dtype.name not in dtypes.NAMES:
         raise InvalidArgumentError(
             f"{name} has dtype {dtype}; use booleans, integers, or floats of at most double precision"
@@ -31,10 +38,17 @@ def check_dtype(name: str, dtype: DType) -> None:
 
 @dataclass(frozen=True)
 class Lazy:
-    """A view of one, in which a vector may be a row or a column. Views are equal if they show the same.
+    """A view of an array that is read or written in slices.
+
+    The view may be transposed, or show a vector as a row or a column. Two views are equal if they show the
+    same source object in the same way.
 
     Attributes:
-        axes: For each of the view's dimensions, the source's, or None for one of length 1 that it lacks.
+        name: What error messages call the array.
+        source: The user's object.
+        source_id: The `id` of `source`, which is compared in its place.
+        shape: The shape of the view.
+        axes: For each of the view's dimensions, the source's dimension, or None for an added one of length 1.
     """
 
     name: str = field(compare=False)
@@ -45,7 +59,10 @@ class Lazy:
 
     @classmethod
     def of(cls, name: str, value: Any) -> "Lazy | None":
-        """None for anything else. Nothing is read."""
+        """Return a view of `value`, or None if it is in memory or lacks a shape, a dtype or slices.
+
+        No entries are read.
+        """
         if isinstance(value, np.ndarray | np.generic) or not hasattr(type(value), "__getitem__"):
             return None
         if getattr(value, "_in_memory", False):  # xarray
@@ -58,12 +75,15 @@ class Lazy:
 
     @property
     def ndim(self) -> int:
-        """As an array's."""
         return len(self.shape)
 
     @property
     def has_slices(self) -> bool:
-        """False for one that can give only all of itself."""
+        """Whether the source is to be read in slices, rather than converted to an array all at once.
+
+        It is not if slices would repeat a Dask graph's work, or if a trial slice fails or holds objects and
+        the source has `__array__`.
+        """
         if graphs.is_collection(self.source) and graphs.chunks_share_work(self.source):
             return False
         with contextlib.suppress(InvalidArgumentError):
@@ -73,23 +93,26 @@ class Lazy:
 
     @cached_property
     def dtype(self) -> DType:
-        """That of its slices, which may be decoded from the one that it declares."""
+        """The dtype of the source's slices, in native byte order.
+
+        It is found by reading one entry, since a source may decode to another dtype than it declares.
+        """
         dtype = self._read(self._corner).dtype
         check_dtype(self.name, dtype)
         return dtype.newbyteorder("=")
 
     @property
     def nbytes(self) -> int:
-        """As an array's."""
+        """The size that the whole array would have in memory."""
         return math.prod(self.shape) * self.dtype.itemsize
 
     @property
     def T(self) -> "Lazy":
-        """As an array's."""
+        """The transposed view."""
         return replace(self, shape=self.shape[::-1], axes=self.axes[::-1])
 
     def as_matrix(self, *, column: bool) -> "Lazy":
-        """For a vector."""
+        """Return a view of a vector as a matrix of one column, or of one row."""
         row = replace(self, shape=(1, *self.shape), axes=(None, 0))
         return row.T if column else row
 
@@ -111,12 +134,15 @@ class Lazy:
             ) from None
 
     def whole(self) -> Array:
-        """Read all of it."""
+        """Read the whole array into memory."""
         return self[tuple(slice(0, size) for size in self.shape)]
 
     @property
     def chunk(self) -> tuple[int, int]:
-        """The rows and columns of a matrix that its source keeps together."""
+        """The rows and columns in one of the source's chunks, for a view that is a matrix.
+
+        A source that declares no chunks is taken to be row-major.
+        """
         chunks = getattr(self.source, "shards", None) or getattr(self.source, "chunks", None)
         if not (isinstance(chunks, tuple) and len(chunks) == sum(axis is not None for axis in self.axes)):
             return (self.shape[0], 1) if self.axes[0] else (1, self.shape[1])
@@ -132,7 +158,7 @@ class Lazy:
         )
 
     def bands(self) -> Iterator[Array]:
-        """A matrix's entries in row-major order. A long row comes in parts."""
+        """Yield a matrix's entries in row-major order, in bands of rows. A long row comes in parts."""
         if graphs.is_collection(self.source):
             yield from (self[rows, slice(0, self.shape[1])] for rows in self._whole_chunks())
             return
@@ -144,7 +170,7 @@ class Lazy:
                 yield self[rows, columns]
 
     def _whole_chunks(self) -> Iterator[slice]:
-        """Bands of rows that cut none, so that each is computed once."""
+        """Yield bands of rows that split no chunk of a Dask array, so that each chunk is computed once."""
         top, step = 0, self.band_rows
         for bottom in itertools.accumulate(
             (1,) if self.axes[0] is None else self.source.chunks[self.axes[0]]
@@ -154,12 +180,15 @@ class Lazy:
 
     @property
     def _corner(self) -> tuple[slice, ...]:
+        """The key that selects only the first entry, or nothing if the array is empty."""
         return tuple(slice(0, min(size, 1)) for size in self.shape)
 
     def _own_key(self, key: tuple[slice, ...]) -> tuple[slice, ...]:
+        """Translate the slices of the view into those of the source."""
         return tuple(key[self.axes.index(axis)] for axis in sorted(a for a in self.axes if a is not None))
 
     def _read(self, key: tuple[slice, ...], *, masks_allowed: bool = False) -> Array:
+        """Read a slice of the view, and raise `InvalidArgumentError` if the source fails or misbehaves."""
         try:
             sliced = self.source[_key(self._own_key(key))]
             part = np.asarray(sliced)

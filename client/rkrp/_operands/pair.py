@@ -16,12 +16,13 @@ from rkrp_codes.operands import DType, product_dtype
 
 @dataclass(frozen=True)
 class Held:
-    """An operand that the master has already.
+    """An operand that is already stored on the master.
 
     Attributes:
-        stored_shape: That of the master's matrix. A vector is its one row or column.
-        shape: The operand's, after any transposition.
-        axes: The labels of its rows and of its columns, likewise.
+        id: The master's id for the stored matrix.
+        stored_shape: The shape of the master's matrix. A vector is stored as one row or column.
+        shape: The operand's shape, after any transposition.
+        axes: The labels of the operand's rows and of its columns, after any transposition.
     """
 
     id: str
@@ -36,7 +37,15 @@ class Held:
 
 
 class Pair:
-    """Each side is `Held`, `Lazy`, sparse, a 2-D array, or a 3-D one if both are."""
+    """The two operands of a product, checked and ready to send.
+
+    Attributes:
+        left: A, as a `Held`, a `Lazy`, a sparse matrix or an array. An array is 2-D, or 3-D if both operands
+            are batches with several layers.
+        right: B, in the same forms, with its rows in the order of A's columns.
+        shapes: The product's shape, as one matrix and as the caller gets it.
+        dtype: The product's dtype.
+    """
 
     def __init__(self, a: Any, b: Any) -> None:
         a, b = sparse.compacted(labels.computed(a), labels.computed(b))
@@ -54,7 +63,7 @@ class Pair:
 
     @property
     def mirrored(self) -> bool:
-        """Whether it is `x.T @ x`."""
+        """Whether the product is `x.T @ x`: one operand is a transposed view of the other."""
         if isinstance(self.left, Held) or isinstance(self.right, Held):
             return False
         return inputs.same_entries(turned(self.left), self.right)
@@ -66,16 +75,17 @@ class Pair:
 
 
 def turned(matrix: Any) -> Any:
-    """The transpose of a matrix, or of each layer."""
+    """Return the transpose of a matrix, or of each layer of a stack."""
     return matrix.T if matrix.ndim == 2 else matrix.mT
 
 
 def in_memory(operand: Any) -> Any:
-    """Read it if it is lazy."""
+    """Return the operand, read whole into an array if it is lazy."""
     return operand.whole() if isinstance(operand, Lazy) else operand
 
 
 def _matrix(operand: Any, *, column: bool) -> Any:
+    """Return a vector as a matrix of one column or one row, and any other operand as it is."""
     if isinstance(operand, Held) or operand.ndim > 1:
         return operand
     if isinstance(operand, Lazy):
@@ -84,7 +94,10 @@ def _matrix(operand: Any, *, column: bool) -> Any:
 
 
 def aligned(a: Any, b: Any, order: list[int] | None) -> tuple[Any, Any]:
-    """Apply a `row_order` to whichever operand is the smaller to copy."""
+    """Return the operands with their inner indices matched, given the `order` from `labels.row_order`.
+
+    The smaller one is copied and reordered. A stored operand cannot be, so then the other is.
+    """
     if order is None:
         return a, b
     if isinstance(a, Held) and isinstance(b, Held):

@@ -1,7 +1,8 @@
 """`numpy.matmul`'s rules for shapes, and how any product under them becomes a batch of equal ones.
 
-A batch dimension that only one operand has joins that operand's rows or columns, so the other is sent once.
-Those that both have become the layers.
+A batch dimension that only one operand has is folded into that operand's rows or columns, so the other is
+sent once. The dimensions that both have are flattened into one, whose products are called layers. The master
+returns a single matrix, with the layers one below another, and `Shapes.finish` unfolds it.
 """
 
 import math
@@ -16,11 +17,14 @@ from rkrp_codes.partition import Array
 
 @dataclass(frozen=True)
 class Shapes:
-    """The shape of a product as one matrix, and as the caller gets it, where a vector drops a dimension.
+    """The shape of a product as one matrix, and as the caller gets it.
 
     Attributes:
-        order: The caller's batch dimensions, rows and columns, in the order in which the matrix has them.
-        sizes: Of those, in the caller's order.
+        matrix: The shape of the product as one matrix.
+        final: The shape that `numpy.matmul` would give. An operand that is a vector drops a dimension.
+        order: Indices into `sizes`, in the order in which the matrix has those dimensions: the shared batch
+            dimensions, the left operand's own, the rows, the right operand's own, and the columns.
+        sizes: The sizes of the caller's batch dimensions, rows and columns. Empty if there is no batch.
         counts: How many batch dimensions both operands have, and how many only the left one has.
     """
 
@@ -32,7 +36,7 @@ class Shapes:
 
     @classmethod
     def of(cls, a: tuple[int, ...], b: tuple[int, ...]) -> "Shapes":
-        """Raises if the two shapes do not match."""
+        """Return the product's shapes for operands of shapes `a` and `b`, or raise if those do not match."""
         if a[-1] != (inner := b[-min(len(b), 2)]):
             raise InvalidArgumentError(
                 f"cannot multiply shapes {a} and {b}: the inner dimensions, {a[-1]} and {inner}, do not match"
@@ -59,11 +63,11 @@ class Shapes:
 
     @property
     def layers(self) -> int:
-        """How many products there are, once broadcasting is taken out."""
+        """The number of separate products, which is the total size of the shared batch dimensions."""
         return math.prod(self.sizes[axis] for axis in self.order[: self.counts[0]])
 
     def folded(self, operand: Array, *, on_right: bool) -> Array:
-        """An operand of a batch as a matrix, or as 3-D if there are layers. It may be copied."""
+        """Return a batched operand as a matrix, or as 3-D if there are several layers. It may be copied."""
         batch, (both, left) = len(self.sizes) - 2, self.counts
         operand = operand.reshape((1,) * (batch + 2 - operand.ndim) + operand.shape)
         shared, of_a, of_b = (
@@ -85,13 +89,13 @@ class Shapes:
         return stack if layers > 1 else stack[0]
 
     def view_of(self, out: Array) -> Array | None:
-        """The caller's array as the one matrix, if that takes no copy."""
+        """Return a view of the caller's `out` array as the one matrix, or None if that would take a copy."""
         out = out.reshape(self.sizes).transpose(self.order) if self.sizes else out
         view = out.reshape(self.matrix)
         return view if not view.size or np.may_share_memory(view, out) else None
 
     def finish(self, product: Array) -> Any:
-        """Give the product its final shape. That of two vectors is a scalar."""
+        """Return the product in the shape that the caller expects. The product of two vectors is a scalar."""
         if self.sizes:
             product = product.reshape([self.sizes[axis] for axis in self.order]).transpose(
                 np.argsort(self.order)

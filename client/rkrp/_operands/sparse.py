@@ -1,4 +1,4 @@
-"""From any of SciPy's sparse formats to compressed rows or columns, with the indices checked first."""
+"""Converting any of SciPy's sparse formats to compressed rows or columns, with the indices checked first."""
 
 import contextlib
 import sys
@@ -14,17 +14,22 @@ from rkrp_codes.partition import Array, is_sparse
 from rkrp_proto.sparse import fault
 
 MAX_DENSE_BYTES = 16 << 30
-"""The most that a sparse matrix may become, for a master that is too old to take it as it is."""
+"""The largest dense copy that is made of a sparse matrix, for a master that is too old to take it as it is.
+The value is a judgement, meant to give an error before memory runs out."""
 _MAY_REPEAT = ("coo", "csr", "csc", "bsr")
+"""The formats that can list one position several times."""
 
 
 def is_scipy(value: Any) -> bool:
-    """Whether it is one of SciPy's sparse matrices, and not another library's."""
+    """Return whether a value is one of SciPy's sparse matrices, and not another library's."""
     return bool(is_sparse(value) and (scipy := sys.modules.get("scipy.sparse")) and scipy.issparse(value))
 
 
 def compressed(name: str, value: Any) -> Any:
-    """A `csr_array` or `csc_array`, or for a vector an array. The caller's is never changed."""
+    """Return a sparse matrix as a checked `csr_array` or `csc_array`, or a sparse vector as a dense array.
+
+    The caller's object is never changed.
+    """
     from scipy.sparse import csc_array, csr_array
 
     with _checking(name, value):
@@ -37,9 +42,10 @@ def compressed(name: str, value: Any) -> Any:
 
 
 def compacted(a: Any, b: Any) -> tuple[Any, Any]:
-    """Return operands with the same product. A hypersparse pair loses the inner indices that neither uses.
+    """Return operands with the same product, dropping a hypersparse pair's unused inner indices.
 
-    The master would drop them too, but they may be too many to compress or send, and the master may be old.
+    A pair is hypersparse if its inner dimension dwarfs its nonzeros and its other dimensions. The master
+    would drop those indices too, but they may be too many to compress or send, and the master may be old.
     """
     if not all(is_scipy(x) and x.ndim <= 2 for x in (a, b)) or a.shape[-1] != b.shape[0]:
         return a, b
@@ -61,7 +67,7 @@ def compacted(a: Any, b: Any) -> tuple[Any, Any]:
 
 
 def densified(matrix: Any) -> Array:
-    """Raises if that is too large."""
+    """Return a sparse matrix as a dense array, or raise if that would exceed `MAX_DENSE_BYTES`."""
     if (size := matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize) > MAX_DENSE_BYTES:
         raise InvalidArgumentError(
             f"a sparse matrix with shape {matrix.shape} would be {size:,} bytes when dense, and the "
@@ -72,7 +78,7 @@ def densified(matrix: Any) -> Array:
 
 @contextlib.contextmanager
 def _checking(name: str, value: Any) -> Iterator[None]:
-    """Check a matrix's type and indices, and blame it for whatever SciPy then raises."""
+    """Check a matrix's dtype and indices, and blame the matrix for SciPy's errors in the context."""
     check_dtype(name, value.dtype)
     if value.dtype == np.float16:
         raise InvalidArgumentError(f"{name} is sparse and float16, which SciPy does not support; use float32")
@@ -87,14 +93,18 @@ def _checking(name: str, value: Any) -> Iterator[None]:
 
 
 def _count(value: Any) -> int:
-    """About how many entries a matrix has. It is safe to ask before the matrix has been checked."""
+    """Return about how many entries a matrix stores. This is safe before the matrix has been checked."""
     if value.format in ("lil", "dok"):
         return int(value.nnz)
     return int(np.size(value.data))
 
 
 def _is_better_by_columns(value: Any) -> bool:
-    """Compressing takes an offset for each row or column, so a hypersparse dimension is never compressed."""
+    """Return whether to compress a matrix by columns rather than by rows.
+
+    Compressing takes an offset for each row or column, so a hypersparse dimension is never the one
+    compressed. Otherwise a CSC matrix stays by columns, and any other goes by rows.
+    """
     rows, columns = value.shape
     if value.format == "csc":
         return not is_hypersparse(columns, value.nnz, rows)
@@ -102,19 +112,23 @@ def _is_better_by_columns(value: Any) -> bool:
 
 
 def _with_columns(entries: Any, columns: Array, width: int) -> Any:
-    """Return a matrix or vector in coordinates, with its last coordinate replaced."""
+    """Return a COO matrix or vector with its last coordinate replaced by `columns`, of size `width`."""
     return type(entries)((entries.data, (*entries.coords[:-1], columns)), (*entries.shape[:-1], width))
 
 
 def _are_identical(a: Any, b: Any) -> bool:
-    """Whether two matrices in coordinates list the same entries in the same order."""
+    """Return whether two COO matrices list the same entries in the same order."""
     if (a.shape, a.dtype) != (b.shape, b.dtype):
         return False
     return all(map(np.array_equal, a.coords, b.coords)) and a.data.tobytes() == b.data.tobytes()
 
 
 def _with_repeats_added(value: Any, matrix: Any) -> Any:
-    """In the order of `toarray`. SciPy's sorting does not keep that, and so rounds otherwise."""
+    """Return `matrix`, the compressed form of `value`, with the entries at each repeated position added up.
+
+    They are added in the order that `value.toarray()` uses. SciPy's sorting does not keep that order, and so
+    rounds differently.
+    """
     if value.dtype.kind not in "fc" or (matrix.nnz == value.nnz and matrix.has_canonical_format):
         return matrix
     entries = value.tocoo()
@@ -134,7 +148,7 @@ def _vector(name: str, value: Any) -> Array:
 
 
 def fault_of(value: Any) -> str | None:
-    """What is wrong with a sparse matrix's indices, if anything."""
+    """Return what is wrong with a sparse matrix's indices, or None if nothing is."""
     shape = value.shape if value.ndim > 1 else (1, *value.shape)
     match value.format:
         case "csr" | "csc" | "bsr":
