@@ -55,9 +55,7 @@ class LocalListener:
 
     @contextlib.contextmanager
     def opened(self, folder: Path | None = None) -> Iterator[None]:
-        """Listen for the length of the context, if the system allows it. With a `folder`, listen
-        there too.
-        """
+        """Listen during the context, if the system allows it. With a `folder`, listen there too."""
         with contextlib.ExitStack() as stack:
             if regions.supported():
                 self._listen(stack, name := secrets.token_hex(16), _address(name))
