@@ -1,4 +1,14 @@
-"""A client's connection to its master: credentials, retries, and statuses as errors."""
+"""A client's connection to its master: making calls, retrying them, and raising their statuses as errors.
+
+Calls go over gRPC, except that a job can use a local socket if the master is on this host. `persist` wraps a
+whole request. It fails at once if the master has never been reached, since the address is then probably
+wrong. If a master that has answered is lost, it tries again with exponential backoff until the deadline.
+
+A master reports a revision, a number that rises when it gains a feature. `require` checks the revision before
+a feature is used.
+
+Here and throughout this package, `seconds` is a duration and `until` is a time on the monotonic clock.
+"""
 
 import contextlib
 import itertools
@@ -27,28 +37,42 @@ T = TypeVar("T")
 
 _SERVICE = "/rkrp.v1.MasterService"
 _LATEST_REVISION = 4
+"""The newest master revision that this client knows of. master.proto lists what each one added."""
 _LATER_SECONDS = 1.0
-"""The call's deadline comes this much after the job's, so that the master's explanation arrives first."""
+"""How long a call outlasts its job's deadline, so that the master's explanation arrives first."""
 _LOOK_SECONDS = 15.0
-"""After this long with no word on a local socket, gRPC is asked whether the master is there."""
+"""How long a local socket may be silent before the client checks, over gRPC, that the master is there.
+
+A judgement: a shorter time finds a frozen master sooner, and costs more status calls in a long job.
+"""
 _CLOCK_SLACK_SECONDS = 0.05
-"""gRPC's clock is not ours, so it may end a call a little before we expect."""
+"""How long before its deadline gRPC may time a call out, since its clock is not ours. A judgement."""
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 1.0
+"""The range of the backoff between retries. A judgement: prompt recovery against needless calls."""
 _ENDED_IN_TIME: weakref.WeakSet[object] = weakref.WeakSet()
+"""The calls that were seen to end before their own deadlines. See `_note_ending`."""
 
 
 _ERRORS = {
     kind.status: kind for kind in vars(errors).values() if isinstance(kind, type) and issubclass(kind, Error)
 }
+"""The error class for each gRPC status name."""
 
 
 class Channel:
-    """Makes calls to one master, with requests and responses as wire bytes.
+    """Makes calls to one master, with requests and responses as serialized bytes.
 
-    In another process, which it may reach by a fork or a pickle, it connects afresh when it is first used.
+    A channel may reach another process by a fork or a pickle. It connects afresh there when it is first used.
 
     Attributes:
+        address: The master's HOST:PORT.
         raise_if_ended: For a master that nobody will restart, a function that raises if it has ended.
+        _by_process: The gRPC channel of each process, by process id. A process uses only its own.
+        _lines_by_process: The local sockets of each process, by process id.
+        _proxy: The URL of the proxy that calls go through, or None if they go directly.
+        _reached: Whether the master has ever answered a unary call.
+        _revision: The revision that the master last reported. It is 0 at first and after the master is lost,
+            since the master that comes back may be another version.
     """
 
     def __init__(self, address: str, security: Security, server_name: str | None) -> None:
@@ -62,8 +86,8 @@ class Channel:
         self._reached = False
         self._revision = 0
         self._closed = False
-        # Now, while the certificates are known to be there. But a pool whose initializer raises starts it
-        # again for ever, so a refusal waits for the first call.
+        # Make the gRPC channel now, while the certificate files are known to exist. If gRPC is unusable after
+        # a fork, leave the error to the first call: a process pool reruns a failing initializer for ever.
         if forks.can_call():
             with forks.calling():
                 self._connection()
@@ -72,7 +96,7 @@ class Channel:
         return vars(self) | {"_by_process": {}, "_lines_by_process": {}, "_reached": False}
 
     def close(self) -> None:
-        """End every call of this process."""
+        """End every call that this process has open on the channel, and refuse new ones."""
         self._closed = True
         if channel := self._by_process.get(os.getpid()):
             with forks.calling():
@@ -80,7 +104,11 @@ class Channel:
         self._local_connections().close()
 
     def unary(self, name: str, request: bytes, seconds: float) -> bytes:
-        """Make a short call. A master that has never been reached is tried directly, and then by proxy."""
+        """Make a call with one request and one response, and return the response.
+
+        A master that has never been reached is tried directly, and then through the proxy that the
+        environment names. If the proxy works, later calls use it too.
+        """
         until = time.monotonic() + seconds
         try:
             return self._unary(name, request, seconds)
@@ -97,17 +125,18 @@ class Channel:
             raise UnavailableError(f"{directly}. {error}") from None
 
     def check_own_master(self) -> None:
-        """Raise if the master is this client's own and has ended."""
+        """Raise `UnavailableError` if the master is one that nobody will restart, and it has ended."""
         if self.raise_if_ended and not self._closed:
             self.raise_if_ended()
 
     def _go_through(self, proxy: str | None) -> None:
+        """Send later calls through `proxy`, or directly if that is None."""
         self._proxy = proxy
-        self._by_process.pop(os.getpid(), None)  # another thread's call may still be on it
+        self._by_process.pop(os.getpid(), None)  # not closed: another thread's call may still be on it
 
     def _unary(self, name: str, request: bytes, seconds: float) -> bytes:
         with forks.calling():
-            # On the wire it is the same as a stream of one, and gRPC's blocking form cannot be cancelled.
+            # gRPC's blocking unary call cannot be cancelled. A stream of one is the same on the wire.
             call = self._start(name, request, seconds)
             try:
                 with self.translating():
@@ -120,23 +149,27 @@ class Channel:
         return responses[0]
 
     def status(self, seconds: float, *, invite: bool = False) -> GetStatusResponse:
-        """Ask for the status, once. The stored matrices may be many, so it asks to leave them out."""
+        """Ask for the master's status, with no retry, and note its revision.
+
+        The master is asked to leave out the stored matrices, which may be many. With `invite`, it is also
+        asked for an invitation to its local socket.
+        """
         request = GetStatusRequest(invite=invite, omit_matrices=True).SerializeToString()
         status = GetStatusResponse.FromString(self.unary("GetStatus", request, seconds))
         self._revision = status.revision
         return status
 
     def revision(self, seconds: float) -> int:
-        """The master's. It is asked again after it has been away."""
+        """Return the master's revision. Ask the master unless it is known to have the latest."""
         return self._revision if self._revision >= _LATEST_REVISION else self.status(seconds).revision
 
     def require(self, revision: int, feature: str, seconds: float) -> None:
-        """Raises if the master is older than the revision that brought a feature."""
+        """Raise `InvalidArgumentError`, naming `feature`, if the master is older than `revision`."""
         if self._revision < revision and self.revision(seconds) < revision:
             raise InvalidArgumentError(f"the master at {self.address} is too old for {feature}: upgrade it")
 
     def local(self, until: float) -> contextlib.AbstractContextManager[MasterConnection | None]:
-        """A socket for one job, if the master is on this host."""
+        """Return a context that holds a local socket for one job, or None if the job must go by gRPC."""
 
         def invite() -> Invitation:
             return self.status(max(until - time.monotonic(), 1e-6), invite=True).invitation
@@ -152,7 +185,16 @@ class Channel:
         *,
         on_loan: bool,
     ) -> Generator[bytes, None, None]:
-        """Those of a Multiply call on a local socket. `meanwhile` is called between them while it is true."""
+        """Make a Multiply call on a local socket, and yield its responses.
+
+        Args:
+            meanwhile: Does a little other work while a response is awaited, and returns whether it did any.
+                While it does, the socket is polled and not waited on.
+            on_loan: Whether the job has borrowed a region of shared memory, which is returned if it succeeds.
+
+        Raises:
+            ConnectionLostError: The socket closed, or the master sent something unexpected.
+        """
         until += _LATER_SECONDS
         with cancellation.attached(connection.hang_up):
             connection.send(Note(request=request), until)
@@ -167,7 +209,7 @@ class Channel:
     def responses(
         self, name: str, requests: Iterator[bytes] | bytes, seconds: float
     ) -> Generator[bytes, None, None]:
-        """Those of a call, which ends when this is closed."""
+        """Make a gRPC call and yield its responses. Closing the generator cancels the call."""
         call = self.stream(name, requests, seconds)
         try:
             with self.translating():
@@ -176,13 +218,20 @@ class Channel:
             call.cancel()
 
     def stream(self, name: str, requests: Iterator[bytes] | bytes, seconds: float | None) -> Any:
-        """Start a call. A lone request is sent without the thread that gRPC starts for an iterator."""
+        """Start a streaming call and return it. If `seconds` is None, the call has no deadline.
+
+        A single request can be given as bytes, which saves the thread that gRPC starts for an iterator.
+        """
         return self._start(name, requests, None if seconds is None else seconds + _LATER_SECONDS)
 
     def hold(
         self, name: str, requests: Iterator[bytes], seconds: float, is_last: Callable[[bytes], bool]
     ) -> Any:
-        """Start a call with no end, and return it once its last response has come, which must be in time."""
+        """Start a call with no deadline, and return it, still open, once `is_last` accepts a response.
+
+        That response must come within `seconds`. The master keeps an unnamed or pending matrix for as long as
+        such a call stays open.
+        """
         call = self.stream(name, requests, None)
         until = time.monotonic() + seconds
         timer = threading.Timer(seconds + _LATER_SECONDS, call.cancel)
@@ -203,7 +252,11 @@ class Channel:
             timer.cancel()
 
     def persist(self, attempt: Callable[[float], T], seconds: float, *, retry: bool) -> T:
-        """Call `attempt` with the seconds left, and again for as long as a master that we knew is away."""
+        """Call `attempt` with the seconds that are left, and return its result.
+
+        With `retry`, an attempt that raises `UnavailableError` is repeated until the deadline. A master that
+        has never been reached is not waited for, and nor is one that nobody will restart.
+        """
         with forks.calling():
             return self._persist(attempt, seconds, retry=retry)
 
@@ -230,7 +283,7 @@ class Channel:
 
     @contextlib.contextmanager
     def translating(self) -> Iterator[None]:
-        """Raise gRPC's errors as ours."""
+        """Turn gRPC's errors inside a `with` block into rkrp's errors."""
         try:
             yield
         except grpc.RpcError as error:
@@ -246,6 +299,7 @@ class Channel:
             raise
 
     def _next_note(self, connection: MasterConnection, until: float, meanwhile: Callable[[], bool]) -> Note:
+        """Wait for the master's next message on a local socket, checking now and then that it is alive."""
         while True:
             busy = meanwhile()
             if note := connection.receive(0 if busy else min(until, time.monotonic() + _LOOK_SECONDS)):
@@ -261,6 +315,7 @@ class Channel:
         )
 
     def _connection(self) -> grpc.Channel:
+        """Return this process's gRPC channel, which is made on first use."""
         if (process := os.getpid()) not in self._by_process and not self._closed:
             try:
                 channel = forks.own(self._security.channel(self.address, self._server_name, self._proxy))
@@ -274,6 +329,7 @@ class Channel:
         return self._by_process[process]
 
     def _start(self, name: str, requests: Iterator[bytes] | bytes, timeout: float | None) -> Any:
+        """Start a gRPC call, and register it with the handling of forks and of cancellation."""
         with forks.calling(), self.translating():
             channel = self._connection()
             kind = channel.unary_stream if isinstance(requests, bytes) else channel.stream_stream
@@ -285,6 +341,7 @@ class Channel:
         return call
 
     def _translate(self, status: str, details: str) -> Error:
+        """Return the error to raise for a gRPC status name and its details."""
         if self._closed:
             return Error("the client is closed")
         # The master never sends UNKNOWN, which is one of gRPC's names for a broken connection.
@@ -308,19 +365,26 @@ class Channel:
 
 
 def _ended_in_time(call: Any) -> bool:
-    """Whether its status is the master's. gRPC gives the same one when the call's own time runs out."""
+    """Return whether a call ended before its own deadline.
+
+    If so, a DEADLINE_EXCEEDED status came from the master, about the job. gRPC gives the same status when the
+    call's own time runs out.
+    """
     left = call.time_remaining()
     return left is None or left > _CLOCK_SLACK_SECONDS or call in _ENDED_IN_TIME
 
 
 def _note_ending(call: Any) -> None:
-    """Its caller may be busy, in a progress callback, and look only when the time has run out."""
+    """Record, as a call ends, whether it ended in time.
+
+    The caller may be busy in a progress callback, and look at the call only after its time has run out.
+    """
     if _ended_in_time(call):
         _ENDED_IN_TIME.add(call)
 
 
 def checked_address(address: str) -> str:
-    """Raises unless it is HOST:PORT."""
+    """Return the address, or raise `InvalidArgumentError` if it is not HOST:PORT."""
     try:
         addresses.split(address)
     except ValueError as error:

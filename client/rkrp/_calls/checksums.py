@@ -10,6 +10,10 @@ class Checksums:
 
     A master receives all of the operands before it sends any of the product. So the first attempt that writes
     to `out` has read the true operands, and its checksums are the ones to compare with.
+
+    Attributes:
+        _expected: The CRC-32 of each chunk of the earlier attempt, or None if there is nothing to compare.
+        _seen: The CRC-32 of each chunk of this attempt so far.
     """
 
     def __init__(self, earlier: "Checksums | None") -> None:
@@ -17,7 +21,7 @@ class Checksums:
         self._seen: list[int] = []
 
     def add(self, chunk: bytes) -> None:
-        """Take the next chunk before it is sent. Raises if the earlier attempt sent something else."""
+        """Record the next chunk before it is sent. Raise if the earlier attempt sent something else."""
         checksum, at = zlib.crc32(chunk), len(self._seen)
         if self._expected is not None and self._expected[at : at + 1] != [checksum]:
             raise InvalidArgumentError(

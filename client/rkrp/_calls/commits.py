@@ -1,9 +1,10 @@
-"""Changing what a name stands for, so that an error means that it is unchanged.
+"""Replacing or deleting a named matrix, so that an error means that the name is unchanged.
 
-The master first prepares the matrix, all the way to its disk, and leaves it pending. Whatever goes wrong up
-to there has changed nothing, so the step can be run again. A short Commit call then gives it the name. If the
-answer to that is lost, only the Commit is repeated, and the master says what became of the first. When no
-answer can be had, the error is `OutcomeUnknownError`.
+A name is replaced in two steps. The master first prepares the matrix, all the way to its disk, and leaves it
+pending. Whatever goes wrong up to there has changed nothing, so the step can be run again. A short Commit
+call then gives the matrix its name. If the answer is lost, only the Commit is repeated, and the master says
+what became of the first one. When no answer can be had, the error is `OutcomeUnknownError`, the one error
+after which the name may have changed.
 """
 
 import contextlib
@@ -24,17 +25,28 @@ from rkrp_codes.errors import (
 from rkrp_proto.v1 import master_pb2 as pb
 
 Prepare = Callable[[], tuple[pb.StoredMatrix, Any]]
-"""Makes a call with `await_commit`, and returns the matrix that it describes and the call, still open."""
+"""The first step: makes a Store or Multiply call, and returns the matrix's description and the open call.
+
+If the matrix has a name, the call must set `await_commit`.
+"""
 
 _COMMIT_REVISION = 4
+"""The first master revision that has the Commit call."""
 _LEAST_COMMIT_SECONDS = 10.0
-"""Knowing the outcome is worth this long a wait, even past the deadline."""
+"""The least time that a Commit or Delete is given, even past the deadline.
+
+A judgement: knowing the outcome is worth this long a wait.
+"""
 
 
 def store(
     channel: Channel, name: str, prepare: Prepare, seconds: float, *, retry: bool
 ) -> tuple[pb.StoredMatrix, Any]:
-    """Make one attempt to prepare a matrix and, if it has a name, to commit it."""
+    """Make one attempt to prepare a matrix and, if it has a name, to commit it.
+
+    Return the matrix's description and the call that prepared it. An unnamed matrix lasts as long as that
+    call stays open.
+    """
     until = time.monotonic() + seconds
     commits_by_itself = bool(name) and channel.revision(seconds) < _COMMIT_REVISION
     with _with_older_master(name) if commits_by_itself else contextlib.nullcontext():
@@ -48,7 +60,7 @@ def store(
 
 
 def delete(channel: Channel, name: str, stored_id: str, seconds: float, *, retry: bool) -> None:
-    """Delete a name, unless an id is given that is not its own."""
+    """Delete a named matrix. If `stored_id` is given and the name has another id, raise `NotStoredError`."""
     until = time.monotonic() + seconds
     request, attempts = pb.DeleteRequest(name=name, id=stored_id).SerializeToString(), 0
     channel.status(seconds)  # a master that is away already has certainly deleted nothing
@@ -67,6 +79,7 @@ def delete(channel: Channel, name: str, stored_id: str, seconds: float, *, retry
 
 
 def _commit(channel: Channel, stored: pb.StoredMatrix, seconds: float, *, retry: bool) -> None:
+    """Give a pending matrix its name, or raise an error that says whether the name may have changed."""
     request, attempts = pb.CommitRequest(name=stored.name, id=stored.id).SerializeToString(), 0
 
     def attempt(left: float) -> str:
@@ -87,7 +100,10 @@ def _commit(channel: Channel, stored: pb.StoredMatrix, seconds: float, *, retry:
 
 @contextlib.contextmanager
 def _awaiting_answer(name: str, change: str) -> Iterator[None]:
-    """Surround the call that changes a name. Any ending but an answer leaves the outcome unknown."""
+    """Wrap the call that changes a name. If it ends with no answer, report that the outcome is unknown.
+
+    `change` is the word for what the call does: "replaced" or "deleted".
+    """
     doubt = f"The name {name!r} may or may not have been {change}."
     if not cancellation.pass_point_of_no_return(doubt):
         raise Error("the request was cancelled")
@@ -104,12 +120,16 @@ def _awaiting_answer(name: str, change: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _with_older_master(name: str) -> Iterator[None]:
-    """Surround a call to a master that replaces the name by itself, even after the deadline."""
+    """Wrap a store on a master that has no Commit call, and report when its outcome is unknown.
+
+    Such a master replaces the name by itself, even after the deadline.
+    """
     cancellation.pass_point_of_no_return(doubt := f"The name {name!r} may or may not have been replaced.")
     try:
         yield
     except (UnavailableError, DeadlineError) as error:
-        # A report comes only with a failure in the race, and a master that is stopping takes no work.
+        # Two failures leave the name unchanged for certain: one in the race, which alone brings a report,
+        # and a refusal by a master that is stopping.
         if error.report or "the master is stopping" in str(error):
             raise
         raise _unknown(name, "replaced", f"{error} (this master is too old to tell)") from None

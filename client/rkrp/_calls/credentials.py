@@ -1,4 +1,4 @@
-"""Finding the token and the certificates."""
+"""Finding the token and the TLS files, from arguments or from the environment."""
 
 import os
 from pathlib import Path
@@ -9,7 +9,7 @@ from rkrp_runtime.security import Security
 PathLike = str | os.PathLike[str]
 
 LOCAL_TOKENS: dict[str, str] = {}
-"""The tokens of this process's own clusters, by address."""
+"""The token of each `LocalCluster` that this process started, by its master's address."""
 
 
 def gather(
@@ -21,7 +21,10 @@ def gather(
     ca: PathLike | None = None,
     client_ca: PathLike | None = None,
 ) -> Security:
-    """Check the secrets. With no token given it is read from a file, or else from RKRP_TOKEN."""
+    """Return the security settings for a token and TLS files, or raise `InvalidArgumentError`.
+
+    With no `token`, it is read from `token_file`, RKRP_TOKEN_FILE or RKRP_TOKEN, in that order.
+    """
     if token is None and (path := token_file or os.environ.get("RKRP_TOKEN_FILE")):
         try:
             token = Path(path).read_text(encoding="utf-8-sig", errors="replace").strip()
@@ -43,7 +46,11 @@ def for_client(
     key: PathLike | None,
     ca: PathLike | None,
 ) -> Security:
-    """Like `gather`, with RKRP_TLS_* for what is left out. A cluster of our own needs none of it."""
+    """Return a client's security settings, as `gather` does, with RKRP_TLS_* for the files left out.
+
+    For a cluster that this process started, its own token is used and the environment is ignored, unless the
+    caller gives a token or a certificate authority.
+    """
     if address in LOCAL_TOKENS and token is None and not (token_file or ca):
         return Security(LOCAL_TOKENS[address])
     cert, key, ca = (

@@ -1,4 +1,9 @@
-"""Receiving a product into its array."""
+"""Receiving a product, or a stored matrix, into its array.
+
+The master sends a header and then the entries. They may come as windows: rectangles that arrive in any order
+and together hold each entry once. A window's entries either follow as row-major chunks, which may be cut at
+any byte, or are already in shared memory. If no window is announced, the whole matrix is one window.
+"""
 
 import mmap
 
@@ -12,12 +17,26 @@ from rkrp_proto.v1.master_pb2 import Window
 from rkrp_proto.v1.matrix_pb2 import Matrix
 
 _CLAIMED_AT_ONCE_BYTES = 8 << 20
+"""How much of the array one call of `claim_pages` touches.
+
+A judgement: larger steps poll the socket less often, and so notice the master's response later.
+"""
 
 
 class Download:
-    """Fills a matrix of any layout, a window at a time, from row-major chunks or from `shared` bytes.
+    """Fills a matrix of any layout, a window at a time, from row-major chunks or from shared memory.
 
-    One on disk is written a band of its own chunks at a time, so it must come in order.
+    A target on disk is written one band of its own storage chunks at a time, so its rows must come in order.
+
+    Attributes:
+        received_bytes: How many bytes of entries have arrived.
+        _shared: The shared memory in which the master puts the row-major product, if the job has any.
+        _rows: The rows of the current window that have yet to be written from chunks.
+        _columns: The columns of the current window.
+        _band_rows: Rows are written in multiples of this, except at the end of a window.
+        _unwritten: Bytes that have arrived and do not yet make a whole band of rows.
+        _claimed_bytes: How far into the target `claim_pages` has got.
+        _begun: Whether the header has arrived.
     """
 
     def __init__(self, target: Array | Lazy, shared: Array | None = None) -> None:
@@ -36,7 +55,11 @@ class Download:
         return self._begun and self.received_bytes == self._target.nbytes
 
     def claim_pages(self) -> bool:
-        """While waiting, have the system map some more of a new array. Return whether there was any."""
+        """Touch the next pages of the target, and return whether any were left to touch.
+
+        This takes a new array's page faults while the client is only waiting. It writes zeros, so it must not
+        be used on the caller's own array.
+        """
         if self._begun or isinstance(self._target, Lazy) or self._claimed_bytes >= self._target.nbytes:
             return False
         start, self._claimed_bytes = self._claimed_bytes, self._claimed_bytes + _CLAIMED_AT_ONCE_BYTES
@@ -44,7 +67,7 @@ class Download:
         return True
 
     def begin(self, header: Matrix) -> None:
-        """Take the product's header, and any data in it."""
+        """Check the matrix's header against the target, and write any entries that the header carries."""
         described = ((header.rows, header.cols), dtypes.to_numpy(header.dtype))
         if described != (self._target.shape, self._wire_dtype):
             raise Error(f"the master announced a product of the wrong shape or type: {described}")
@@ -55,7 +78,7 @@ class Download:
             self.add(memoryview(data))
 
     def open(self, window: Window) -> None:
-        """Take these entries from shared memory, or else from the next chunks."""
+        """Start a window. Copy its entries from shared memory now, or else expect them in the next chunks."""
         rows, columns = (
             slice(window.row, window.row + window.rows),
             slice(window.col, window.col + window.cols),
@@ -70,7 +93,7 @@ class Download:
             self.received_bytes += matrix[rows, columns].nbytes
 
     def add(self, chunk: memoryview) -> None:
-        """Take the next bytes."""
+        """Take the next bytes of the current window, and write the whole bands of rows that they complete."""
         row_bytes = length(self._columns) * self._wire_dtype.itemsize
         if not self._begun or len(self._unwritten) + len(chunk) > length(self._rows) * row_bytes:
             raise Error("the master sent more bytes than the product has")

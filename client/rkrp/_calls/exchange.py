@@ -1,4 +1,11 @@
-"""One attempt at a job: the client's side of a Multiply call."""
+"""The client's side of a Multiply call: sending a job, and receiving its progress, product and report.
+
+An attempt first tries the master's local socket. There a small job travels in the messages themselves, and a
+larger one in a region of shared memory that the master lends, with the operands first and the product after
+them. If there is no socket or no region, or the socket fails, the same attempt goes on over gRPC. A job
+always uses gRPC if an operand or the target is on disk, if its operands need checksums, or if its product is
+kept on the cluster.
+"""
 
 import contextlib
 import time
@@ -23,12 +30,23 @@ from rkrp_proto.v1.notes_pb2 import Borrow
 from rkrp_runtime.sharing.connections import INLINE_BYTES
 
 _PROGRESS_SECONDS = 0.05
+"""The least time between progress callbacks that only update the byte counts.
+
+A judgement: a smooth display against time spent in the callback.
+"""
 
 
 class Exchange:
-    """Sends a job and fills `target`, which may be a `fresh` array, with its product. It can be run again.
+    """Sends one job and fills `target` with its product. Each call of `run` or `keep` is one attempt.
 
-    If filling the target `may_change_operands`, a later attempt fails unless it sends the same entries.
+    Attributes:
+        _fresh: Whether the target is a new array, which may be written to before there is a product.
+        _may_change_operands: Whether filling the target might overwrite an operand. If so, an attempt that
+            follows a partial download fails unless it sends the same entries.
+        _sent_before_writing: The checksums of the first attempt that received any of the product.
+        _progress: The latest progress from the master in this attempt.
+        _heard: When that progress arrived, on the monotonic clock.
+        _told: When the callback was last called, or 0 if it has yet to see the latest progress.
     """
 
     def __init__(
@@ -49,7 +67,7 @@ class Exchange:
         self._heard = self._told = 0.0
 
     def run(self, seconds: float) -> Report:
-        """Return the report once the whole product is in place."""
+        """Make one attempt at the job, and return its report once the whole product is in the target."""
         until, channel, upload = time.monotonic() + seconds, self._channel, self._upload
         channel.require(*self._request.needs, seconds)
         upload.suit(lambda: channel.revision(seconds))
@@ -62,7 +80,11 @@ class Exchange:
         return self._run_by_grpc(until, Download(self._target))
 
     def keep(self, name: str, seconds: float, *, retry: bool) -> tuple[pb.StoredMatrix, Report, Any]:
-        """Have the product stored instead. Also returns the call, which one with no name lasts as long as."""
+        """Make one attempt at the job, and have the master store the product in place of sending it.
+
+        Return the stored matrix, the report and the call. If `name` is empty, the matrix lasts as long as
+        that call stays open.
+        """
         self._channel.require(2, "keep", seconds)
         self._upload.suit(lambda: self._channel.revision(seconds))
         job = self._job(self._upload.headers, time.monotonic() + seconds)
@@ -86,6 +108,7 @@ class Exchange:
         return stored, reports[0], call
 
     def _run_with_checksums(self, until: float) -> Report:
+        """Run the job over gRPC, and fail if an earlier attempt's download has changed the operands."""
         checksums, download = Checksums(self._sent_before_writing), Download(self._target)
         try:
             return self._run_by_grpc(until, download, checksums.add)
@@ -96,6 +119,7 @@ class Exchange:
     def _run_by_grpc(
         self, until: float, download: Download, check: Callable[[bytes], None] = lambda _: None
     ) -> Report:
+        """Run the job over gRPC. `check` sees the operands' bytes before they are sent, and may raise."""
         upload, headers = self._upload, self._upload.headers
         for header in headers if upload.inline and self._may_change_operands else ():
             check(header.data)
@@ -106,6 +130,11 @@ class Exchange:
         )
 
     def _run_locally(self, connection: MasterConnection, until: float) -> Report | None:
+        """Run the job over the local socket, and return its report.
+
+        Return None, with no job sent, if the master has no region to lend, or if the request is cancelled or
+        runs out of time while the operands are copied.
+        """
         upload, shared = self._upload, None
         if (size := upload.region_bytes + self._target.nbytes) <= INLINE_BYTES:
             job = self._job(upload.headers, until)
@@ -128,6 +157,7 @@ class Exchange:
         return self._receive(responses, download)
 
     def _job(self, headers: list[Matrix], until: float) -> pb.Job:
+        """Build the Job message for one attempt, with the time that is left as its deadline."""
         job = self._request.job(headers)
         job.deadline_seconds = max(until - time.monotonic(), 1e-6)
         job.progress = job.progress_changes = self._on_progress is not None
@@ -135,6 +165,7 @@ class Exchange:
         return job
 
     def _receive(self, responses: Generator[bytes, None, None], download: Download) -> Report:
+        """Handle every response of a call, and return the report. Raise unless the whole product came."""
         self._progress, report = None, None
         with contextlib.closing(responses):
             while True:
@@ -151,6 +182,7 @@ class Exchange:
         return report
 
     def _take(self, part: pb.MultiplyResponse | memoryview, download: Download) -> Report | None:
+        """Handle one response, or one chunk of the product. Return the report if the response is that."""
         if isinstance(part, memoryview):
             download.add(part)
         elif part.HasField("product"):
@@ -167,6 +199,7 @@ class Exchange:
         return None
 
     def _tell(self, download: Download) -> None:
+        """Call the progress callback, if it is due, with the client's own byte counts filled in."""
         now = time.monotonic()
         if (
             self._on_progress

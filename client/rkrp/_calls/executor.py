@@ -14,14 +14,23 @@ from rkrp_codes.errors import DeadlineError, Error
 T = TypeVar("T")
 
 WIDTH = 32
-"""Twice the jobs that a master runs by default, to keep it busy, and a quarter of its queue."""
+"""The most requests that one executor runs at once.
+
+It is twice the jobs that a master runs by default, to keep the master busy, and a quarter of its queue.
+"""
 
 
 class RequestExecutor:
-    """Runs `WIDTH` requests at a time, from any event loops. It has no thread while it is idle.
+    """Runs up to `WIDTH` requests at a time, for any number of event loops. It has no thread while idle.
 
-    Not the loop's executor, whose other users would starve. Nor an executor of its own, which would hold up
-    the program's exit until every request had run.
+    The loop's default executor would not do, because long requests would starve its other users. Nor would a
+    `ThreadPoolExecutor`, which holds up the program's exit until every request has run.
+
+    Attributes:
+        _lock: Guards the other two fields.
+        _waiting: The requests that no thread has taken yet, oldest first, by the future for each one's
+            result.
+        _threads: How many threads are serving, at most `WIDTH`. A thread exits when nothing is waiting.
     """
 
     def __init__(self) -> None:
@@ -30,7 +39,10 @@ class RequestExecutor:
         self._threads = 0
 
     async def run(self, request: Callable[[float], T], seconds: float) -> T:
-        """Wait for a turn, and call `request` with what is left of `seconds`. Cancelling ends either."""
+        """Wait for a thread, call `request` in it with what is left of `seconds`, and return the result.
+
+        Cancelling the awaiting task cancels the request, whether it is waiting or running.
+        """
         cancellation, asked = Cancellation(), time.monotonic()
 
         def start() -> T:
@@ -46,7 +58,7 @@ class RequestExecutor:
         result = asyncio.wrap_future(future)
         try:
             await asyncio.wait([result], timeout=seconds)
-            # One that has started keeps its own deadline, and can say more about it.
+            # A request that has started enforces its own deadline, and gives a more exact error.
             if queued and future.cancel():
                 raise DeadlineError(
                     f"the deadline passed after {seconds:g} s, while the request waited behind others of "
@@ -77,6 +89,7 @@ class RequestExecutor:
             pass
 
     def _serve_one(self) -> bool:
+        """Run the oldest waiting request. If there is none, count this thread out and return False."""
         with self._lock:
             if not self._waiting:
                 self._threads -= 1

@@ -30,24 +30,31 @@ from rkrp_codes.errors import Error
 T = TypeVar("T")
 
 _FIRST_SOUND_GRPC = (1, 83)
-"""In a child, 1.71 and 1.76 never get an answer, and 1.80 crashes one time in three."""
+"""The first grpcio version that is trusted to work in a forked child.
+
+In a child, 1.71 and 1.76 never get an answer, and 1.80 crashes one time in three.
+"""
 _PAUSE_TIMEOUT_SECONDS = 10.0
+"""How long a fork waits for a polling thread to pause. After that, the child is refused the use of gRPC.
+
+A judgement: a stalled fork against a needless refusal on a busy machine.
+"""
 _ENDLESS_METHOD = "/grpc.health.v1.Health/Watch"
-"""A call that has no effect and lasts until it is cancelled, even while the master is away."""
+"""A method whose call has no effect and lasts until it is cancelled, even while the master is away."""
 
 
 class _Process:
     """This process's use of gRPC.
 
     Attributes:
-        started: Whether it or an ancestor has made a channel.
-        obstacle: Why gRPC cannot be used here, in words that follow "forked".
-        owned: Its channels and calls.
+        started: Whether this process or an ancestor has made a channel.
+        obstacle: Why gRPC cannot be used here, in words that follow "forked". None if it can be.
+        owned: The channels and calls that this process has made.
         anchor: A channel that never connects and is never closed, so that gRPC never shuts down.
         calls: A token for each use of gRPC that a thread is in the middle of.
         polled: The channel of each call that has not ended, by a token for the call.
         forking: Held by the thread that is forking, so that no other is pausing a channel meanwhile.
-        paused: The channels whose polling threads are paused for that fork, each with what resumes it.
+        paused: The channels whose polling threads are paused for that fork, each with an event to resume it.
     """
 
     def __init__(self) -> None:
@@ -65,7 +72,7 @@ _this = _Process()
 
 
 def own(thing: T) -> T:
-    """Note a channel or call as this process's, so that no child finalises it."""
+    """Record a channel or call as this process's, so that no forked child finalises it, and return it."""
     _this.started = True
     _this.owned.add(thing)
     if not _this.anchor and not _lasting_obstacle():
@@ -75,7 +82,7 @@ def own(thing: T) -> T:
 
 
 def own_call(call: Any, channel: grpc.Channel) -> None:
-    """Own a call, and note that a thread polls its channel until it ends."""
+    """Record a call as this process's, and record that a thread polls its channel until the call ends."""
     polled, token = _this.polled, object()
     polled[token] = channel
     if not own(call).add_callback(lambda: polled.pop(token)):
@@ -83,13 +90,16 @@ def own_call(call: Any, channel: grpc.Channel) -> None:
 
 
 def can_call() -> bool:
-    """Whether gRPC works in this process."""
+    """Return whether gRPC works in this process."""
     return not _this.obstacle
 
 
 @contextlib.contextmanager
 def calling() -> Iterator[None]:
-    """Wrap each use of gRPC. Raises if it does not work in this process."""
+    """Mark a `with` block as a use of gRPC, or raise if gRPC does not work in this process.
+
+    Every use must be marked, because a child that is forked during one cannot use gRPC.
+    """
     if _this.obstacle:
         raise Error(
             f"gRPC cannot be used in this process, which was forked {_this.obstacle}. Start processes with "
@@ -105,7 +115,7 @@ def calling() -> Iterator[None]:
 
 
 def _lasting_obstacle() -> str | None:
-    """Return why no child of this process can use gRPC, whenever it is forked."""
+    """Return why no child of this process can use gRPC, whenever it is forked. Return None if one may."""
     if _this.obstacle or not _this.started:
         return _this.obstacle
     if _fork_support() is False:
@@ -117,7 +127,10 @@ def _lasting_obstacle() -> str | None:
 
 
 def _fork_support() -> bool | None:
-    """Return the user's setting, or None for gRPC's default, which restarts its core but pauses no thread."""
+    """Return whether GRPC_ENABLE_FORK_SUPPORT is on, or None if it is unset.
+
+    When it is unset, gRPC restarts its core in a child but pauses no thread.
+    """
     setting = os.environ.get("GRPC_ENABLE_FORK_SUPPORT")
     return None if setting is None else setting.lower() in ("1", "t", "true", "y", "yes")
 
@@ -147,11 +160,12 @@ def _pause_polling(channel: grpc.Channel) -> None:
 
 
 def _channels_to_pause() -> set[grpc.Channel]:
-    """Return the channels that are being polled. With fork support turned on, gRPC pauses them itself."""
+    """Return the channels that are polled and not yet paused. With fork support on, gRPC pauses them."""
     return set() if _fork_support() else set(_this.polled.copy().values()) - _this.paused.keys()
 
 
 def _before() -> None:
+    """Pause the polling threads just before a fork, unless the child could not use gRPC anyway."""
     _this.forking.acquire()
     if not _lasting_obstacle():
         for channel in _channels_to_pause():
@@ -159,19 +173,22 @@ def _before() -> None:
 
 
 def _in_parent() -> None:
+    """Resume the polling threads after a fork."""
     while _this.paused:
         _this.paused.popitem()[1].set()
     _this.forking.release()
 
 
 def _in_child() -> None:
+    """Start a forked child's own record, and decide whether the child may use gRPC."""
     global _this
     obstacle = _lasting_obstacle()
     if _this.calls or (not obstacle and _channels_to_pause()):
         obstacle = "while its parent was calling a master"
     parent, _this = _this, _Process()
     _this.started, _this.obstacle = parent.started, obstacle
-    # A reference that is never dropped: any that Python knows of would be, when the child exits.
+    # Leak a reference to the parent's channels and calls, so that they are never finalised here. An ordinary
+    # reference would be dropped when the child exits.
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(list(parent.owned)))
 
 

@@ -8,10 +8,15 @@ from urllib.parse import urlsplit
 from rkrp_runtime import addresses
 
 _VARIABLES = ("grpc_proxy", "https_proxy", "http_proxy")
+"""The environment variables that can name a proxy, in order of precedence."""
 
 
 def for_address(address: str) -> str | None:
-    """Its URL, by gRPC's variables in either case. None for loopback, and for what no_proxy lists."""
+    """Return the URL of the proxy that gRPC's environment variables name for a master, if any.
+
+    The variables may be in lower or upper case. Loopback has no proxy, and nor does an address that
+    no_grpc_proxy or no_proxy lists.
+    """
     named = next(filter(None, map(_setting, _VARIABLES)), None)
     if not named or addresses.is_loopback(addresses.split(address)[0]):
         return None
@@ -22,7 +27,7 @@ def for_address(address: str) -> str | None:
 
 
 def shown(url: str) -> str:
-    """Without any password."""
+    """Return a proxy's host and port for an error message, without any user name or password."""
     try:
         return urlsplit(url).netloc.rpartition("@")[2]
     except ValueError:
@@ -30,7 +35,10 @@ def shown(url: str) -> str:
 
 
 def _covers(entry: str, host: str, port: int) -> bool:
-    """Whether an entry of no_proxy covers a master. It is *, a domain, an IP address or a range of them."""
+    """Return whether an entry of no_proxy matches a master.
+
+    An entry is *, a domain, an IP address or a range of addresses, and may have a port.
+    """
     with contextlib.suppress(ValueError):
         entry, only_port = addresses.split(entry)
         if only_port != port:

@@ -1,4 +1,8 @@
-"""One attempt at each of the calls for stored matrices. Each takes the seconds that are left last."""
+"""The calls for stored matrices: storing, finding, deleting, listing and reading them.
+
+Each function makes one attempt. The last positional argument is the seconds that are left, so that a
+`partial` of the function can be given to `Channel.persist`.
+"""
 
 import contextlib
 from typing import Any
@@ -21,11 +25,13 @@ from rkrp_proto.v1.matrix_pb2 import Matrix
 from rkrp_runtime.code_messages import code_to_proto
 
 _NAMES = (2, "named matrices")
+"""The master revision that named matrices need, and the feature's name, as `Channel.require` takes them."""
 _STREAMED_STATUS_REVISION = 4
+"""The first master revision that has the StreamStatus call."""
 
 
 def checked_name(name: object) -> str:
-    """The master checks the rest."""
+    """Return a matrix's name, or raise if it is empty or unprintable. The master checks its length."""
     if not (isinstance(name, str) and name and name.isprintable()):
         raise InvalidArgumentError(f"a name must be printable text, and not empty, not {name!r}")
     return name
@@ -34,7 +40,10 @@ def checked_name(name: object) -> str:
 def store(
     channel: Channel, upload: Upload, code: Code, name: str, seconds: float, *, retry: bool
 ) -> tuple[pb.StoredMatrix, Any]:
-    """Also returns the call, which a matrix with no name lasts as long as."""
+    """Upload and store a matrix, and return its description and the call.
+
+    If `name` is empty, the matrix lasts as long as that call stays open.
+    """
     channel.require(*(_NAMES if name else needs_for(code)), seconds)
     upload.suit(lambda: channel.revision(seconds))
     header = pb.StoreHeader(
@@ -57,20 +66,20 @@ def store(
 
 
 def find(channel: Channel, name: str, seconds: float) -> pb.StoredMatrix:
-    """The matrix with a name."""
+    """Return the description of the matrix with this name, or raise `NotStoredError`."""
     channel.require(*_NAMES, seconds)
     request = pb.OpenRequest(name=name).SerializeToString()
     return pb.OpenResponse.FromString(channel.unary("Open", request, seconds)).stored
 
 
 def delete(channel: Channel, name: str, stored_id: str, seconds: float, *, retry: bool) -> None:
-    """Drop it, unless an id is given that is not its own."""
+    """Delete a named matrix. If `stored_id` is given and the name has another id, raise `NotStoredError`."""
     channel.require(*_NAMES, seconds)
     commits.delete(channel, name, stored_id, seconds, retry=retry)
 
 
 def status(channel: Channel, seconds: float, listing_seconds: float) -> pb.GetStatusResponse:
-    """Return the whole status. Listing the matrices, which may be slow, has `listing_seconds` more."""
+    """Return the status with its stored matrices. Listing those may be slow, so it gets `listing_seconds`."""
     if (whole := channel.status(seconds)).revision < _STREAMED_STATUS_REVISION:
         return whole  # such a master always lists them
     whole.Clear()
@@ -84,7 +93,7 @@ def status(channel: Channel, seconds: float, listing_seconds: float) -> pb.GetSt
 
 
 def read(channel: Channel, stored_id: str, target: Array | Lazy | None, seconds: float) -> Any:
-    """Fill an array with a matrix's entries. With none, return a sparse matrix."""
+    """Fill `target` with a dense stored matrix and return it. With no target, read a sparse one."""
     channel.require(2, "fetch", seconds)
     request, header, data = pb.ReadRequest(id=stored_id).SerializeToString(), Matrix(), bytearray()
     download = None if target is None else Download(target)

@@ -15,18 +15,26 @@ from rkrp_codes.operands import DType
 from rkrp_codes.partition import Array, is_sparse, spans
 
 _LARGEST_STAGED_IN_MEMORY_BYTES = 256 << 20
+"""The largest product that is staged in memory. A larger one is staged in a temporary file.
+
+A judgement: memory is quicker, but a caller who passes `out` may have no room for a second copy.
+"""
 
 
 class Target:
-    """Making one raises unless `out` can take the product.
+    """The matrix that a product is downloaded into, and the way from there to the caller's result.
+
+    Making a target raises `InvalidArgumentError` unless `out` can take the product.
 
     A retry reads the operands again. So if `out` is the same storage as one of them, the product is staged in
     a temporary array, and copied to `out` once it is whole.
 
     Attributes:
-        matrix: What to fill: a view of `out` if there can be one, or else a new array.
-        fresh: Whether it is a new array in memory.
-        may_change_operands: Whether filling it might change an operand, for all that can be told.
+        matrix: The 2-D array to fill. It is a view of `out` where that is possible and safe, or else new.
+        fresh: Whether `matrix` is a new array in memory.
+        may_change_operands: Whether `matrix` could not be proved separate from the operands, so that filling
+            it might change one.
+        _view: `out` as a matrix, or None if there is no `out` or it has no such view.
     """
 
     def __init__(self, out: Any, shapes: Shapes, dtype: DType, operands: Sequence[Any] = ()) -> None:
@@ -53,7 +61,7 @@ class Target:
             self.matrix, self.fresh = view, False
 
     def finish(self) -> Any:
-        """The product, once `matrix` is full."""
+        """Return the product in its final shape, in `out` if there is one. `matrix` must be full."""
         if (view := self._view) is not None:
             if view is not self.matrix:
                 (height, width), staged = view.shape, np.asarray(self.matrix)
@@ -98,6 +106,7 @@ def _in_temporary_file(shape: tuple[int, int], dtype: DType) -> Array:
 
 
 def _check(out: Any, shapes: Shapes, dtype: DType) -> None:
+    """Raise `InvalidArgumentError` unless `out` is writable and has the product's shape and dtype."""
     plain = isinstance(out, np.ndarray) and not isinstance(out, np.ma.MaskedArray)
     if not (isinstance(out, Lazy) or (plain and out.flags.writeable)):
         raise InvalidArgumentError("out must be a writable NumPy array, or an array on disk such as h5py's")

@@ -1,6 +1,7 @@
-"""Why a master cannot be reached, and what to do next.
+"""Explaining why a master cannot be reached, and what to do next.
 
-gRPC has one status for every cause, and words that change between its versions. So the system is asked.
+gRPC has one status for every cause, and its messages change between versions. So the cause is found by trying
+a plain TCP connection to the same address.
 """
 
 import socket
@@ -9,10 +10,14 @@ import threading
 from rkrp_runtime import addresses
 
 _PATIENCE_SECONDS = 1.0
+"""How long the trial connection may take. A judgement: waiting longer for a slow host delays the error."""
 
 
 def explain(address: str, grpc_cause: str, *, secure: bool) -> str:
-    """Try a plain connection to the address, and tell what came of it."""
+    """Try a plain connection to the address, and return the likely cause of the failure, with advice.
+
+    `grpc_cause` is gRPC's own message, and `secure` is whether the client uses TLS.
+    """
     host, port = addresses.split(address)
     outcome: list[Exception | None] = []
 

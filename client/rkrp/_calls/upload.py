@@ -1,4 +1,10 @@
-"""Matrices as a header and chunks, or in shared memory, read straight from wherever they are."""
+"""Sending matrices to the master, read straight from wherever they are.
+
+Each matrix has a header, and its entries travel as little-endian bytes in one of three ways. They are inline
+in the header if the call's matrices are small, streamed as chunks after the call's first message, or copied
+into a region of shared memory. All three read a matrix in pieces, so a large one needs no whole temporary
+copy.
+"""
 
 import contextlib
 import itertools
@@ -21,21 +27,46 @@ from rkrp_runtime import machine
 from rkrp_runtime.sharing.regions import ALIGNMENT_BYTES, Bytes
 
 _INLINE_BYTES = 1 << 20
+"""The most bytes of entries that go inside a call's headers, which saves streaming them.
+
+A judgement, well under the limit of 4 MiB on a message.
+"""
 _PIECE_BYTES = 4 << 20
+"""The most that a thread copies to shared memory in one step.
+
+A judgement: smaller pieces notice a cancellation sooner and share out more evenly, but cost more calls.
+"""
 _SMALL_LAYER = 1 << 14
+"""The most entries that a batch's matrices may each have and still count as small. A judgement.
+
+Small ones are sent the way round in which the master stacks them, whatever their layout in memory.
+"""
 _SPARSE_REVISION = 3
+"""The first master revision that takes sparse operands."""
 _MOST_THREADS = 4
-"""One core cannot use all of a machine's memory bandwidth, and a few can."""
+"""The most threads that copy to shared memory.
+
+One core cannot use all of a machine's memory bandwidth, and a few can. The number is a judgement.
+"""
 _cores = cache(machine.cores)
 
 
 class Upload:
-    """The matrices of one call. A column-major one goes as its transpose, so that it needs no copy.
+    """The matrices of one call, which can be sent again for each attempt.
+
+    A column-major matrix is sent as its transpose, with a flag in its header, so that it needs no copy.
 
     Attributes:
-        region_bytes: What they take of a region of shared memory.
-        lazy: Whether any is read as it is sent. A region would hold all of it in this process.
-        error: What went wrong in reading them, if anything. gRPC would report only that the call ended.
+        total_bytes: The size of all the entries on the wire.
+        sent_bytes: How many of those bytes the current attempt has sent.
+        region_bytes: The space that the matrices take in a region of shared memory, with padding.
+        inline: Whether the entries are few enough to go in the headers.
+        lazy: Whether any matrix is read only as it is sent. Such an upload avoids shared memory, since a
+            region would hold the whole matrix in this process.
+        error: What went wrong in reading the matrices, if anything. gRPC would say only that the call ended.
+        _turned: For each matrix, whether it is sent as its transpose.
+        _sent: The matrices as they are sent, after any transposition.
+        _offsets: Where each matrix starts in a region.
     """
 
     def __init__(self, *matrices: Any) -> None:
@@ -45,12 +76,12 @@ class Upload:
         self._take([turned(m) if turn else m for m, turn in zip(matrices, self._turned, strict=True)])
 
     def suit(self, revision: Callable[[], int]) -> None:
-        """Make sparse matrices dense if the master is too old for them."""
+        """Make sparse matrices dense if the master is too old for them. `revision` asks the master."""
         if any(map(is_sparse, self._sent)) and revision() < _SPARSE_REVISION:
             self._take([densified(matrix) if is_sparse(matrix) else matrix for matrix in self._sent])
 
     def described(self) -> list[Matrix]:
-        """Their headers, with no entries."""
+        """Return the matrices' headers, with no entries."""
         return [
             Matrix(
                 rows=sent.shape[-2],
@@ -65,7 +96,7 @@ class Upload:
 
     @property
     def headers(self) -> list[Matrix]:
-        """For a call that carries the entries."""
+        """The headers for a call that carries the entries, either inline or as a stream of chunks."""
         headers = self.described()
         for header, sent in zip(headers, self._sent, strict=True):
             if self.inline:
@@ -77,7 +108,10 @@ class Upload:
         return headers
 
     def share(self, region: Bytes, wanted: Callable[[], bool]) -> list[Matrix] | None:
-        """Copy them to a region and return their headers. None if that stops being `wanted` on the way."""
+        """Copy the matrices into a region of shared memory, and return headers that point into it.
+
+        Return None if `wanted` turns false before the copy is complete.
+        """
         headers, pieces = self.described(), []
         for header, sent, offset in zip(headers, self._sent, self._offsets, strict=True):
             header.region_offset = offset
@@ -100,6 +134,7 @@ class Upload:
             self.error = error  # the master finds the upload truncated
 
     def _take(self, sent: list[Any]) -> None:
+        """Set the matrices to send, and work out their sizes and their places in a region."""
         sizes = [sparse.size_bytes(m.shape[0], m.nnz, m.dtype) if is_sparse(m) else m.nbytes for m in sent]
         self._sent, self.total_bytes = sent, sum(sizes)
         self.inline = self.total_bytes <= _INLINE_BYTES
@@ -109,6 +144,7 @@ class Upload:
 
 
 def _is_better_turned(matrix: Any, *, on_right: bool) -> bool:
+    """Return whether a matrix is cheaper to send as its transpose."""
     if is_sparse(matrix):
         return bool(matrix.format == "csc")
     if isinstance(matrix, Lazy):  # whichever way its chunks make the smaller bands
@@ -119,7 +155,7 @@ def _is_better_turned(matrix: Any, *, on_right: bool) -> bool:
 
 
 def _pieces(matrix: Any, piece_bytes: int) -> Iterator[Array]:
-    """Views that hold its bytes on the wire, in order."""
+    """Yield arrays of at most `piece_bytes` each, which in order hold the matrix's wire form."""
     if is_sparse(matrix):
         wholes: Iterable[Array] = sparse.parts(
             matrix.indptr, matrix.data[: matrix.nnz], matrix.indices[: matrix.nnz]
@@ -137,7 +173,11 @@ def _pieces(matrix: Any, piece_bytes: int) -> Iterator[Array]:
 
 
 def _copy(pieces: list[tuple[Array, Array]], size: int, wanted: Callable[[], bool]) -> bool:
-    """Return whether every piece was copied. No thread is left writing either way."""
+    """Copy each (destination, source) pair, on several threads if `size`, the total bytes, is large.
+
+    Stop early if `wanted` turns false. Return whether every piece was copied. No thread is left writing
+    either way.
+    """
     count, left, done = len(pieces), pieces[::-1], []
 
     def copy(go_on: Callable[[], bool]) -> None:
