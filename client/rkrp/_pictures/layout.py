@@ -11,23 +11,39 @@ from rkrp_runtime.logs import printable
 # The picture brings its own background, so it reads the same on a light page and a dark one.
 _PAPER, _FAINT, _RULE, _SHADE = "#ffffff", "#59636e", "#d1d9e0", "#f3f5f7"
 _PLAIN, _PARITY = ("#1f6fc5", "#dcebfa"), ("#b86200", "#fdebd0")
-"""For a task that won, and for one that did not. Blue and orange differ for the colour-blind too."""
+"""The colours of plain and parity tasks: a strong one for a task that won, a pale one for any other.
+
+Colour-blind readers can tell blue from orange too.
+"""
 _FATE_COLOURS = {"failed": "#cf222e", "rejected": "#8250df", "cancelled": _FAINT}
 
 _WIDTH, _MARGIN, _PLOT_TOP = 880, 24, 104
+"""In pixels: the picture's width, its margin, and the room for titles above the plot. Matters of taste."""
 _EM_PER_CHARACTER = 0.6
-"""A generous average, since the viewer picks the font."""
+"""A character's width over the font size. It is a generous average, since the viewer picks the font."""
 _LONGEST_NAME = 28
+"""The most characters of a worker's name that are shown. A judgement: longer names narrow the plot."""
 
 
 def lay_out(report: Report, notes: dict[str, str]) -> Picture:
-    """`notes` are words for the end of some workers' rows."""
+    """Lay out a report as a picture. `notes` gives text for the end of some workers' rows, by worker name."""
     layout = _Layout(report, notes)
     return Picture(_WIDTH, layout.height, layout.title, layout.shapes)
 
 
 class _Layout:
-    """A report as `shapes`, back to front, on a card of `height` pixels."""
+    """Works out the shapes of one report's timeline. All lengths are in pixels.
+
+    Attributes:
+        shapes: The result, from back to front.
+        height: The picture's height, which grows with the number of lanes.
+        _lanes: Each worker's tasks, in lanes. A lane is one line of bars that do not overlap.
+        _notes: The text at the end of each worker's row.
+        _noted: The workers whose text the caller gave, which is drawn in bold.
+        _pitch: The distance from one lane to the next.
+        _left: The plot's left edge. `_right` and `_bottom` are its other edges.
+        _start: The job's time at the left edge, in seconds. `_end` is the time at the right edge.
+    """
 
     def __init__(self, report: Report, notes: dict[str, str]) -> None:
         self._report, self._noted = report, set(notes)
@@ -62,6 +78,7 @@ class _Layout:
         ]
 
     def _x(self, seconds: float) -> float:
+        """Return the horizontal position of a time in the job, clamped to the plot."""
         fraction = (seconds - self._start) / (self._end - self._start)
         return self._left + min(max(fraction, 0), 1) * (self._right - self._left)
 
@@ -76,6 +93,7 @@ class _Layout:
         return f"Done in {time}, with {blocks} decoded from parity. Tasks: {words.fates(report.tasks)}."
 
     def _phases(self) -> Iterator[Shape]:
+        """Yield a shaded band for each phase but the race, and each phase's label where it fits."""
         report, start = self._report, 0.0
         for name in ("queue", "upload", "race", "download"):
             seconds = getattr(report, f"{name}_seconds")
@@ -89,6 +107,7 @@ class _Layout:
                     break
 
     def _axis(self) -> Iterator[Shape]:
+        """Yield the time axis, with grid lines at steps of 1, 2 or 5 times a power of ten."""
         rough = (self._end - self._start) / 9
         power = 10.0 ** math.floor(math.log10(rough))
         step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough)
@@ -100,6 +119,7 @@ class _Layout:
         yield Stroke([(self._left, self._bottom), (self._right, self._bottom)], _RULE)
 
     def _rows(self) -> Iterator[Shape]:
+        """Yield each worker's name, note and bars, then the line where the race ended, then the badges."""
         y, height = _PLOT_TOP + 4 + self._pitch / 2, self._pitch * 0.72
         marks: list[Shape] = []
         for name, lanes in self._lanes.items():
@@ -123,6 +143,7 @@ class _Layout:
         yield from marks
 
     def _bar(self, task: TaskReport, left: float, y: float, width: float, height: float) -> Iterator[Shape]:
+        """Yield a task's bar, centred vertically on `y`, and its label if one fits."""
         kind, plan = "raw" if task.raw else "parity", self._report.plan
         name = f"{'refill' if task.refill else kind} {task.index}"
         full_name = name + (f", slice {task.group}" if plan and plan.slices > 1 else "")
@@ -160,7 +181,10 @@ class _Layout:
 
 
 def _mark(kind: str, x: float, y: float, radius: float) -> list[Shape]:
-    """A badge that differs in shape as well as colour."""
+    """Return the badge for a fate or for "refill", centred on (x, y). Won and running tasks have none.
+
+    The badges differ in shape as well as in colour.
+    """
     if kind == "refill":
         corners = [(x, y - radius), (x + radius, y), (x, y + radius), (x, y - radius)]
         return [Stroke(corners, _PAPER, fill=INK)]
@@ -177,7 +201,7 @@ def _mark(kind: str, x: float, y: float, radius: float) -> list[Shape]:
 
 
 def _lanes(tasks: Sequence[TaskReport]) -> list[list[TaskReport]]:
-    """A worker's tasks, in as few lines as keep them from overlapping."""
+    """Arrange a worker's tasks in as few lanes as keep them from overlapping in time."""
     lanes: list[list[TaskReport]] = []
     for task in sorted(tasks, key=lambda task: task.started_seconds):
         if free := next((lane for lane in lanes if lane[-1].ended_seconds <= task.started_seconds), None):
@@ -188,15 +212,20 @@ def _lanes(tasks: Sequence[TaskReport]) -> list[list[TaskReport]]:
 
 
 def _outcome(tasks: Sequence[TaskReport]) -> str:
+    """Return the default note for a worker's row: how many tasks it won, or the fate of its only task."""
     won = sum(task.fate == "won" for task in tasks)
     return f"won {won} of {len(tasks)}" if len(tasks) > 1 else tasks[0].fate
 
 
 def _clip(text: str, limit: int = _LONGEST_NAME) -> str:
-    """The middle goes, since names tend to differ at the end. XML cannot hold control characters."""
+    """Shorten text to `limit` characters, and make it printable, since XML cannot hold control characters.
+
+    The middle is cut out, because names tend to differ at the end.
+    """
     text = printable(text, len(text))
     return text if len(text) <= limit else f"{text[: limit // 2 - 1]}…{text[-(limit // 2) :]}"
 
 
 def _width(text: str, size: float) -> float:
+    """Estimate the width of text in pixels, at a font size."""
     return len(text) * size * _EM_PER_CHARACTER

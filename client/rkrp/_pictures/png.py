@@ -10,6 +10,10 @@ from matplotlib.patches import FancyBboxPatch, Polygon
 from rkrp._pictures.shapes import Box, Label, Picture, Stroke
 
 _MOST_PIXELS = 30_000
+"""The greatest height of a PNG. A taller picture is drawn at a lower resolution.
+
+A judgement, which bounds the image's memory at the cost of sharpness in a very tall timeline.
+"""
 
 
 def write(path: Path, picture: Picture) -> None:

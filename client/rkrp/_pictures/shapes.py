@@ -9,6 +9,8 @@ INK = "#1f2328"
 
 @dataclass(frozen=True)
 class Box:
+    """A rectangle whose top left corner is (x, y). `radius` rounds its corners."""
+
     x: float
     y: float
     width: float
@@ -21,6 +23,8 @@ class Box:
 
 @dataclass(frozen=True)
 class Stroke:
+    """A line through `points`, in the colour `stroke`."""
+
     points: Sequence[tuple[float, float]]
     stroke: str
     width: float = 1
@@ -29,7 +33,7 @@ class Stroke:
 
 @dataclass(frozen=True)
 class Label:
-    """`y` is the middle of the line of text."""
+    """One line of text. `y` is its vertical middle, and `anchor` says which part of it lies at `x`."""
 
     x: float
     y: float
@@ -49,7 +53,7 @@ Shape = Box | Stroke | Label
 
 @dataclass(frozen=True)
 class Picture:
-    """Shapes, from back to front. The title says what they show."""
+    """A whole drawing: its size, a title that says what it shows, and its shapes from back to front."""
 
     width: float
     height: float

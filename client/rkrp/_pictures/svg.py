@@ -6,7 +6,7 @@ from rkrp._pictures.shapes import Box, Label, Picture, Stroke
 
 
 def document(picture: Picture) -> str:
-    """The text of an SVG file."""
+    """Return the picture as the text of an SVG file."""
     root = ElementTree.Element(
         "svg",
         {"font-family": "'Segoe UI', Helvetica, Arial, 'DejaVu Sans', sans-serif", "role": "img"},
