@@ -9,7 +9,8 @@ array([17, 39])
 import os
 from importlib import import_module
 
-# Not typing's: the command cannot take over Ctrl-C until this file has run, so it loads next to nothing.
+# Defined here to avoid importing `typing`. The command cannot install its Ctrl-C handler until this file has
+# run, so this file loads next to nothing.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from rkrp.aio import AsyncClient
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
         WorkersLostError,
     )
 
-# gRPC's core writes to standard error by itself, and reads this when it is loaded.
+# Keep gRPC's core from logging to standard error. It reads this variable when it is loaded.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 __all__ = [
@@ -67,7 +68,8 @@ __all__ = [
     "save",
 ]
 
-# Loaded on first use, so that `rkrp --help` needs neither NumPy nor gRPC.
+# The public names of each module. A module is imported when one of its names is first used, so that
+# `rkrp --help` needs neither NumPy nor gRPC.
 _MODULES = {
     "rkrp.aio": ["AsyncClient"],
     "rkrp.client": ["Client"],

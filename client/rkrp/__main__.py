@@ -15,7 +15,10 @@ def run() -> None:
 
 
 def _leave(number: int, _frame: object) -> None:
-    """Ctrl-C with nothing to clean up. An exception inside an import may be printed, wrapped or lost."""
+    """Exit at once on a Ctrl-C that comes while there is nothing to clean up.
+
+    KeyboardInterrupt would not do, since an exception inside an import may be printed, wrapped or lost.
+    """
     try:
         os.write(2, b"rkrp: interrupted\n")
     finally:

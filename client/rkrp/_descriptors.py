@@ -10,15 +10,15 @@ import select
 from typing import IO, Any
 
 STANDARD_INPUT, STANDARD_OUTPUT, STANDARD_ERROR = "/dev/stdin", "/dev/stdout", "/dev/stderr"
-"""These names stand for the standard streams even on a system that has no such files."""
+"""The paths that stand for the standard streams, even on a system that has no such files."""
 
 
 class WriteError(OSError):
-    """A descriptor refused a write. `filename` is what to call it."""
+    """A write to a descriptor failed. `filename` is the descriptor's name for error messages."""
 
 
 class WholeWriter(io.RawIOBase):
-    """Holds nothing back, and leaves its descriptor open."""
+    """An unbuffered binary stream that writes every byte or raises. It never closes its descriptor."""
 
     def __init__(self, descriptor: int, name: str) -> None:
         self._descriptor = descriptor
@@ -48,7 +48,11 @@ class WholeWriter(io.RawIOBase):
 
 
 def whole_text(stream: IO[str], name: str) -> IO[str]:
-    """A stand-in that writes through a `WholeWriter`, if nothing but a buffer lies under the stream."""
+    """Return a text stream that writes to the same descriptor as `stream`, through a `WholeWriter`.
+
+    A stream that is not a plain text wrapper of a file, buffered or not, is returned as it is. `name` is what
+    errors call the stream.
+    """
     if not isinstance(stream, io.TextIOWrapper):
         return stream
     if not isinstance(getattr(stream.buffer, "raw", stream.buffer), io.FileIO):

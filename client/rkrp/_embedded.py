@@ -1,4 +1,9 @@
-"""The master's engine in the caller's own process, for the workers of another system."""
+"""The master's engine, run in the caller's own process on the workers of Dask or Ray.
+
+The race runs on an event loop in another thread, and reaches the workers through a `Borrowed` transport.
+Meanwhile the caller's thread pastes each finished tile into the product. When the race ends, it writes the
+rows that the tiles left incomplete, such as those that are decoded from parity.
+"""
 
 import asyncio
 import concurrent.futures
@@ -27,24 +32,31 @@ from rkrp_master.engine.transport import Answer, TaskError, Transport
 from rkrp_master.engine.work import Traffic, Work
 
 POLL_SECONDS = 0.25
+"""How often to check on what sends no event, such as the scheduler's list of workers.
+
+A judgement: noticing a change sooner against more calls to the scheduler.
+"""
 INLINE_BYTES = 1 << 16
-"""A smaller factor travels inside its task."""
+"""The largest factor that travels inside its task, and is not first put on the cluster as an object.
+
+A judgement: a separate transfer costs a round trip, and a large task burdens the scheduler.
+"""
 
 
 class Borrowed(Transport, Protocol):
-    """One job's transport, to workers that another scheduler lists."""
+    """One job's transport to workers that belong to another scheduler."""
 
     scheduler: str
-    """What errors call that."""
+    """The scheduler's name in error messages."""
 
     async def survey(self) -> None:
-        """Bring the roster up to date. Raises OSError if the scheduler is out of reach."""
+        """Update the roster from the scheduler. Raise OSError if the scheduler is out of reach."""
 
     async def summon(self) -> None:
-        """With no worker available, have a cluster that scales by itself start one."""
+        """Prompt an autoscaling cluster to start a worker. This is called when none is available."""
 
     def check_open(self) -> None:
-        """Raise if the caller's connection has been closed. Any thread may ask."""
+        """Raise if the caller's connection to the scheduler is closed. Safe to call from any thread."""
 
     def close(self) -> None:
         """Free the job's blocks."""
@@ -59,7 +71,11 @@ def multiply(
     deadline: float | None,
     tolerance: float | None,
 ) -> Result:
-    """Race on a loop that has a thread of its own, so it does not matter whether the caller's runs one."""
+    """Run one job on the transport's workers, and return its product and report.
+
+    `loop` must be running in another thread. This call blocks, and works whether or not the caller's thread
+    has an event loop of its own.
+    """
     shapes = (pair := Pair(a, b)).shapes
     code, seconds = inputs.checked_code(code), inputs.checked_deadline(deadline)
     record = JobRecord()
@@ -79,7 +95,7 @@ def multiply(
 
 
 def checked_result(result: object, work: Work, traffic: Traffic) -> Answer:
-    """Return what a task gave as an answer, or raise `TaskError` if it has the wrong shape or type."""
+    """Count a task's result and return it as an `Answer`. Raise `TaskError` for a wrong shape or type."""
     if not (isinstance(result, np.ndarray) and (result.shape, result.dtype) == (work.shape, work.dtype)):
         raise TaskError("the result is malformed")
     traffic.received_bytes += result.nbytes
@@ -87,10 +103,12 @@ def checked_result(result: object, work: Work, traffic: Traffic) -> Answer:
 
 
 def nothing() -> None:
-    """A task that only asks for a worker."""
+    """Do nothing. Submitting this as a task makes an autoscaling cluster start a worker."""
 
 
 def _factors(pair: Pair) -> tuple[Factor, Factor]:
+    """Return A and the transpose of B as the engine's factors, in memory. `x.T @ x` gets one factor twice."""
+
     def factor(operand: Any) -> Factor:
         if is_sparse(values := in_memory(operand)):
             (values := values.copy()).sum_duplicates()
@@ -107,9 +125,12 @@ def _paste_meanwhile(
     matrix: Array,
     check_open: Callable[[], None],
 ) -> tuple[Rows, Array]:
-    """Wait for the race, and say which rows its final tiles have filled.
+    """Paste finished tiles into `matrix` until the race ends.
 
-    The list is emptied, or an error would hold this frame, and so the operands, in a cycle.
+    Return the race's product, and a mask of the rows that the tiles have filled completely.
+
+    `racing` holds the race's future and nothing else. It is emptied on the way out, or an error would hold
+    this frame, and so the operands, in a reference cycle.
     """
     racing[0].add_done_callback(lambda _: tiles.put(None))
     pasted, columns = set(), np.zeros(len(matrix), int)
@@ -135,6 +156,8 @@ def _paste_meanwhile(
 
 
 async def _race(transport: Borrowed, job: jobs.Job, code: Code) -> Rows:
+    """Find the workers, run the job while keeping the roster up to date, and close the transport."""
+
     async def follow() -> None:
         while True:
             await asyncio.sleep(POLL_SECONDS)

@@ -1,10 +1,13 @@
-"""What stands for something outside the process: a connection, a stored matrix, a server."""
+"""The base class of objects that stand for something outside the process, such as a server or a matrix."""
 
 from typing import Self
 
 
 class Handle:
-    """Copying gives the same object, so no copy outlives what it stands for, or ends it early."""
+    """An object that `copy.copy` and `copy.deepcopy` return unchanged.
+
+    A real copy could outlive the resource that the object stands for, or end that resource early.
+    """
 
     def __copy__(self) -> Self:
         return self

@@ -12,11 +12,23 @@ from rkrp_codes.errors import UnavailableError
 from rkrp_runtime import addresses
 
 _EXIT_SECONDS = 0.25
-"""A process's connections break a moment before it can be seen to have ended."""
+"""How long to wait for a sign that the master has ended.
+
+A process's connections break a moment before it can be seen to have ended. The value is a judgement: the wait
+delays each retry if the master is still running.
+"""
 
 
 class OwnMaster:
-    """Tells whether that master has ended. It can be pickled, and works in a forked child."""
+    """Tells whether a local cluster's master has ended. It can be pickled, and works in a forked child.
+
+    Only the process that started the master can read its exit status. Any other process takes a refused
+    connection to mean that the master has ended.
+
+    Attributes:
+        _process: The master's process, or None in a copy that was pickled.
+        _owner: The id of the process that started the master.
+    """
 
     def __init__(self, process: Process) -> None:
         self._process: Process | None = process
@@ -26,7 +38,7 @@ class OwnMaster:
         return vars(self) | {"_process": None}
 
     def check(self) -> None:
-        """Raise an error that says how the master ended, if it has."""
+        """Raise `UnavailableError` if the master has ended, saying how if that is known."""
         if self._process and self._owner == os.getpid():
             ending = self._process.how_it_ended(_EXIT_SECONDS)
         else:

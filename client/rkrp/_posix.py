@@ -1,4 +1,4 @@
-"""The refusal of what cannot run on Windows."""
+"""Refusing, with a clear error, to run servers on a system that is not POSIX, such as Windows."""
 
 import signal
 
@@ -6,7 +6,7 @@ from rkrp_codes.errors import Error
 
 
 def require_posix(what: str) -> None:
-    """Servers are drained, frozen and killed by signals that only POSIX has."""
+    """Raise an error that names `what`, unless the system has the signals that drain, freeze and kill."""
     if not all(hasattr(signal, name) for name in ("SIGHUP", "SIGKILL", "SIGSTOP")):
         raise Error(
             f"{what} needs a POSIX system, such as Linux, macOS or WSL. Run the servers there or in Docker, "

@@ -1,8 +1,10 @@
-"""Server processes that end with their owner.
+"""Server processes that end when their owner, the process that started them, ends.
 
-Two things see to that. Each child holds a pipe from its owner and exits when the pipe closes. A frozen
-child cannot, so on Linux it also asks the kernel to kill it when the thread that started it ends. That is
-why children are started from a thread that lives as long as the process.
+Two mechanisms see to that. Each child holds a pipe from its owner and exits when the pipe closes. A frozen
+child cannot, so on Linux it also asks the kernel to kill it when the thread that started it ends. That is why
+children are started from a thread that lives as long as the process.
+
+A child says that it is ready by printing one line: its address, and its dashboard's URL if it has one.
 """
 
 import contextlib
@@ -27,7 +29,9 @@ from rkrp_codes.errors import Error, InvalidArgumentError
 from rkrp_runtime.sharing import memfd
 
 _START_SECONDS = 120.0
+"""How long a child may take to start listening. A judgement, generous for the sake of busy machines."""
 _PR_SET_PDEATHSIG = 1
+"""The option of Linux's `prctl` that names a signal to get when the parent thread ends."""
 
 _Child = subprocess.Popen[bytes]
 
@@ -35,9 +39,12 @@ _Child = subprocess.Popen[bytes]
 class Process(Handle):
     """A worker or master of a `LocalCluster`, with the means to make it fail.
 
+    Only the process that started the cluster can watch or control it.
+
     Attributes:
-        address: Where it listens. It stays the same over a restart.
-        url: Likewise, that of its dashboard. Empty if it has none.
+        name: What messages call the process, such as "worker-1".
+        address: The HOST:PORT on which the process listens. It stays the same over a restart.
+        url: The URL of its dashboard, or empty if it has none. It also stays the same over a restart.
     """
 
     def __init__(
@@ -54,39 +61,42 @@ class Process(Handle):
 
     @property
     def pid(self) -> int:
-        """Its process id."""
+        """The process id, which changes at a restart."""
         return self._started.pid
 
     @property
     def running(self) -> bool:
-        """Whether it has not ended. A frozen process is running."""
+        """Whether the process has not ended. A frozen process counts as running."""
         return self._child.poll() is None
 
     def kill(self) -> None:
-        """End it with SIGKILL."""
+        """End the process with SIGKILL, and wait until it has gone."""
         self._child.kill()
         self.wait()
 
     def terminate(self) -> None:
-        """Send SIGTERM, on which it drains and stops."""
+        """Send SIGTERM, on which the process drains and stops. This does not wait for it."""
         self._child.terminate()
 
     def freeze(self) -> None:
-        """Stop it with SIGSTOP."""
+        """Suspend the process with SIGSTOP."""
         self._child.send_signal(signal.SIGSTOP)
 
     def thaw(self) -> None:
-        """Undo `freeze`."""
+        """Resume a frozen process with SIGCONT."""
         self._child.send_signal(signal.SIGCONT)
 
     def restart(self) -> None:
-        """Kill it if it runs, start it again, and wait until it listens."""
+        """Kill the process if it is running, start it again, and wait until it listens."""
         self.kill()
         self._launch()
         self.wait_until_listening()
 
     def wait(self, seconds: float | None = None) -> int:
-        """Wait for it to end, and return its exit status."""
+        """Wait for the process to end, and return its exit status.
+
+        Raise `subprocess.TimeoutExpired` if it is still running after `seconds`.
+        """
         status = self._child.wait(seconds)
         for file in (self._child.stdin, self._child.stdout, self._errors):
             if file:
@@ -94,7 +104,11 @@ class Process(Handle):
         return status
 
     def wait_until_listening(self) -> None:
-        """Raises with the process's last words if it ends instead."""
+        """Wait for the process to print its address, and record that.
+
+        If the process ends instead, or takes too long, raise an error with the last line of its standard
+        error.
+        """
         assert self._child.stdout
         with selectors.DefaultSelector() as selector:
             selector.register(self._child.stdout, selectors.EVENT_READ)
@@ -107,7 +121,7 @@ class Process(Handle):
         self.address, _, self.url = address.partition(" ")
 
     def how_it_ended(self, seconds: float = 0.0) -> str | None:
-        """Say how it ended, such as "was killed by SIGKILL". None if it still runs after `seconds`."""
+        """Say how the process ended, such as "exited with status 1", or None if it runs on past `seconds`."""
         try:
             status = self._child.wait(seconds)
         except subprocess.TimeoutExpired:
@@ -120,7 +134,7 @@ class Process(Handle):
         return f"exited with status {status}" + (f" ({words})" if status and words else "")
 
     def _last_words(self) -> str:
-        """Return the last line of its standard error."""
+        """Return the last line of the process's standard error."""
         with contextlib.suppress(ValueError):  # `wait` has closed the file.
             self._errors.seek(0)
             return self._errors.read().decode(errors="replace").strip().rpartition("\n")[2]
@@ -128,7 +142,8 @@ class Process(Handle):
 
     @property
     def _child(self) -> _Child:
-        # A fork cannot wait for it, and so would take it for ended.
+        """The running or ended child. Reading this raises in any process but the owner."""
+        # A fork of the owner cannot wait for the child, and so would take it for ended.
         if os.getpid() != self._owner:
             raise self._not_ours()
         return self._started
@@ -143,6 +158,7 @@ class Process(Handle):
         raise self._not_ours()
 
     def _launch(self) -> None:
+        """Start the child from the launcher thread, without waiting for it to listen."""
         self._errors = _error_file(self._log)
         command = [sys.executable, "-P", "-m", "rkrp", *self._arguments, "--owned", "--listen", self.address]
         command += ["--dashboard", urlsplit(self.url).netloc] if self.url else []
@@ -150,7 +166,7 @@ class Process(Handle):
         _launcher(os.getpid()).put(
             (
                 started,
-                # A group of its own keeps the owner's Ctrl-C from it. A session of its own would make
+                # Its own process group shields the child from the owner's Ctrl-C. Its own session would make
                 # Linux schedule it apart from the others, whatever its threads' priorities.
                 lambda: subprocess.Popen(
                     command,
@@ -169,7 +185,11 @@ class Process(Handle):
 
 
 def _error_file(log: Path | None) -> IO[bytes]:
-    """For a child's standard error. With no log it is in memory, as a container may have nowhere to write."""
+    """Open the file for a child's standard error.
+
+    That is `log` if there is one. Otherwise it is in memory where possible, since a container may have
+    nowhere to write.
+    """
     try:
         if log:
             return log.open("a+b")
@@ -186,7 +206,11 @@ def _error_file(log: Path | None) -> IO[bytes]:
 
 @cache
 def _launcher(_pid: int) -> queue.SimpleQueue[tuple[Future[_Child], Callable[[], _Child]]]:
-    """One for each process id, since a fork copies the queue but not its thread."""
+    """Start the thread that launches children, once in each process, and return its queue of requests.
+
+    A request is a future for the child and a function that starts it. The cache is keyed by process id
+    because a fork copies the queue but not its thread.
+    """
     requests: queue.SimpleQueue[tuple[Future[_Child], Callable[[], _Child]]] = queue.SimpleQueue()
 
     def launch(started: Future[_Child], start: Callable[[], _Child]) -> None:
@@ -204,7 +228,7 @@ def _launcher(_pid: int) -> queue.SimpleQueue[tuple[Future[_Child], Callable[[],
 
 
 def end_with_owner() -> None:
-    """The child's side."""
+    """Make this process exit when its owner ends. A server calls this when it is started with `--owned`."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 

@@ -19,30 +19,32 @@ from rkrp_codes.errors import Error
 T = TypeVar("T")
 
 _LOOP_CHECK_SECONDS = 0.1
+"""How often a thread that waits for a progress callback checks whether the loop has closed. A judgement."""
 
 
 class AsyncClient(Handle):
-    """`Client`, with the same arguments and with methods to await. Cancelling a task cancels its job.
+    """A `Client` for asyncio, with the same arguments and with methods to await.
 
-    Requests run in threads, so that copying matrices never blocks the loop. Up to 32 jobs run at once, and
-    the rest wait in order, within their deadlines. Progress callbacks run on the loop. With no address,
-    making the client blocks while it starts its cluster.
+    Cancelling a task cancels its job. Requests run in threads, so that copying matrices never blocks the
+    loop. Up to 32 jobs run at once, and the rest wait in order, within their deadlines. Progress callbacks
+    run on the loop. With no address, making the client blocks while it starts its cluster.
     """
 
     def __init__(self, address: str | None = None, **settings: Any) -> None:
         self._client = Client(address, **settings)
         self.address = self._client.address
+        # Keyed by process id and kind of request. A fork copies the executors but not their threads.
         self._executors: dict[tuple[int, str], RequestExecutor] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_executors": {}}
 
     async def matmul(self, a: Any, b: Any, **options: Unpack[Options]) -> Any:
-        """See `Client.matmul`."""
+        """Return `a @ b`. See `Client.matmul`."""
         return (await self.multiply(a, b, **options)).product
 
     async def multiply(self, a: Any, b: Any, **options: Unpack[Options]) -> Result:
-        """See `Client.multiply`."""
+        """Return `a @ b` and a report of how it went. See `Client.multiply`."""
         if callable(callback := options.get("progress")):
             options["progress"] = _on_this_loop(callback)
 
@@ -61,7 +63,7 @@ class AsyncClient(Handle):
         deadline: float | None = None,
         tolerance: float | None = None,
     ) -> Plan | None:
-        """See `Client.plan`."""
+        """Return the plan that `multiply` would get, without running the job. See `Client.plan`."""
         return await self._run(
             "plans",
             lambda left: self._client.plan(a, b, code=code, deadline=left, tolerance=tolerance),
@@ -71,41 +73,47 @@ class AsyncClient(Handle):
     async def store(
         self, a: Any, *, code: Code | None = None, deadline: float | None = None, name: str | None = None
     ) -> StoredMatrix:
-        """See `Client.store`. The result also works in `async with`. Its own methods block."""
+        """Store a matrix on the cluster. See `Client.store`.
+
+        The `StoredMatrix` also works in `async with`. Its own methods block.
+        """
         return await self._run(
             "jobs", lambda left: self._client.store(a, code=code, deadline=left, name=name), deadline
         )
 
     async def stored(self, name: str, *, deadline: float | None = None) -> StoredMatrix:
-        """See `Client.stored`."""
+        """Open a named matrix. See `Client.stored`."""
         return await self._run("names", lambda left: self._client.stored(name, deadline=left), deadline)
 
     async def fetch(self, stored: StoredMatrix, *, out: Any = None, deadline: float | None = None) -> Any:
-        """See `Client.fetch`."""
+        """Return a stored matrix's entries. See `Client.fetch`."""
         return await self._run(
             "jobs", lambda left: self._client.fetch(stored, out=out, deadline=left), deadline
         )
 
     async def delete(self, stored: StoredMatrix | str, *, deadline: float | None = None) -> None:
-        """See `Client.delete`."""
+        """Drop a stored matrix for good. See `Client.delete`."""
         await self._run("names", lambda left: self._client.delete(stored, deadline=left), deadline)
 
     async def status(self) -> Status:
-        """See `Client.status`."""
+        """Ask the master about its workers, jobs and stored matrices. See `Client.status`."""
         return await self._run("status", lambda _left: self._client.status())
 
     async def wait_for_workers(self, count: int, *, deadline: float | None = 60.0) -> Status:
-        """See `Client.wait_for_workers`."""
+        """Return the status once `count` workers are live. See `Client.wait_for_workers`."""
         return await self._run(
             "waits", lambda left: self._client.wait_for_workers(count, deadline=left), deadline
         )
 
     async def close(self) -> None:
-        """See `Client.close`."""
+        """Cancel running jobs and free what the client holds. See `Client.close`."""
         await self._run("close", lambda _left: self._client.close())
 
     async def _run(self, kind: str, request: Callable[[float], T], deadline: float | None = None) -> T:
-        """No kind of request waits behind another. A fork copies lanes but not their threads."""
+        """Run a blocking request in a thread, passing it the seconds that are left.
+
+        Each `kind` of request has its own executor, so a status call, say, never waits behind jobs.
+        """
         executor = self._executors.setdefault((os.getpid(), kind), RequestExecutor())
         return await executor.run(request, checked_deadline(deadline))
 
@@ -120,7 +128,10 @@ class AsyncClient(Handle):
 
 
 def _on_this_loop(callback: Callable[[Progress], None]) -> Callable[[Progress], None]:
-    """Wrap the callback for a request's thread, which waits for it and gets what it raises."""
+    """Wrap a progress callback so that a request's thread can have it run on the current event loop.
+
+    The thread waits for the callback to return, and gets any exception that it raises.
+    """
     loop = asyncio.get_running_loop()
 
     def run(progress: Progress, told: concurrent.futures.Future[None]) -> None:
@@ -134,7 +145,7 @@ def _on_this_loop(callback: Callable[[Progress], None]) -> Callable[[Progress], 
         told: concurrent.futures.Future[None] = concurrent.futures.Future()
         loop.call_soon_threadsafe(run, progress, told)
         while not concurrent.futures.wait([told], _LOOP_CHECK_SECONDS).done:
-            if loop.is_closed():  # or the thread would be lost to its lane for good
+            if loop.is_closed():  # the callback will never run, and the executor would lose this thread
                 raise Error("the event loop was closed while the job ran")
         told.result()
 

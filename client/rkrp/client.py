@@ -1,4 +1,4 @@
-"""The client."""
+"""The blocking client, through which a program multiplies, plans and stores matrices on a master."""
 
 import contextlib
 import os
@@ -34,8 +34,11 @@ from rkrp_proto.v1 import master_pb2 as pb
 T = TypeVar("T")
 
 _STATUS_SECONDS = 10.0
+"""How long a status call may take. A judgement: patience with a busy master against a prompt error."""
 _LISTING_SECONDS = 120.0
+"""How much longer `status` waits for the list of stored matrices, which may be long. A judgement."""
 _POLL_SECONDS = 0.05
+"""The pause between status calls in `wait_for_workers`. A judgement: a prompt return against more calls."""
 
 
 class Options(TypedDict, total=False):
@@ -55,12 +58,12 @@ class Client(Handle):
     """Multiplies matrices through a master. One client can be used from many threads.
 
     Args:
-        address: The master's HOST:PORT. With none it is RKRP_MASTER, or else the client starts a
+        address: The master's HOST:PORT. The default is RKRP_MASTER. If that is unset too, the client starts a
             `LocalCluster` of its own.
-        token: The master's token. With none it is read from `token_file`, RKRP_TOKEN_FILE or RKRP_TOKEN.
+        token: The master's token. By default it is read from `token_file`, RKRP_TOKEN_FILE or RKRP_TOKEN.
         tls_ca: A PEM file of the authority that signed the master's certificate. This turns TLS on.
-        tls_cert: Our PEM certificate, for a master that asks for one.
-        tls_key: Its PEM key.
+        tls_cert: The client's PEM certificate, for a master that asks for one.
+        tls_key: The PEM private key of that certificate.
         tls_server_name: The name on the master's certificate, if that is not the address's host.
         retry: Whether to try a job again, until its deadline, when a master that was reached is lost.
     """
@@ -112,22 +115,25 @@ class Client(Handle):
         Args:
             a: A vector, a matrix, or a batch of them as in `numpy.matmul`. It may be an array, list,
                 pandas frame, SciPy sparse matrix, `StoredMatrix`, or an array on disk such as h5py's.
-            b: Likewise. If its rows and the columns of `a` both have labels, they are
-                aligned. Labels that cannot be are refused, and ones with nothing in common give a warning.
+            b: The right operand, of the same kinds. If its rows and the columns of `a` both have labels, they
+                are aligned by label. Labels that cannot be aligned are refused, and labels with nothing in
+                common give a warning.
             code: How to encode the job. The planner chooses what is left out.
             deadline: Seconds for the whole job, 600 by default.
-            tolerance: Each entry is within this times the norms of its row of `a` and its column of `b`.
-                The default is 1e-12 in double precision and 1e-4 in single.
+            tolerance: The error allowed in each entry, as a multiple of the norm of its row of `a` times the
+                norm of its column of `b`. The default is 1e-12 in double precision and 1e-4 in single.
             out: An array of the product's shape and dtype to fill, in memory or on disk. It may be an
                 operand. After an error it may be partly written.
-            progress: Called in this thread as the job goes on. If it raises, the job is cancelled.
-            retry: Overrides the client's setting.
+            progress: A function that is called in this thread with a `Progress` as the job goes on. If it
+                raises, the job is cancelled.
+            retry: Whether to try again if the master is lost. The default is the client's setting.
             keep: Leave the product on the cluster, and return it as a `StoredMatrix`.
-            name: With `keep`, store it under this name. After any error but `OutcomeUnknownError`, the
+            name: With `keep`, a name for the stored product. After any error but `OutcomeUnknownError`, the
                 name is unchanged.
 
         Raises:
-            rkrp.Error: One of its subclasses. Its `report` tells of the race, if there was one.
+            rkrp.Error: The job failed. The subclass says why, and the error's `report` describes the race, if
+                there was one.
         """
         request = Request(_operand(a), _operand(b), code, tolerance)
         shapes = request.pair.shapes
@@ -185,12 +191,13 @@ class Client(Handle):
     ) -> StoredMatrix:
         """Encode `a` once and leave its shares on the workers, so that products move only the other side.
 
-        Each of the code's m + parity shares goes to a worker of its own, and any `parity` of those workers
-        may then vanish with no pause. By default every live worker gets one.
+        A share is a plain or coded block of rows. Each of the code's m + parity shares goes to a different
+        worker, and any `parity` of those workers may then vanish without delaying a product. By default every
+        live worker gets a share.
 
         With a `name` the matrix outlives this client, and replaces any that had the name. If the master has a
-        data folder, it is safe on disk when this returns. After any error but `OutcomeUnknownError`, the
-        name is unchanged.
+        data folder, the matrix is safe on disk when this returns. After any error but `OutcomeUnknownError`,
+        the name is unchanged.
         """
         if isinstance(a, StoredMatrix):
             raise InvalidArgumentError("a is stored already; to store it again, pass a.fetch()")
@@ -205,7 +212,7 @@ class Client(Handle):
         return self._handle(*self._persist(attempt, deadline), axes=(labels.rows_of(a), labels.columns_of(a)))
 
     def stored(self, name: str, *, deadline: float | None = None) -> StoredMatrix:
-        """Open a named matrix, whoever stored it, or raise `NotStoredError`. It has no labels."""
+        """Open a named matrix, whoever stored it, or raise `NotStoredError`. The result has no labels."""
         return self._handle(
             self._persist(partial(storing.find, self._channel, storing.checked_name(name)), deadline)
         )
@@ -274,6 +281,11 @@ class Client(Handle):
         return self._channel.persist(attempt, inputs.checked_deadline(deadline), retry=self._retry)
 
     def _handle(self, message: pb.StoredMatrix, call: Any = None, **particulars: Any) -> StoredMatrix:
+        """Wrap the master's description of a matrix as a `StoredMatrix`.
+
+        `call` is the open call that keeps an unnamed matrix alive. `particulars` override fields of `Held`
+        with what only the client knows, such as labels or a vector's shape.
+        """
         found = StoredStatus.from_proto(message)
         held = Held(
             found.id, found.shape, found.shape, np.dtype(found.dtype), found.code, found.nonzeros is not None
@@ -288,18 +300,19 @@ class Client(Handle):
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cluster": None}  # which stays this process's to stop
+        return vars(self) | {"_cluster": None}  # only this process may stop the cluster
 
     def __repr__(self) -> str:
         return f"<rkrp.Client of {self.address}>"
 
 
 def _sole_client(cluster: LocalCluster, **settings: Any) -> Client:
-    """Return a client of a cluster whose master nobody will restart. If that ends, calls fail at once."""
+    """Return a client of a cluster whose master nobody will restart. Its calls fail once that has ended."""
     client = Client(cluster.address, **settings)
     client._channel.raise_if_ended = OwnMaster(cluster.master).check
     return client
 
 
 def _operand(value: Any) -> Any:
+    """Unwrap a `StoredMatrix` to its `Held` description, and return any other operand as it is."""
     return value._held if isinstance(value, StoredMatrix) else value

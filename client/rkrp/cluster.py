@@ -17,28 +17,30 @@ from rkrp_runtime import machine
 
 DEFAULT_WORKERS = 4
 _MOST_WORKERS = 1024
+"""A guard against a mistaken count, since each worker is a process. A judgement, not a measured limit."""
 _INHERITED = ("RKRP_SPOOL", "RKRP_SHARED_MEMORY")
+"""The only RKRP_ environment variables that the cluster's processes inherit."""
 
 
 class LocalCluster(Handle):
     """A master and workers as real processes on loopback, ready for jobs once this returns.
 
-    They end when the cluster is closed or its owner ends, however that happens. They answer only to a random
-    token, which a `Client` in this process finds by itself.
+    The processes end when the cluster is closed, or when the process that made it ends in any way. They
+    answer only to a random token, which a `Client` in this process finds by itself.
 
     Args:
-        workers: How many. They share the machine's cores and memory evenly.
+        workers: How many workers to start. They share the machine's cores and memory evenly.
         master_options: More arguments for `rkrp master`, such as `["--memory", "2GiB"]`.
         worker_options: More arguments for each `rkrp worker`.
         log: A file that every process appends its log to.
         dashboard: Whether the master serves its web page, on a free port.
 
     Attributes:
-        address: The master's.
-        token: What another process needs as RKRP_TOKEN.
-        dashboard_url: What to open in a browser, or None. It holds the token.
-        workers: The processes, which can be killed, frozen, thawed and restarted.
-        master: Likewise.
+        address: The master's HOST:PORT, to give to a `Client`.
+        token: The cluster's token, which a client in another process needs as RKRP_TOKEN.
+        dashboard_url: The dashboard's URL, which includes the token, or None if there is no dashboard.
+        workers: The workers' processes, which can be killed, frozen, thawed and restarted.
+        master: The master's process, which can be controlled in the same ways.
     """
 
     def __init__(
@@ -77,7 +79,7 @@ class LocalCluster(Handle):
         )
         share = ["--threads", str(threads), "--memory", str(memory)]
         share += ["--shared-cores"] if workers > machine.cores() else []
-        share += worker_options  # last, so that they win
+        share += worker_options  # last, so that they override the defaults
         try:
             names = [f"worker-{number + 1}" for number in range(workers)]
             self.workers = [start(name, "worker", "--name", name, *share) for name in names]
@@ -91,7 +93,7 @@ class LocalCluster(Handle):
             self.close()
             raise
         self.address = self.master.address
-        # A browser sends no server what follows the #.
+        # The token goes in the URL's fragment, which a browser never sends to a server.
         self.dashboard_url = f"{self.master.url}#token={self.token}" if self.master.url else None
         LOCAL_TOKENS[self.address] = self.token
 
@@ -116,6 +118,7 @@ class LocalCluster(Handle):
 
 
 def _stop(processes: list[Process], owner: int) -> None:
+    """Kill a cluster's processes, newest first, if this process is the `owner` that started them."""
     if os.getpid() == owner:  # and not a fork of it that is exiting
         for process in reversed(processes):
             LOCAL_TOKENS.pop(process.address, None)

@@ -1,4 +1,10 @@
-"""The same race, codes and checks, on the workers of a Dask cluster. It needs `pip install "rkrp[dask]"`."""
+"""rkrp's race, codes and checks, on the workers of a Dask cluster. It needs `pip install "rkrp[dask]"`.
+
+The master's engine runs in the caller's process, on the Dask client's event loop. For each task, large
+factors are scattered to a worker, the product is submitted to the worker that the race chose, and the result
+is fetched by itself. Where the plan reuses plain blocks, each is scattered once and Dask copies it among the
+workers. If the worker that holds a block falls silent, a task that needs the block gets its own copy.
+"""
 
 import asyncio
 import contextlib
@@ -33,12 +39,25 @@ except ImportError as error:
 __all__ = ["matmul", "multiply"]
 
 _MISSED_HEARTBEATS = 4
+"""How many heartbeat intervals a worker may lag before it counts as silent.
+
+A judgement: finding a frozen worker sooner against suspecting one that is only busy.
+"""
 _MEMORY_FRACTION = 4
-"""A Dask worker holds a task's factors whole, and has other work."""
+"""A Dask worker's memory limit is divided by this to give the memory that the planner may use.
+
+The worker holds a task's factors whole, and has other work. The value is a judgement.
+"""
 _CONNECT_SECONDS = 1.0
+"""How long a worker has to answer a direct call before data is routed through the scheduler instead.
+
+`summon` waits five times this for a first worker. The value is a judgement: a longer wait delays a client's
+first job behind a firewall.
+"""
 _FIRST_BUSY_PAUSE_SECONDS = 0.01
+"""The first pause before a busy worker is asked again for a result. It then doubles. A judgement."""
 _DIRECT: weakref.WeakKeyDictionary[distributed.Client, bool] = weakref.WeakKeyDictionary()
-"""Whether a client can reach the workers, and not only the scheduler."""
+"""For each Dask client, whether it can reach the workers directly, and not only the scheduler."""
 
 
 def matmul(
@@ -63,7 +82,7 @@ def multiply(
     deadline: float | None = None,
     tolerance: float | None = None,
 ) -> Result:
-    """Return `a @ b` and a report, from the workers of a Dask client. They need rkrp installed.
+    """Return `a @ b` and a report, computed on a Dask client's workers, which need rkrp installed.
 
     The operands, options and errors are those of `rkrp.Client.multiply`. This process is the master: it
     encodes, checks and decodes.
@@ -82,7 +101,14 @@ def multiply(
 
 @dataclass
 class _Scattered:
-    """A block on a worker, or on its way there. A scatter cannot be called off, so it is never cancelled."""
+    """A copy of a block that is on a worker, or on its way there.
+
+    Attributes:
+        holder: The worker that the copy was sent to.
+        future: The scatter, whose result is the block's Dask future. A scatter cannot be called off, so this
+            task is never cancelled.
+        started: When the scatter began, on the monotonic clock.
+    """
 
     holder: Worker
     future: asyncio.Task[Any]
@@ -90,7 +116,20 @@ class _Scattered:
 
 
 class _DaskTransport:
-    """Pins each task to the worker that the race chose. Dask moves the blocks that it names among workers."""
+    """One job's `Borrowed` transport to a Dask cluster.
+
+    It pins each task to the worker that the race chose. Dask moves the blocks that a task names from worker
+    to worker.
+
+    Attributes:
+        roster: The cluster's workers. A worker's id is its Dask address.
+        _blocks: The copies of each reusable block, oldest first, by the block's name. Holding their futures
+            keeps them on the cluster.
+        _longest_scatter_seconds: The longest that a finished scatter has taken, or 0 before the first.
+        _busy: How many tasks are under way, from placing their blocks to fetching their results.
+        _summons: The future of the empty task that asks for a worker, held so that Dask keeps the task.
+        _everyone: The arguments that make the scheduler list all of its workers.
+    """
 
     scheduler = "the Dask scheduler"
 
@@ -101,7 +140,7 @@ class _DaskTransport:
         self._longest_scatter_seconds = 0.0
         self._busy = 0
         self._summons: object = None
-        # Newer schedulers list only a few workers unless asked, and older ones do not know the question.
+        # Newer schedulers list only a few workers unless asked, and older ones lack the parameter.
         asks = "n_workers" in inspect.signature(distributed.Scheduler.identity).parameters
         self._everyone = {"n_workers": -1} if asks else {}
 
@@ -136,17 +175,22 @@ class _DaskTransport:
             self.roster.set_state(worker, "live" if answers else "silent")
 
     async def summon(self) -> None:
-        """An adaptive cluster grows only for a task. Once it has asked for a worker, that may take long."""
+        """Submit an empty task, since an adaptive cluster grows only for a task, and wait for a worker.
+
+        The wait is short unless the cluster has asked for a worker, which may take long to start.
+        """
         self._summons = self._client.submit(_embedded.nothing, pure=False)
         await self.roster.wait_for_any(_CONNECT_SECONDS * 5)
         while getattr(self._client.cluster, "plan", None) and not self.roster.workers:
             await self.roster.wait_for_any(POLL_SECONDS)
 
     async def compute(self, worker: Worker, work: Work, traffic: Traffic, priority: Priority) -> Answer:
+        """Run one task on `worker`. If its blocks are lost elsewhere, try again with copies of its own."""
         await self._wait_for_a_core(worker, priority)
         self._busy += 1
         try:
-            # A task that stands in for another must not wait on the same holder.
+            # `alone` means using only blocks sent to this worker. A task that backs up another starts that
+            # way, so that it does not wait on the same holder.
             for alone in (True,) if work.redundant or not work.plan.keeps_blocks else (False, True):
                 factors = await asyncio.gather(
                     *(self._place(f, worker, work, traffic, alone) for f in work.to_send)
@@ -176,7 +220,11 @@ class _DaskTransport:
                     await asyncio.wait_for(needed.wait(), POLL_SECONDS)
 
     async def _place(self, block: Coded, worker: Worker, work: Work, traffic: Traffic, alone: bool) -> object:
-        """What a task should be given for this factor."""
+        """Return the argument that gives a task one factor: its entries if it is small, or a Dask future.
+
+        An earlier copy of the block is reused if it is on `worker` or, unless `alone` is set, on another
+        worker that can be relied on. Otherwise the block is scattered to `worker`.
+        """
         if size_bytes(block) <= _embedded.INLINE_BYTES:
             traffic.count_sent(size_bytes(block))
             return block.whole()
@@ -192,6 +240,7 @@ class _DaskTransport:
                 return copy.future.result()
 
     def _is_sound(self, copy: _Scattered) -> bool:
+        """Return whether a copy is reliable: its holder is live, and it has arrived or is not overdue."""
         if copy.future.done():
             return copy.holder.state == "live" and not copy.future.exception()
         patience = 3 * (self._longest_scatter_seconds or math.inf) + POLL_SECONDS
@@ -207,7 +256,11 @@ class _DaskTransport:
         return future
 
     async def _ends(self, future: Any, factors: list[Any], worker: Worker) -> bool:
-        """Wait for it. False if a block that the worker lacks is lost, or is on a silent worker."""
+        """Wait for a task, and return True once it has a result or an error.
+
+        Return False if Dask cancelled the task, as it does when a block is lost, or if one of `factors` that
+        `worker` lacks is on a silent worker.
+        """
         keys = [factor.key for factor in factors if isinstance(factor, distributed.Future)]
         # `distributed.wait` needs a default client, and making ours that would change the whole process.
         completion = distributed.as_completed([future], loop=self._client.loop)
@@ -224,7 +277,11 @@ class _DaskTransport:
         return not future.cancelled()
 
     async def _fetch(self, future: Any, worker: Worker) -> object:
-        """`Client.gather` batches its callers' keys, so one frozen worker would hold up all their results."""
+        """Fetch a finished task's result, or raise its error.
+
+        This avoids `Client.gather`, which batches its callers' keys, so that one frozen worker would hold up
+        all of their results.
+        """
         if future.status == "error":
             raise await future.exception()
         reply: Any
@@ -237,7 +294,10 @@ class _DaskTransport:
         return reply["data"][future.key]
 
     async def _fetch_directly(self, key: Any, worker: Worker) -> Any:
-        """Ask until the worker is not busy, as it is with too many transfers, or with one while paused."""
+        """Ask a worker for a result, and ask again with backoff while it answers that it is busy.
+
+        A worker is busy when it has too many transfers, or has one while it is paused.
+        """
         pause = _FIRST_BUSY_PAUSE_SECONDS
         while (reply := await get_data_from_worker(self._client.rpc, [key], worker.id))["status"] == "busy":
             await asyncio.sleep(pause)
@@ -245,6 +305,7 @@ class _DaskTransport:
         return reply
 
     async def _reaches_any(self, workers: list[str]) -> bool:
+        """Return whether this process can call any of these workers. The client's own setting overrides."""
         if self._client.direct_to_workers is not None:
             return bool(self._client.direct_to_workers)
         asking = [asyncio.create_task(self._client.rpc(address).identity()) for address in workers]

@@ -1,4 +1,9 @@
-"""The same race, codes and checks, on a Ray cluster. It needs `pip install "rkrp[ray]"`."""
+"""rkrp's race, codes and checks, on a Ray cluster. It needs `pip install "rkrp[ray]"`.
+
+The master's engine runs in the caller's process, on an event loop in a thread of its own. The race treats
+each CPU of each node as a worker. Large factors go into Ray's object store, and each task is pinned to its
+worker's node. Ray's own retries are off, since the race decides what is run again.
+"""
 
 import asyncio
 import contextlib
@@ -55,6 +60,7 @@ def multiply(
 
 @contextlib.contextmanager
 def _loop_in_a_thread() -> Iterator[asyncio.AbstractEventLoop]:
+    """Run a new event loop in a daemon thread for the length of a `with` block."""
     loop, ended = asyncio.new_event_loop(), asyncio.Event()
 
     def run() -> None:
@@ -69,7 +75,10 @@ def _loop_in_a_thread() -> Iterator[asyncio.AbstractEventLoop]:
 
 
 def _product(layers: int, spans: Sequence[slice], *stored: Array) -> Array:
-    """Each factor is some rows of an object. Any that it lacks are zero."""
+    """Compute one task, in a Ray worker process.
+
+    Each factor is the rows `spans[i]` of the array `stored[i]`. Rows past the end of the array count as zero.
+    """
     factors = []
     for rows, entries in zip(spans, stored, strict=True):
         lacking = rows.stop - entries.shape[0]
@@ -77,13 +86,22 @@ def _product(layers: int, spans: Sequence[slice], *stored: Array) -> Array:
     return accumulator.multiply(*factors, layers=layers)
 
 
-# The race decides what is run again.
+# Ray must not retry a task, since the race decides what is run again.
 _PRODUCT: Any = ray.remote(max_retries=0)(_product)
 _NOTHING: Any = ray.remote(_embedded.nothing)
 
 
 class _RayTransport:
-    """Each CPU of a node is a worker to the race. Ray picks the process there that runs a task."""
+    """One job's `Borrowed` transport to a Ray cluster.
+
+    Each CPU of a node is a worker to the race. Ray picks the process on that node that runs a task.
+
+    Attributes:
+        roster: The workers. A worker's address is its node's id.
+        _blocks: For each reusable block or whole factor, the future of its reference in the object store.
+        _cpus: A lock for each worker, by id, so that a worker runs one task at a time.
+        _summons: The reference of the empty task that asks for a node, if one was submitted.
+    """
 
     scheduler = "Ray"
 
@@ -128,7 +146,7 @@ class _RayTransport:
             self.roster.set_state(worker, "live")
 
     async def summon(self) -> None:
-        """The autoscaler adds a node only for a task."""
+        """Submit an empty task, since Ray's autoscaler adds a node only for a task."""
         self._summons = _NOTHING.remote()
 
     async def compute(self, worker: Worker, work: Work, traffic: Traffic, priority: Priority) -> Answer:
@@ -151,7 +169,11 @@ class _RayTransport:
             raise TaskError(f"{type(cause).__name__}: {str(cause).strip()[:300]}") from None
 
     async def _name(self, block: Coded, worker: Worker, work: Work, traffic: Traffic) -> tuple[slice, object]:
-        """What a task should be given for this factor. Plain entries go into the object store once."""
+        """Return what gives a task one factor: a span of rows, and the array or object reference with them.
+
+        A small factor is passed by value. A plain block that tasks share goes into the object store only
+        once.
+        """
         rows, source = slice(0, block.rows), block.factor.source
         if size_bytes(block) <= _embedded.INLINE_BYTES:
             traffic.count_sent(size_bytes(block))
@@ -164,6 +186,10 @@ class _RayTransport:
         return rows, await self._put(key, block.whole, size_bytes(block), traffic)
 
     async def _put(self, key: Hashable, entries: Callable[[], Array], size: int, traffic: Traffic) -> object:
+        """Put `entries()` in the object store, once for each key, and return the reference.
+
+        With a key of None, the object is not remembered for other tasks.
+        """
         if not (putting := self._blocks.get(key)):
             traffic.count_sent(size)
             putting = asyncio.ensure_future(asyncio.to_thread(lambda: ray.put(entries())))

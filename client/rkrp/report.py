@@ -1,4 +1,4 @@
-"""What a job tells of itself, while it runs and when it has ended."""
+"""A job's plan, its progress while it runs, and its report when it has ended."""
 
 import itertools
 import math
@@ -20,14 +20,19 @@ Phase = Literal["queue", "upload", "race", "download"]
 class Plan:
     """How a job is cut up: `slices` of the inner dimension, each a group of m × n blocks.
 
+    The groups are coded and computed separately, and their products are added.
+
     Attributes:
-        code: With every field set. Passing it to a job asks for the fixed code of that size.
-        parity: In a fixed code, each group's extra tasks. With tiles, the most that run at once.
-        tiled: Whether workers take the blocks as they come free, with parity only over the last.
+        code: The job's code, with every field set. Passing it to a job asks for the fixed code of that size.
+        parity: In a fixed code, how many extra tasks each group has. With tiles, the most extra tasks that
+            run at once.
+        tiled: Whether the blocks are tiles that workers take as they come free, with parity only over the
+            last ones.
         symmetric: Whether only the tiles on and above the diagonal are computed.
-        expected_seconds: The planner's estimate of the race's time on a calm pool.
-        expected_bytes: Its estimate of the bytes to and from the workers.
-        products: For a batch, how many. Each of the `slices` is then one or more of them.
+        expected_seconds: The planner's estimate of the race's time if no worker is slow or fails.
+        expected_bytes: The planner's estimate of the bytes to and from the workers.
+        products: How many products a batch has, or 1 for any other job. In a batch, each of the `slices` is
+            one or more whole products.
     """
 
     code: Code
@@ -43,7 +48,7 @@ class Plan:
 
     @classmethod
     def from_proto(cls, message: pb.Plan) -> "Plan | None":
-        """None if the message is unset."""
+        """Build a plan from its protobuf message, or return None if the message is unset."""
         if not message.slices:
             return None
         code = code_from_proto(message.code)
@@ -64,7 +69,10 @@ class Plan:
         return (self.m * (self.m + 1) // 2 if self.symmetric else self.m * self.n) * self.slices
 
     def left_behind(self, task: "TaskReport") -> bool:
-        """Whether a task straggled. Some tile is always the last, so a tile must also have been late."""
+        """Return whether a task straggled: it was late, or the race of a fixed code ended without it.
+
+        With tiles, being cancelled is not enough, since some tile is always the last.
+        """
         return task.late or (task.fate == "cancelled" and not self.tiled)
 
     def __str__(self) -> str:
@@ -81,17 +89,19 @@ class Plan:
 
 @dataclass(frozen=True)
 class TaskReport:
-    """One task. Times count from when the master received the job.
+    """What happened to one task, which is one worker's product.
+
+    Times count from when the master received the job.
 
     Attributes:
-        group: The slice that it belongs to.
-        index: Its row of the generator, which for a plain block is j·n + l.
-        raw: Whether it is a plain block rather than parity.
-        refill: Whether it was added during the race.
-        fate: "won" if its result passed the check, "cancelled" if the race ended without it, "failed" if
-            its worker died or refused it, "rejected" if its result was wrong.
-        late: Whether it was late against its peers, or its worker fell silent.
-        sent_fraction: How much of its operands was sent.
+        group: Which of the plan's `slices` the task belongs to.
+        index: The task's row of the code's generator matrix, which for plain block (j, l) is j·n + l.
+        raw: Whether the task computes a plain, uncoded block rather than parity.
+        refill: Whether the task was added during the race.
+        fate: "won" if its result passed the check, "cancelled" if the race ended without it, "failed" if its
+            worker died or refused it, "rejected" if its result was wrong, and "running" until it ends.
+        late: Whether the task was late compared with the others, or its worker fell silent.
+        sent_fraction: How much of the task's operands was sent, from 0 to 1.
     """
 
     group: int
@@ -108,12 +118,12 @@ class TaskReport:
 
     @classmethod
     def from_proto(cls, message: pb.TaskReport) -> "TaskReport":
-        """Read the schema's form."""
+        """Build a task's report from its protobuf message."""
         return cls(**_values(cls, message, fate=pb.Fate.Name(message.fate).removeprefix("FATE_").lower()))
 
     @property
     def kind(self) -> str:
-        """One word for it: "raw", "parity" or "refill"."""
+        """The kind of task in one word, which is "raw" (a plain block), "parity" or "refill"."""
         return "refill" if self.refill else "raw" if self.raw else "parity"
 
 
@@ -122,14 +132,18 @@ class Report:
     """What happened to a job. Print it for a summary.
 
     Attributes:
-        plan: None if the job needed no workers.
+        plan: How the job was cut up, or None if it needed no workers.
         recovered_blocks: How many blocks were decoded from parity.
-        error_estimate: The largest error to expect in an entry, over its row's and column's norms.
-        condition_number: Of the generator rows that were used, at unit length. One if nothing was decoded.
+        error_estimate: The largest error to expect in an entry, divided by the norms of its row of `a` and
+            its column of `b`.
+        condition_number: The condition number of the generator rows that were used, each scaled to unit
+            length. It is 1 if nothing was decoded.
         check_seconds: CPU time that the master spent checking results.
         shared_bytes_with_client: How many of the bytes from and to the client went through shared memory.
-        shared_bytes_with_workers: The same for the workers. The rest went through gRPC.
-        bytes_between_workers: Of blocks that workers passed on, which `bytes_to_workers` leaves out.
+        shared_bytes_with_workers: How many of the bytes to and from the workers went through shared memory.
+            The rest went through gRPC.
+        bytes_between_workers: Bytes of blocks that workers relayed to each other, which `bytes_to_workers`
+            leaves out.
         tasks_omitted: How many of the last tasks are missing from `tasks`, since a reply has at most 4 MiB.
     """
 
@@ -156,7 +170,7 @@ class Report:
 
     @classmethod
     def from_proto(cls, message: pb.Report) -> "Report":
-        """Read the schema's form."""
+        """Build a report from its protobuf message."""
         tasks = tuple(map(TaskReport.from_proto, message.tasks))
         return cls(**_values(cls, message, plan=Plan.from_proto(message.plan), tasks=tasks))
 
@@ -167,7 +181,7 @@ class Report:
 
     @property
     def decode_started_seconds(self) -> float:
-        """When the race ended."""
+        """The time at which the race ended, counted from when the master received the job."""
         return self.queue_seconds + self.upload_seconds + self.race_seconds
 
     @property
@@ -186,13 +200,13 @@ class Report:
         return sorted({task.worker for task in self.tasks if task.fate == "rejected"})
 
     def to_dict(self) -> dict[str, Any]:
-        """The report for `json.dump`. Infinity, which JSON lacks, becomes the string "inf"."""
+        """Return the report as a dict for `json.dump`. Infinity, which JSON lacks, becomes "inf"."""
         derived = ("total_seconds", "stragglers", "failed_workers", "wrong_workers")
         values = asdict(self) | {name: getattr(self, name) for name in derived}
         return {k: str(v) if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()}
 
     def summary(self) -> list[tuple[str, str]]:
-        """What printing it shows, as labels and text."""
+        """Return the lines that printing the report shows after the job's id, as (label, text) pairs."""
         lines = [("plan", str(self.plan or "none: no worker was needed"))]
         if self.plan:
             refills = sum(task.refill for task in self.tasks)
@@ -245,7 +259,12 @@ class Report:
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a job stands. If the master is lost and the job retried, it starts again with a new id."""
+    """Where a running job stands, as given to a `progress` callback.
+
+    `upload_bytes` and `download_bytes` are the totals to move, and `uploaded_bytes` and `downloaded_bytes`
+    are how much has moved so far. If the master is lost and the job is retried, progress starts again with a
+    new `job_id`.
+    """
 
     job_id: str
     phase: Phase
@@ -259,7 +278,10 @@ class Progress:
 
     @classmethod
     def from_proto(cls, message: pb.Progress, earlier: Sequence[TaskReport] = ()) -> "Progress":
-        """Read the schema's form, which leaves out the byte counts and may hold only changes to `earlier`."""
+        """Build the progress from its protobuf message, which has no byte counts.
+
+        The message may hold only the tasks that have changed. `earlier` supplies the rest.
+        """
         phase = cast(Phase, pb.Phase.Name(message.phase).removeprefix("PHASE_").lower())
         tasks = list(earlier)
         for position, task in zip(message.positions or itertools.count(), message.tasks, strict=False):
@@ -277,6 +299,7 @@ class Result(NamedTuple):
 
 
 def _traffic(size: int, shared: int, peer: str) -> str:
+    """Describe the bytes exchanged with a peer, and how many of them went through shared memory."""
     road = (
         "gRPC"
         if not shared
@@ -288,5 +311,9 @@ def _traffic(size: int, shared: int, peer: str) -> str:
 
 
 def _values(kind: type[TaskReport | Report], message: object, **converted: object) -> dict[str, Any]:
+    """Read a dataclass's fields from the message's fields of the same names, with strings made printable.
+
+    `converted` gives the values of the fields that cannot be copied as they are.
+    """
     values = {each.name: getattr(message, each.name) for each in fields(kind)} | converted
     return {k: printable(v, 500) if isinstance(v, str) else v for k, v in values.items()}

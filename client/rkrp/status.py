@@ -13,15 +13,18 @@ from rkrp_runtime.logs import printable
 
 @dataclass(frozen=True)
 class WorkerStatus:
-    """One worker, since the master first met it. Only a "live" one gets tasks.
+    """What the master knows of one worker. Only a worker whose state is "live" gets tasks.
+
+    The counts of ended tasks run from when the master first met the worker.
 
     Attributes:
-        flops_per_second: Its speed on recent large tasks, or zero if it had none.
+        flops_per_second: The worker's speed on recent large tasks, or zero if it had none.
         won: Tasks whose results passed the check.
         lost: Tasks that were cancelled because others finished first.
-        failed: Tasks that it died on or refused.
+        failed: Tasks that the worker died on or refused.
         rejected: Tasks whose results were wrong.
-        road: The best way by which blocks reach it: "shared", "relayed", "kept" or "carried".
+        road: The best data path by which blocks reach the worker. They are "shared" through memory, "relayed"
+            by other workers, "kept" in its cache once the master has sent them, or "carried" with each task.
     """
 
     name: str
@@ -38,7 +41,7 @@ class WorkerStatus:
 
     @classmethod
     def from_proto(cls, message: pb.WorkerStatus) -> "WorkerStatus":
-        """Read the schema's form."""
+        """Build a worker's status from its protobuf message."""
         values = {field.name: getattr(message, field.name) for field in fields(cls)}
         values["state"] = pb.WorkerState.Name(message.state).removeprefix("WORKER_STATE_").lower()
         values |= {name: printable(values[name], 100) for name in ("name", "id", "address", "road")}
@@ -50,11 +53,12 @@ class StoredStatus:
     """One stored matrix, and the workers that hold its shares now.
 
     Attributes:
-        size_bytes: What it counts against the master's budget.
-        durable: Whether it is in the master's data folder.
-        transposed_holders: Those of the second set of shares, which its transpose gets on first use.
-        share_bytes: What both sets take of the workers' memory.
-        nonzeros: None if it is dense.
+        size_bytes: How much the matrix counts against the master's limit on stored bytes.
+        durable: Whether the matrix is in the master's data folder, and so outlives the master.
+        transposed_holders: The workers that hold the second set of shares, which the transpose gets when it
+            is first used.
+        share_bytes: How much of the workers' memory both sets of shares take.
+        nonzeros: How many entries a sparse matrix stores, or None if the matrix is dense.
     """
 
     id: str
@@ -71,7 +75,7 @@ class StoredStatus:
 
     @classmethod
     def from_proto(cls, message: pb.StoredMatrix) -> "StoredStatus":
-        """Read the schema's form."""
+        """Build a stored matrix's status from its protobuf message."""
         return cls(
             id=message.id,
             shape=(message.rows, message.cols),
@@ -89,7 +93,7 @@ class StoredStatus:
 
 @dataclass(frozen=True)
 class Status:
-    """The master's view.
+    """A snapshot of a master's workers, jobs and stored matrices.
 
     Attributes:
         unreachable: Each listed name or address at which no worker has answered, with the reason.
@@ -109,7 +113,7 @@ class Status:
 
     @classmethod
     def from_proto(cls, message: pb.GetStatusResponse) -> "Status":
-        """Read the schema's form, with worker-2 before worker-10."""
+        """Build the status from its protobuf message, with workers by name, worker-2 before worker-10."""
         workers = map(WorkerStatus.from_proto, message.workers)
         return cls(
             workers=tuple(sorted(workers, key=lambda w: re.sub(r"\d+", lambda n: n[0].zfill(20), w.name))),
@@ -124,5 +128,5 @@ class Status:
 
     @property
     def live_workers(self) -> int:
-        """How many workers get tasks."""
+        """The number of workers that are live, and so get tasks."""
         return sum(worker.state == "live" for worker in self.workers)

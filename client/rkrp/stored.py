@@ -22,9 +22,12 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 _RELEASE_SECONDS = 5.0
+"""How long `release` waits for the master to confirm. A judgement; ending the call frees the matrix too."""
 
 
 class _Owner(Protocol):
+    """The methods of `Client` that a stored matrix uses. Importing `Client` here would make a cycle."""
+
     def matmul(
         self, a: Any, b: Any, *, deadline: float | None = ..., tolerance: float | None = ...
     ) -> Any: ...
@@ -35,7 +38,16 @@ class _Owner(Protocol):
 
 
 class Lease:
-    """The open call that a matrix with no name lasts as long as. Its transposes share it."""
+    """Holds the open call that keeps an unnamed matrix on the master.
+
+    The master drops the matrix when the call ends, as it does when the lease is garbage-collected. A matrix
+    shares one lease with its transposes and conjugates.
+
+    Attributes:
+        released: Whether `release` has been called.
+        _owner: The id of the process that made the call. Only that process may end it.
+        _hang_up: Ends the call, at most once.
+    """
 
     def __init__(self, channel: Channel, stored_id: str, call: Any) -> None:
         self.released = False
@@ -43,7 +55,10 @@ class Lease:
         self._hang_up = weakref.finalize(self, _hang_up, call, self._owner)
 
     def release(self) -> None:
-        """Return once the master has dropped the matrix. In a fork, do nothing."""
+        """Have the master drop the matrix, wait for it to confirm, and end the call.
+
+        A failure to confirm is ignored. In a forked child this does nothing.
+        """
         if self._owner == os.getpid() and not self.released:
             self.released = True
             with contextlib.suppress(Error):
@@ -58,20 +73,22 @@ class StoredMatrix(Handle):
 
     Use it on either side of `@` or of a client's product, or give it to SciPy's solvers.
 
-    One with no name is released by `release`, at the end of a `with` block, when it and its transposes are
-    garbage-collected, and when its client closes or dies. Another process, which gets it by a fork or a
-    pickle, can use it until then, and never releases it. A named one stays until it is deleted or replaced.
+    A matrix with no name is released by `release`, at the end of a `with` block, when it and its transposes
+    are garbage-collected, and when its client closes or dies. Another process, which gets it by a fork or a
+    pickle, can use it until then, and never releases it. A named matrix stays until it is deleted or
+    replaced.
 
     Attributes:
-        id: What the master calls it.
-        name: None if it has none.
-        shape: A product with a vector is a vector.
-        dtype: Of its entries.
-        sparse: Whether it is.
+        id: The master's identifier for the matrix.
+        name: The name that it was stored under, or None.
+        shape: Its shape. A kept product with a vector is a vector, and has one dimension.
+        dtype: The NumPy type of its entries.
+        sparse: Whether it is stored as a sparse matrix.
         code: The code of its shares, with every field set.
         inner_axis: The labels that its columns had, which a labelled right operand is aligned with.
     """
 
+    # Makes NumPy hand `array @ stored` to `__rmatmul__`.
     __array_ufunc__ = None
 
     def __init__(self, client: _Owner, held: Held, name: str, lease: Lease | None) -> None:
@@ -86,12 +103,12 @@ class StoredMatrix(Handle):
 
     @property
     def ndim(self) -> int:
-        """2, or 1 for a vector."""
+        """The number of dimensions, which is 2, or 1 for a vector."""
         return len(self.shape)
 
     @property
     def T(self) -> StoredMatrix:
-        """Its transpose. Nothing moves until that is first multiplied, when it gets shares of its own."""
+        """The transpose. No data moves until it is first multiplied, when it gets shares of its own."""
         held = self._held
         turned = not held.transposed and self.ndim == 2
         rows, columns = (replace(axis, dimensions=axis.dimensions[::-1]) for axis in held.axes[::-1])
@@ -99,34 +116,41 @@ class StoredMatrix(Handle):
 
     @property
     def H(self) -> StoredMatrix:
-        """Its conjugate transpose, which uses the shares of `T`."""
+        """The conjugate transpose, which uses the shares of `T`."""
         return self.T.conj()
 
     def conj(self) -> StoredMatrix:
-        """Its complex conjugate."""
+        """Return the complex conjugate, as a view of the same stored matrix."""
         return self._view(
             replace(self._held, conjugated=not self._held.conjugated and self.dtype.kind == "c")
         )
 
     def fetch(self, *, out: Any = None, deadline: float | None = None) -> Any:
-        """Return its entries, in `out` if that is given. A sparse matrix comes back as a `csr_array`."""
+        """Return the entries, in `out` if that is given. A sparse matrix comes back as a `csr_array`."""
         return self._client.fetch(self, out=out, deadline=deadline)
 
     def release(self) -> None:
-        """Free the master's copy and the workers' shares, unless it has a name. Twice is harmless."""
+        """Free the master's copy and the workers' shares, unless the matrix has a name.
+
+        Calling this twice is harmless.
+        """
         if self._lease:
             self._lease.release()
 
     def delete(self) -> None:
-        """Free them even if it has a name, and remove its files. Twice is harmless."""
+        """Free the master's copy and the workers' shares, even of a named matrix, and remove its files.
+
+        Calling this twice is harmless.
+        """
         self._client.delete(self)
 
     def as_linear_operator(
         self, *, deadline: float | None = None, tolerance: float | None = None
     ) -> LinearOperator[Any]:
-        """The matrix and its adjoint for SciPy's iterative solvers, with these options for each product.
+        """Return the matrix and its adjoint as a `LinearOperator`, for SciPy's iterative solvers.
 
-        SciPy drops the labels of what it is given, so vectors go by position.
+        `deadline` and `tolerance` apply to each product. SciPy drops the labels of what it is given, so
+        vectors are matched by position.
         """
         from scipy.sparse.linalg import LinearOperator
 
@@ -141,11 +165,11 @@ class StoredMatrix(Handle):
         )
 
     def matvec(self, x: Any) -> Any:
-        """`self @ x`, by the name that SciPy looks for."""
+        """Return `self @ x`. SciPy looks for a method of this name."""
         return self @ x
 
     def rmatvec(self, x: Any) -> Any:
-        """`self.H @ x`, likewise."""
+        """Return `self.H @ x`. SciPy looks for a method of this name."""
         return self.H @ x
 
     rmatmat = rmatvec

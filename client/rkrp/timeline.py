@@ -18,10 +18,10 @@ __all__ = ["check_output", "save", "svg"]
 
 
 def save(path: str | os.PathLike[str], report: Report, *, notes: dict[str, str] | None = None) -> None:
-    """Write the picture atomically, as .svg or, with the `plot` extra, as .png.
+    """Write a report's timeline to a file atomically, as .svg or, with the `plot` extra, as .png.
 
     Args:
-        notes: Words to put at the end of some workers' rows, by name, in place of their tasks' fates.
+        notes: Text to put at the end of some workers' rows, by worker name, in place of their tasks' fates.
     """
     suffix = _format(path)
     with atomic_path(path) as temporary:
@@ -34,7 +34,7 @@ def save(path: str | os.PathLike[str], report: Report, *, notes: dict[str, str] 
 
 
 def svg(report: Report, *, notes: dict[str, str] | None = None) -> str:
-    """The picture as an SVG document. Each bar has a tooltip. `notes` is as for `save`."""
+    """Return a report's timeline as an SVG document, with a tooltip on each bar. `notes` is as for `save`."""
     return document(lay_out(report, notes or {}))
 
 
@@ -45,6 +45,7 @@ def check_output(path: str | os.PathLike[str]) -> None:
 
 
 def _format(path: str | os.PathLike[str]) -> str:
+    """Return the path's suffix, or raise `InvalidArgumentError` if that format cannot be written."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".svg", ".png"):
         raise InvalidArgumentError(f"{path}: a timeline's suffix must be .svg or .png")
