@@ -15,14 +15,16 @@ import numpy as np
 from rkrp.files.source import Array, Source, Variable, dimensions, quote
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+"""The attributes that ask a reader to rescale or mask the stored values. They are ignored, with a note."""
 _DEEPEST_GROUP = 32
+"""How many levels of nested Zarr groups are searched for arrays. It is a judgement, meant to be ample."""
 
 
 def read_hdf5(source: Source, stream: IO[bytes]) -> Array:
     h5py = source.library("h5py", "hdf5", "an HDF5 file")
     variables = {}
 
-    def visit(name: str, node: Any) -> None:  # which follows no link to another file
+    def visit(name: str, node: Any) -> None:  # visititems follows no link to another file.
         if isinstance(node, h5py.Dataset) and node.shape is not None:
             variables[name] = _variable(source, node, partial(read_dataset, source, node))
 
@@ -32,7 +34,7 @@ def read_hdf5(source: Source, stream: IO[bytes]) -> Array:
 
 
 def read_dataset(source: Source, dataset: Any) -> Array:
-    """One of HDF5's."""
+    """Read an HDF5 dataset, unless it or a chunk is over the size limit, or its values are in other files."""
     if dataset.external or dataset.is_virtual:
         raise source.error("keeps its values in other files, which are never read")
     for shape in (dataset.shape, dataset.chunks or ()):
@@ -58,16 +60,19 @@ def read_zarr(source: Source, zipped: bool = False) -> Array:
             if isinstance(member, zarr.Array):
                 yield name, _variable(source, member, partial(read, member))
 
-    # A store of our own making, or Zarr would take some paths for URLs.
+    # The store is built here because Zarr, given a bare path, would take some paths for URLs.
     path, stores = Path(source.path), zarr.storage
     store = stores.ZipStore(path, mode="r") if zipped else stores.LocalStore(path, read_only=True)
     with store, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of files that are no part of the store
+        warnings.simplefilter("ignore")  # Zarr warns of files that are no part of the store.
         return _chosen(source, dict(walk(zarr.open(store, mode="r"))))
 
 
 def _check_blosc(source: Source, folder: Path) -> None:
-    """Blosc trusts the length in a chunk's header, and reads past the end of one that is cut short."""
+    """Raise if a chunk's file is shorter than its Blosc header claims.
+
+    Blosc trusts the length in the header, and would read past the end of a chunk that is cut short.
+    """
     for chunk in folder.rglob("*[0-9]"):
         if chunk.is_file():
             with chunk.open("rb") as file:
@@ -106,6 +111,8 @@ def read_safetensors(source: Source, stream: IO[bytes]) -> Array:
 
 
 def _variable(source: Source, node: Any, read: Any) -> Variable:
+    """Describe an HDF5 dataset or a Zarr array as a `Variable` that calls `read` for its values."""
+
     def read_plain() -> Any:
         if packing := [name for name in _PACKING if name in node.attrs]:
             source.note(f"read the values as they are stored, and ignored {' and '.join(packing)}")
@@ -116,6 +123,7 @@ def _variable(source: Source, node: Any, read: Any) -> Variable:
 
 
 def _chosen(source: Source, variables: dict[str, Variable]) -> Array:
+    """Read the chosen variable, in native byte order. Slashes around its name are optional."""
     if source.name and source.name not in variables:
         source.name = source.name.strip("/")
     array: Array = source.choose(variables)

@@ -12,11 +12,19 @@ from rkrp.files.rows import Row
 from rkrp.files.source import Array, Source, quote
 
 _SAMPLE_ROWS = 200
+"""How many rows are looked at to tell labels from data. Each is converted to text.
+
+The value is a judgement, not a measured optimum.
+"""
 _BYTES_FOR_EACH = 4
-"""Of a file when it is unpacked, for each byte of the size limit. Labels take room too."""
+"""How many bytes a file may unpack to, for each byte of the size limit.
+
+It is above 1 because labels take room too. The value is a judgement.
+"""
 
 
 def read(source: Source, stream: IO[bytes], *, parquet: bool) -> Array:
+    """Read a Parquet or Feather table as a matrix, and fill in the labels that `source.namings` asks for."""
     arrow = source.library("pyarrow", "parquet", "a Parquet file" if parquet else "a Feather file")
     table = _parquet(source, stream) if parquet else _feather(source, arrow, stream)
     table.validate(full=True)
@@ -53,7 +61,7 @@ def read(source: Source, stream: IO[bytes], *, parquet: bool) -> Array:
 
 
 def _index_first(source: Source, arrow: Any, table: Any) -> tuple[list[str], list[Any], int]:
-    """The names and the columns, and how many of them are the index that pandas wrote."""
+    """Return the names and the columns, with pandas' index first, and how many columns the index takes."""
     described = (table.schema.pandas_metadata or {}).get("index_columns", [])
     named = list(zip(table.column_names, table.columns, strict=True))
     index, data = ([pair for pair in named if (pair[0] in described) == side] for side in (True, False))
@@ -62,13 +70,15 @@ def _index_first(source: Source, arrow: Any, table: Any) -> tuple[list[str], lis
     if index:
         source.note("skipped the index; columns are numbered without it")
     elif 0 in source.namings and described and isinstance(ends := described[0], dict):
-        # Of a range, only the ends are stored. They outlive a filter that pandas did not apply.
+        # A RangeIndex is stored only as its ends and step. Those go stale if something other than pandas
+        # has filtered the rows, so its length is checked.
         labels = range(ends["start"], ends["stop"], ends["step"])
         index = [("", arrow.array(labels))] if len(labels) == table.num_rows else []
     return [name for name, _ in index + data], [column for _, column in index + data], len(index)
 
 
 def _parquet(source: Source, stream: IO[bytes]) -> Any:
+    """Read a Parquet file as an Arrow table, once its metadata has passed the size limit."""
     file = import_module("pyarrow.parquet").ParquetFile(stream)
     groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
     values = sum(group.column(at).num_values for group in groups for at in range(group.num_columns))
@@ -79,8 +89,9 @@ def _parquet(source: Source, stream: IO[bytes]) -> Any:
 
 
 def _feather(source: Source, arrow: Any, stream: IO[bytes]) -> Any:
+    """Read a Feather file as an Arrow table, checking the size limit as it is unpacked."""
     data = arrow.py_buffer(b"".join(source.pieces(stream, _BYTES_FOR_EACH)))
-    if data[:4].to_pybytes() == b"FEA1":  # which is never compressed
+    if data[:4].to_pybytes() == b"FEA1":  # Feather version 1, which is never compressed
         return import_module("pyarrow.feather").read_table(arrow.BufferReader(data))
     fragment = import_module("pyarrow.dataset").IpcFileFormat().make_fragment(data)
     _check_rows(source, fragment.count_rows(), fragment.physical_schema)
@@ -93,6 +104,8 @@ def _feather(source: Source, arrow: Any, stream: IO[bytes]) -> Any:
 
 
 def _check_rows(source: Source, rows: int, schema: Any) -> None:
+    """Raise if the columns of fixed width alone would be over the size limit, at this many rows."""
+
     def width(kind: Any) -> int:
         try:
             return int(
@@ -105,7 +118,7 @@ def _check_rows(source: Source, rows: int, schema: Any) -> None:
 
 
 def _is_numeric(arrow: Any, kind: Any) -> bool:
-    """A list, such as an embedding, stands for so many columns."""
+    """Return whether an Arrow type holds numbers. A list of numbers, such as an embedding, counts."""
     types, kind = arrow.types, getattr(kind, "value_type", kind)
     return any(
         test(kind) for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
@@ -117,6 +130,10 @@ def _cells(column: Any) -> list[str]:
 
 
 def _values(source: Source, arrow: Any, column: Any, what: str) -> Array:
+    """Convert a column to a matrix: one column wide, or as wide as its lists are long.
+
+    Raises on a null, or on lists of different lengths. `what` names the column in those errors.
+    """
     if arrow.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     column = getattr(column, "storage", column)  # A tensor is stored as a list.

@@ -1,4 +1,8 @@
-"""Writing a file so that a failure or Ctrl-C leaves the earlier one whole."""
+"""Writing a file so that a failure or Ctrl-C leaves the earlier one whole.
+
+The content goes to a temporary file in the target's folder, which is synced and then renamed over the target.
+A pipe or a device cannot be replaced, so the finished temporary file is copied into it instead.
+"""
 
 import errno
 import io
@@ -22,7 +26,7 @@ _STANDARD_DESCRIPTORS = {Path(STANDARD_OUTPUT): 1, Path(STANDARD_ERROR): 2}
 
 
 def is_stream(path: StrPath) -> bool:
-    """Whether a path is a pipe, a device or an open descriptor, which can be written but not replaced."""
+    """Return whether a path is a pipe, a device or an open descriptor, which cannot be replaced."""
     if Path(path) in _STANDARD_DESCRIPTORS:
         return True
     try:
@@ -33,7 +37,7 @@ def is_stream(path: StrPath) -> bool:
 
 
 def is_standard_output(path: StrPath) -> bool:
-    """Whether a path is a name for standard output, or the file that standard output is redirected to."""
+    """Return whether a path names standard output, or the file that standard output is redirected to."""
     if is_stream(path):
         return _descriptor(Path(path)) == 1
     try:
@@ -43,7 +47,10 @@ def is_standard_output(path: StrPath) -> bool:
 
 
 def _descriptor(path: Path) -> int | None:
-    """The descriptor that a path such as /dev/stdout stands for, even if it is redirected to a file."""
+    """Return the descriptor that a path such as /dev/stdout stands for, or None for any other path.
+
+    It is found even if the descriptor is redirected to a file.
+    """
     if path in _STANDARD_DESCRIPTORS:
         return _STANDARD_DESCRIPTORS[path]
     while not (path.name.isdecimal() and path.parent.resolve() == Path("/dev/fd").resolve()):
@@ -61,9 +68,10 @@ def check_writable(path: StrPath) -> None:
 
 @contextmanager
 def atomic_path(path: StrPath) -> Iterator[Path]:
-    """Give a temporary path, with the same suffix, that replaces `path` if the block succeeds.
+    """Yield a temporary path, with the same suffix, that replaces `path` if the `with` block succeeds.
 
-    The file keeps its permissions, and a symbolic link its target. A pipe or device gets a copy.
+    The file keeps its permissions. If `path` is a symbolic link, its target is replaced. A pipe or a device
+    gets a copy of the content.
     """
     with explained(path), _temporary(path) as temporary:
         yield temporary
@@ -84,7 +92,7 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
 
 @contextmanager
 def explained(path: StrPath) -> Iterator[None]:
-    """Raise a failure to write as an error that names the path."""
+    """Turn a failure to write into an InvalidArgumentError that names the path."""
     try:
         yield
     except BrokenPipeError:  # The reader has had enough, as `head` does. That is not the path's fault.
@@ -97,9 +105,10 @@ def explained(path: StrPath) -> Iterator[None]:
 
 
 class FailingLate(io.FileIO):
-    """Raises a failure to write only when it is closed.
+    """A file that raises a failure to write only when it is closed.
 
-    On seeing one, HDF5 can crash the interpreter, and NumPy's zip archive prints a traceback.
+    On seeing such a failure, HDF5 can crash the interpreter, and NumPy's zip archive prints a traceback. So
+    the failure is kept in `_failure`, and later writes are dropped but reported as complete.
     """
 
     _failure: OSError | None = None
@@ -129,7 +138,10 @@ class FailingLate(io.FileIO):
 
 @contextmanager
 def _temporary(path: StrPath) -> Iterator[Path]:
-    """An empty file from which `path` can be made. It is gone after the block."""
+    """Yield an empty temporary file in which to prepare `path`, and delete it if it is still there after.
+
+    Raises if `path` is a folder or is read-only.
+    """
     if "\0" in os.fspath(path):
         raise InvalidArgumentError(f"{path!r} is not a path")
     if Path(path).is_dir() or os.fspath(path).endswith(os.sep):
@@ -153,6 +165,7 @@ def _temporary(path: StrPath) -> Iterator[Path]:
 
 
 def _pour(temporary: Path, target: Path) -> None:
+    """Copy the finished temporary file into a pipe, a device or an open descriptor."""
     # Opening a redirected /dev/stdout afresh would empty the file, or lose the shell's place in it.
     descriptor = _descriptor(target)
     if sys.stdout is not None:

@@ -1,4 +1,4 @@
-"""How numbers are spelled."""
+"""Parsing the text of a table's cells as numbers, in the spellings of many programs and locales."""
 
 import cmath
 import re
@@ -15,6 +15,7 @@ Number = int | float | complex
 MISSING = re.compile(
     r"|[?.*-]|--+|[–—]|n/?a|n\.a\.|<na>|\\N|null|none|missing|#(n/a|nv|[a-z/0]+!|name\?|#+)", re.IGNORECASE
 )
+"""The spellings of a missing value, including an empty cell and a spreadsheet's errors."""
 
 OUT_OF_RANGE = "is out of range: it is too large for float64"
 
@@ -30,10 +31,11 @@ _GROUPED = {
     )
     for mark, gaps in ((".", ","), (",", "."))
 }
+"""For each decimal mark, the pattern of a number whose digits are grouped in thousands, as in 1,234.5."""
 
 
 def parse(cell: str, decimal: str) -> Number | None:
-    """The value of a stripped cell, or None if it is not a number with this decimal mark.
+    """Return the value of a stripped cell, or None if it is not a number with this decimal mark.
 
     `float` alone would not do: it takes 1_000, and turns 1e999 into infinity.
     """
@@ -63,12 +65,12 @@ def parse(cell: str, decimal: str) -> Number | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number with either decimal mark, in range or not."""
+    """Return whether a cell is a number with either decimal mark, in range or not."""
     return _is_real(cell) or parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
 def overflows(cell: str) -> bool:
-    """Whether a cell that `parse` refuses is a number all the same."""
+    """Return whether a cell is spelled as a real number, but is too large for float64."""
     return _is_real(cell) and all(parse(cell, mark) is None for mark in ".,")
 
 
@@ -78,7 +80,7 @@ def _is_real(cell: str) -> bool:
 
 
 def loadtxt(lines: list[str], dtype: Any, **options: Any) -> Array | None:
-    """NumPy's fast reader, or None if it stumbles or drops a line."""
+    """Read lines with NumPy's fast reader, or return None if it fails or drops a line."""
     if not all(map(str.isascii, lines)):  # NumPy splits 1 000 at a no-break space, and misreads others.
         lines = [line.encode("ascii", "replace").decode() for line in lines]
     with warnings.catch_warnings():

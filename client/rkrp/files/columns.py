@@ -1,4 +1,4 @@
-"""From the columns that a user asks for to their positions."""
+"""Resolving the names, indices and ranges of the `columns` option to positions."""
 
 import csv
 import operator
@@ -9,7 +9,7 @@ from rkrp.files.source import Source, listing, quote
 
 
 def select_columns(source: Source, width: int, names: Sequence[str] = ()) -> list[int]:
-    """The positions of `source.columns` among `width` columns, in the order asked for."""
+    """Return the positions of `source.columns` among `width` columns, in the order asked for."""
     wanted = source.columns
     if wanted is None:
         return list(range(width))
@@ -27,6 +27,7 @@ def select_columns(source: Source, width: int, names: Sequence[str] = ()) -> lis
 
 
 def _span(source: Source, item: int | str, width: int, names: Sequence[str]) -> range:
+    """Return the positions that one name, index or inclusive range stands for. The caller checks bounds."""
     if not isinstance(item, str):
         if isinstance(item, bool) or not hasattr(item, "__index__"):
             raise source.error(f"a column is a name, an index or a range, not {item!r}")

@@ -1,6 +1,7 @@
-"""Which of a table's columns make the matrix, when some of them may only label its rows.
+"""Choosing which of a table's columns make the matrix, when some of them may only label its rows.
 
-Text is left out, since it could not be multiplied. Numbers may be data, so they stay, with a note.
+Leading columns of text are left out, since they could not be multiplied. Numbers may be data, so they stay,
+with a note if they look like labels.
 """
 
 import re
@@ -18,10 +19,17 @@ _DATE_OR_RANGE = re.compile(r"\d+([-/.])\d+\1\d+.*|\d+[-/:]\d+.*|[(\[].+,.*[)\]]
 _NAME_OF_IDS = re.compile(r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|row|#)\.?)|.*[a-z]I[dD]|level_\d+")
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+")
 _MOST_COMPARED = 5
+"""How many columns, the first included, are compared to see if the first stands out as labels.
+
+The value is a judgement, not a measured optimum.
+"""
 
 
 def default_columns(source: Source, layout: Layout, rows: Sequence[Row], names: Sequence[str]) -> list[int]:
-    """The positions of those that were asked for, or else of all but the labels, judged from some rows."""
+    """Return the positions of the columns that were asked for, or else of all but the leading labels.
+
+    `rows` is a sample of the data, from which the labels are recognised.
+    """
 
     def cells(position: int) -> list[str]:
         return [row.cells[position] for row in rows if position < len(row.cells)]
@@ -57,11 +65,15 @@ def default_columns(source: Source, layout: Layout, rows: Sequence[Row], names: 
 
 
 def _if_header(source: Source) -> str:
+    """Return advice, to end a note, for a table in which no header was found."""
     return f", and found no header; if the first row is one, set {source.option('header')} to yes"
 
 
 def _may_be_labels(columns: list[list[str]], name: str, keys: list[tuple[str, ...]]) -> bool:
-    """Whether the first column stands out as ids or as an axis. `keys` are the rows' other labels."""
+    """Return whether the first of `columns` stands out from the others as ids or as an axis.
+
+    `name` is that column's name, and `keys` holds the labels that each row already has.
+    """
     cells, *others = columns
     if cells and _NAME_OF_IDS.fullmatch(name):
         return True
@@ -71,7 +83,7 @@ def _may_be_labels(columns: list[list[str]], name: str, keys: list[tuple[str, ..
         return True
     if not all(map(_WHOLE_NUMBER.fullmatch, cells)):
         return False
-    if keys:  # which repeat, so this may be their next level
+    if keys:  # The keys repeat, so this column may be their next level.
         return len(set(zip(keys, cells, strict=False))) == len(cells) > len(set(cells))
     fractions = not all(_WHOLE_NUMBER.fullmatch(cell) for column in others for cell in column)
     distinct, ordered = len(set(cells)) == len(cells), all(int(a) <= int(b) for a, b in pairwise(cells))

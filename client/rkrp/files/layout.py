@@ -1,4 +1,9 @@
-"""What a table's first rows say of its layout: titles, the header, row labels and empty margins.
+"""Inferring a table's layout from its first rows: titles, the header, row labels and empty margins.
+
+The rows that hold numbers give the table's width and its numeric columns. The data starts after the last row
+of text above the first row of numbers. One of the rows above it may be the header, and the rest are titles.
+Last, empty columns at the edges and the unnamed index of pandas or R are set aside. A position counts all of
+a row's cells from 0, including those.
 
 A row is dropped only on evidence. In doubt it counts as data, where any text in it is an error.
 """
@@ -13,31 +18,34 @@ from rkrp.files.rows import Row
 from rkrp.files.source import Source, quote
 
 _RULED_LINE = re.compile(r"(?=.*([-=_*])\1\1)[-=_*+|:\s]+")
+"""A line that is drawn with symbols, such as ----+---- under a header."""
 
 
 @dataclass
 class Layout:
+    """Where a table's data lies among its lines and cells."""
+
     first_line: int
-    """Where the data starts."""
+    """The number of the line on which the data starts."""
     width: int
-    """The cells in a typical row."""
+    """The number of cells in a typical row."""
     data: range
-    """The positions of the cells that are neither row labels nor margins."""
+    """The positions of the cells that are neither the index nor margins. Users number these from 0."""
     margins: list[int]
-    """The positions of the cells that are empty in every row."""
+    """The positions at either edge whose cells are empty in every row."""
     names: list[str]
-    """One for each position in `data`, or none."""
+    """The header's name for each position in `data`, or [] if there is no header."""
     numeric: list[int]
     """The positions at which most rows have numbers."""
     index: list[int]
-    """The positions of the row labels that pandas or R wrote."""
+    """The positions of the row labels that pandas or R wrote, which come before `data`."""
     row_names: list[int] = field(default_factory=list)
-    """The same, where they are in `data`: they are left out, but columns are numbered with them."""
+    """The positions of such labels that lie inside `data`: left out by default, but numbered as columns."""
     unnamed: int = 0
-    """How many leading cells have no name, if the row above the data is a header that lacks so many."""
+    """How many leading cells would have no name if the row above the data, being short, were the header."""
 
     def advice_to_leave_out(self, source: Source) -> str:
-        """How to select only the columns that hold numbers, as the end of a message."""
+        """Return advice, to end a message, on selecting only the numeric columns, or "" if none is simple."""
         numeric = set(self.numeric)
         marks = "".join("n" if position in numeric else " " for position in self.data)
         runs = [(run.start(), run.end() - 1) for run in re.finditer("n+", marks)]
@@ -47,6 +55,7 @@ class Layout:
 
 
 def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
+    """Infer the layout from a sample of the first rows, and note whatever is skipped or in doubt."""
     width, numeric = _numeric_columns(source, rows)
     start = _first_data_row(source, rows, width, numeric)
     above, body = rows[:start], rows[start:]
@@ -75,7 +84,7 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
         _check_first_row(source, body, numeric)
     if header is None and width > 1 and all(row.text.count('"') == 2 for row in body):
         numbered = counts_from(1, [row.cells[0] for row in body]) and all(row.text[0] == '"' for row in body)
-        row_names = [0] if numbered else []  # R quotes them, and no number
+        row_names = [0] if numbered else []  # R quotes its row numbers, and no other number.
     if (
         header
         and len(body) > 1
@@ -113,7 +122,7 @@ def find_layout(source: Source, rows: list[Row], delimiter: str) -> Layout:
 
 
 def _numeric_columns(source: Source, rows: list[Row]) -> tuple[int, list[int]]:
-    """The usual width of the rows that hold numbers, and the positions at which they do."""
+    """Return the usual width of the rows that hold numbers, and the positions at which they mostly do."""
     numbers = [[position for position, cell in enumerate(row.cells) if is_number(cell)] for row in rows]
     widths: Counter[int] = Counter()
     for row, positions in zip(rows, numbers, strict=True):
@@ -129,15 +138,22 @@ def _numeric_columns(source: Source, rows: list[Row]) -> tuple[int, list[int]]:
 
 
 def is_word(cell: str) -> bool:
+    """Return whether a cell has letters, and is neither a number nor the mark of a missing value."""
     return any(map(str.isalpha, cell)) and not is_number(cell) and not MISSING.fullmatch(cell)
 
 
 def _is_figure(cell: str) -> bool:
-    """Whether a cell is meant as a number, even if it is spelled like 5% or 1.2.3."""
+    """Return whether a cell is meant as a number, even if it is spelled like 5% or 1.2.3."""
     return any(map(str.isdigit, cell)) and not is_word(cell)
 
 
 def _first_data_row(source: Source, rows: list[Row], width: int, numeric: list[int]) -> int:
+    """Return the index in `rows` at which the data starts.
+
+    This finds the first clean row of numbers, and then moves up over the rows that are not plainly text, so
+    that a damaged first row is reported rather than skipped.
+    """
+
     def cells(row: Row) -> list[str]:
         return [row.cells[position] for position in numeric if position < len(row.cells)]
 
@@ -171,11 +187,12 @@ def _first_data_row(source: Source, rows: list[Row], width: int, numeric: list[i
 
 
 def counts_from(first: int, cells: list[str]) -> bool:
+    """Return whether the cells are the consecutive integers from `first` on."""
     return cells == [str(first + step) for step in range(len(cells))]
 
 
 def _heads_an_index(rows: list[Row]) -> bool:
-    """Whether a first row of numbers is a header all the same, as pandas' `,0,1,2` is."""
+    """Return whether the first row is a header although it holds numbers, as pandas' `,0,1,2` is."""
     corner, *names = rows[0].cells
     labels = [row.cells[0] for row in rows[1:]]
     if corner or not names or not labels or not all(labels):
@@ -190,7 +207,10 @@ def _heads_an_index(rows: list[Row]) -> bool:
 
 
 def _indented_header(above: list[Row], body: list[Row], width: int, delimiter: str) -> Row | None:
-    """Between spaces, pandas' empty names for the index show only as the header's indentation."""
+    """Return the header of a space-separated table that has an unnamed index, or None if there is none.
+
+    Between spaces, pandas' empty names for the index show only as the header's indentation.
+    """
     if delimiter != " " or not body:
         return None
     header, *rows = body if len(body[0].cells) < width else [*above[-1:], *body]
@@ -207,7 +227,7 @@ def _indented_header(above: list[Row], body: list[Row], width: int, delimiter: s
 def _find_header(
     source: Source, above: list[Row], body: list[Row], width: int, delimiter: str
 ) -> tuple[Row | None, list[str]]:
-    """The row that names the columns, and a name for each cell of a row."""
+    """Return the row of `above` that names the columns and a name for each position, or (None, [])."""
     if source.header is False or not above or not body:
         return None, []
     filled = max((i + 1 for row in body for i, cell in enumerate(row.cells[:width]) if cell), default=1)
@@ -239,7 +259,10 @@ def _find_header(
 
 
 def _check_first_row(source: Source, body: list[Row], numeric: list[int]) -> None:
-    """Speak up if the first row could be years or wavelengths, or the 0, 1, 2 that pandas writes as names."""
+    """Raise or leave a note if the first row of data could be a header of numbers.
+
+    Such a header may be years, wavelengths, or the 0, 1, 2 that pandas writes as names.
+    """
     first, *rest = ([row.cells[i] for i in numeric if i < len(row.cells)] for row in body)
     if not (rest and first):
         return
@@ -260,7 +283,7 @@ def _check_first_row(source: Source, body: list[Row], numeric: list[int]) -> Non
 
 
 def is_a_scale(cells: list[str]) -> bool:
-    """Whether they are three numbers or more, evenly spaced."""
+    """Return whether the cells are three or more distinct, evenly spaced numbers."""
     values = [value for cell in cells if isinstance(value := parse(cell.replace(",", "."), "."), int | float)]
     steps = [b - a for a, b in pairwise(values)]
     return len(values) == len(cells) > 2 and all(

@@ -1,4 +1,4 @@
-"""Which lines of a table are rows, and which are blank or comments."""
+"""Telling a table's rows from its blank lines and comments."""
 
 import csv
 import re
@@ -11,10 +11,24 @@ from rkrp.files.rows import BLANK, COMMENT, DELIMITERS, without_remark
 from rkrp.files.source import Source, quote
 
 _COMMENTS_KEPT = 1000
+"""How many of the latest comments are kept, to check whether one could be a row.
+
+The limit bounds memory, and its value is a judgement.
+"""
 
 
 class LineFilter:
-    """Takes out the lines that are not rows, and keeps count of them."""
+    """A filter that takes out the lines that are not rows, and remembers enough to report on them.
+
+    Attributes:
+        last_comment: The latest comment that came before any row of its batch, or line 0 if there is none. At
+            the top of a file it may hold the columns' names.
+        _skipped: For "blank line" and "comment", the number of the first such line and how many there were.
+        _octave_types: How many of Octave's "# name:" comments have been seen, one for each variable.
+        _last_row: The text of the latest row that was kept unchanged, for `_is_row` to compare with.
+        _marked_row: The first line that starts like a comment but was kept as a row.
+        _comments: The latest lines that were dropped as comments.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -26,6 +40,7 @@ class LineFilter:
         self._comments: deque[Line] = deque(maxlen=_COMMENTS_KEPT)
 
     def rows(self, batch: Batch) -> list[Line]:
+        """Return the lines of a batch that are rows, without any comments at their ends."""
         kept: list[Line] = []
         for line in batch.numbered():
             if line.number <= self.source.skip_lines:
@@ -46,7 +61,7 @@ class LineFilter:
         return kept
 
     def report(self, delimiter: str, width: int, columns: Sequence[int]) -> None:
-        """Tell what was skipped, and what could have been either a comment or a row of this table."""
+        """Note what was skipped, and what could have been either a comment or a row of this table."""
         for kind, (first, count) in self._skipped.items():
             self.source.note(f"skipped a {kind}" + (f", and {count - 1:,} more" if count > 1 else ""), first)
         option = self.source.option("comments")
@@ -61,7 +76,11 @@ class LineFilter:
                 break
 
     def _is_row(self, line: Line) -> bool:
-        """Whether the mark only begins a label, as in "% growth". Other marks more often take a row out."""
+        """Return whether a line that starts like a comment is a row with a label such as "% growth".
+
+        It must have the same form as the row above. Only "% " counts, since the other marks are more often
+        used to comment a row out.
+        """
         if self.source.comments or not re.match(r"% [^\W\d]", line.text):
             return False
         for delimiter in self.source.delimiter or DELIMITERS:
@@ -78,7 +97,10 @@ class LineFilter:
         self._skipped[kind] = first, count + 1
 
     def _check_octave(self, line: Line) -> None:
-        """Octave's text files say in comments where a variable starts and how it is laid out."""
+        """Raise if the comments show a text file of Octave's that is not one plain table.
+
+        Such files say in comments where each variable starts and how it is laid out.
+        """
         self._octave_types += line.text.startswith("# name: ")
         packed = re.match(r"# (ndims: \d|type: .*(sparse|diagonal|permutation|range))", line.text)
         if self._octave_types > 1 or (self._octave_types and packed):

@@ -1,4 +1,4 @@
-"""From bytes to numbered lines, in batches: the one place that knows of encodings and line endings."""
+"""Decoding bytes into batches of numbered lines: the one place that handles encodings and line endings."""
 
 import codecs
 import io
@@ -9,10 +9,23 @@ from typing import IO, NamedTuple
 from rkrp.files.source import Source
 
 _BATCH_CHARACTERS = 2**18
-_LINE_CHARACTERS = 2**28
-_CELL_LINES = 100
+"""The size of a batch, before it is extended to the end of a line.
 
-# UTF-32's marks come first because one of them starts with UTF-16's.
+Larger batches mean fewer calls to NumPy, but one odd cell sends its whole batch to the slow parser. The value
+is a judgement.
+"""
+_LINE_CHARACTERS = 2**28
+"""The longest line, which bounds the memory that a file with no line breaks takes.
+
+The value is a judgement, not a measured optimum.
+"""
+_CELL_LINES = 100
+"""How many more lines a batch takes in search of a closing quote, which may never come.
+
+The value is a judgement, not a measured optimum.
+"""
+
+# Byte-order marks. UTF-32's come first because one of them starts with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -28,7 +41,13 @@ class Line(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Whole lines, the first of which has the number `start`. `text` is all of them, for searching."""
+    """A run of whole lines.
+
+    Attributes:
+        start: The number of the first line, where the file's lines count from 1.
+        lines: The lines, without their endings.
+        text: The same lines as one string, for searching.
+    """
 
     start: int
     lines: list[str]
@@ -39,6 +58,7 @@ class Batch(NamedTuple):
 
 
 def _encoding(head: bytes, declared: str | None) -> str:
+    """Choose the encoding by the byte-order mark, or else as declared, or else by guessing from `head`."""
     if encoding := next((name for mark, name in _MARKS.items() if head.startswith(mark)), declared):
         return encoding
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
@@ -53,6 +73,7 @@ def _encoding(head: bytes, declared: str | None) -> str:
 
 
 def batches(source: Source, stream: IO[bytes]) -> Iterator[Batch]:
+    """Decode a stream and yield its lines in batches. Raises on a NUL byte or an overlong line."""
     encoding = _encoding(stream.read(2**16), source.encoding)
     stream.seek(0)
     start = 1

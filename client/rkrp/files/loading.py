@@ -1,4 +1,9 @@
-"""`load`: find the file, tell its format from its first bytes, and call the reader."""
+"""`load`: find the file, tell its format from its first bytes, and call that format's reader.
+
+The file is opened as a seekable stream, and decompressed on the fly if need be. A zip archive is a workbook,
+a .npz, a Zarr store, or else a set of files, of which one is chosen and read in the same way. Whatever
+matches no other format is read as delimited text.
+"""
 
 import bz2
 import gzip
@@ -26,10 +31,16 @@ _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+"""The function that opens each kind of compressed stream, by a pattern for its first bytes."""
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+"""The metadata files, any one of which marks a folder or a zip archive as a Zarr store."""
 _ZSTD = b"\x28\xb5\x2f\xfd"
 _TEXT_BYTES_FOR_EACH = 8
-"""The most that an archive may hold for each byte of the size limit, as numbers are spelled."""
+"""How many bytes a zip archive may unpack to, for each byte of the size limit.
+
+Numbers take more room as text than in an array. The value is a judgement: a lower one could refuse a valid
+file, and a higher one lets a decompression bomb cost more.
+"""
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a pickle, which could run code and is never read; save it with numpy.save",
     rb"RD[XA]\d\n|X\n\0\0": "an R data file; save the matrix with write.csv",
@@ -38,6 +49,7 @@ _FOREIGN = {
     rb"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
     rb"(?i)\s*<(!doctype html|html)": "a web page; download the raw file",
 }
+"""Formats that are recognised only to be refused: what to tell the user, by a pattern for the first bytes."""
 
 
 def _print_note(message: str) -> None:
@@ -97,7 +109,11 @@ def load(
 
 
 def read(source: Source, notify: Callable[[str], object]) -> Any:
-    """`load`, for a caller that also wants the source's `namings`."""
+    """Read the array that `source` describes, and pass its notes to `notify` even if reading fails.
+
+    This is the body of `load`. Call it directly to get a table's labels too, which it leaves in
+    `source.namings`.
+    """
     _check_options(source)
     try:
         if Path(source.path).is_dir():
@@ -117,7 +133,10 @@ def read(source: Source, notify: Callable[[str], object]) -> Any:
 
 
 def split_name(path: str) -> tuple[str, str | None]:
-    """Take FILE:NAME apart. The longest FILE that exists wins, so either part may hold a colon."""
+    """Split FILE:NAME into the file and the name, which is None if there is none.
+
+    The longest FILE that exists wins, so either part may hold a colon.
+    """
     file = path
     while file and not os.path.lexists(file):
         file = file.rpartition(":")[0]
@@ -149,7 +168,7 @@ def _peek(stream: IO[bytes]) -> bytes:
 
 @contextmanager
 def _open(source: Source) -> Iterator[IO[bytes]]:
-    """The file's bytes, decompressed and seekable."""
+    """Open the file as a seekable stream of its decompressed bytes."""
     with ExitStack() as stack:
         stream: IO[bytes]
         try:
@@ -157,7 +176,8 @@ def _open(source: Source) -> Iterator[IO[bytes]]:
         except OSError:
             if source.path != STANDARD_INPUT or sys.stdin is None:
                 raise
-            stream = _in_memory(source, sys.stdin.buffer)  # Windows has no such file, and a socket no path.
+            # Windows has no path for standard input, and a socket cannot be opened through one.
+            stream = _in_memory(source, sys.stdin.buffer)
         if not stream.seekable():
             stream = _in_memory(source, stream)
         for magic, decompress in _COMPRESSIONS.items():
@@ -170,6 +190,7 @@ def _open(source: Source) -> Iterator[IO[bytes]]:
 
 
 def _in_memory(source: Source, pipe: IO[bytes]) -> IO[bytes]:
+    """Read all of a pipe into a seekable buffer, and raise if it exceeds the size limit."""
     stream = io.BytesIO()
     while (piece := pipe.read(2**20)) != b"":
         if piece is None:  # A non-blocking pipe that is empty has not ended.
@@ -188,7 +209,10 @@ def _read_folder(source: Source) -> Any:
 
 
 def _read(source: Source, stream: IO[bytes], name: str) -> Any:
-    """`name` is the file's, or that of a member of an archive."""
+    """Detect a stream's format and read its array.
+
+    `name` is the path of the file, or of the member of an archive, and supplies the suffix.
+    """
     head = _peek(stream)
     suffixes = Path(name.lower()).suffixes[-2:]
     if not head:
@@ -196,7 +220,7 @@ def _read(source: Source, stream: IO[bytes], name: str) -> Any:
 
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _read_zip(source, stream, nested=name != source.path)
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
+    if head.startswith(b"\xd0\xcf\x11\xe0"):  # an OLE container, such as .xls
         return sheets.read(source, stream)
     if head[124:128] in (b"\0\2IM", b"\2\0MI"):
         array = matlab73.read(source, stream)
@@ -226,6 +250,11 @@ def _read(source: Source, stream: IO[bytes], name: str) -> Any:
 
 
 def _read_zip(source: Source, stream: IO[bytes], *, nested: bool) -> Any:
+    """Read a zip archive as a workbook, a .npz or a Zarr store, or else read one of its files.
+
+    `nested` says that the archive is itself a member of another.
+    """
+
     def check(*members: zipfile.ZipInfo) -> None:
         source.check_unpacked(sum(member.file_size for member in members), _TEXT_BYTES_FOR_EACH)
 
@@ -259,6 +288,7 @@ def _read_zip(source: Source, stream: IO[bytes], *, nested: bool) -> Any:
 
 
 def _with_columns(source: Source, array: Any) -> Any:
+    """Keep only the columns that the caller asked for, of an array whose columns have no names."""
     if source.columns is None:
         return array
     if array.ndim != 2:

@@ -1,4 +1,9 @@
-"""Matrix Market files.
+"""Reading Matrix Market files.
+
+A file has a banner, comments, a size line and then one entry on each line. The coordinate format gives each
+entry with its indices, from 1, and the array format gives only values, column by column. A matrix with any
+symmetry but "general" stores one triangle. If the banner is missing, the format is inferred from the size
+line and the first entry.
 
 The entries are read with `numpy.loadtxt`. SciPy's `mmread` stops at the first character that it does not
 expect, so it takes both 1,5 and 1.0D+02 for 1.
@@ -31,6 +36,17 @@ _BANNER = re.compile(r"\s*%+\s*matrixmarket", re.IGNORECASE)
 
 @dataclass
 class _Header:
+    """What the banner and the size line say.
+
+    Attributes:
+        coordinate: Whether the entries come with indices, as opposed to the array format.
+        vector: Whether the file holds a vector, whose `shape` is then one column.
+        field: The type of the values, a key of `_DTYPES`. A "pattern" has positions and no values.
+        symmetry: One of `SYMMETRIES`, or None if a coordinate file has no banner and the caller gave none.
+        entries: How many entries must follow the size line.
+        line: The number of the size line.
+    """
+
     coordinate: bool
     vector: bool
     field: str
@@ -39,11 +55,11 @@ class _Header:
     entries: int
     line: int
     ignored: int = 0
-    """How many values follow the indices of a pattern."""
+    """How many values follow the indices on each line of a pattern. They are parsed and ignored."""
 
     @property
     def entry_dtype(self) -> np.dtype[Any]:
-        """One line of the body."""
+        """The structured dtype of one entry's line: its indices, if any, and then its values."""
         indices = ["row", "column"][: self.coordinate * (2 - self.vector)]
         values = {
             "pattern": [(f"value {n + 1}", "f8") for n in range(self.ignored)],
@@ -88,10 +104,12 @@ def read(source: Source, stream: IO[bytes]) -> Any:
 
 
 def _is_data(line: Line) -> bool:
+    """Return whether a line is neither blank nor a comment."""
     return line.text.lstrip()[:1] not in ("", "%", "#")
 
 
 def _read_header(source: Source, top: list[Line]) -> _Header:
+    """Parse the banner and the size line. `top` is the file's first lines, up to at least the first entry."""
     data = filter(_is_data, top)
     if (size := next(data, None)) is None:
         raise source.error("has no size line")
@@ -138,6 +156,7 @@ def _read_header(source: Source, top: list[Line]) -> _Header:
 
 
 def _read_entries(source: Source, header: _Header, body: Iterable[Batch]) -> Array:
+    """Read the entries into a structured array, and check their indices and their number."""
     dtype = header.entry_dtype
     pieces, count = [], 0
     for batch in body:
@@ -162,10 +181,12 @@ def _read_entries(source: Source, header: _Header, body: Iterable[Batch]) -> Arr
 
 
 def _line_of(batch: Batch, entry: int) -> int:
+    """Return the line number of a batch's entry, where entries are counted from 0."""
     return list(filter(_is_data, batch.numbered()))[entry].number
 
 
 def _parse_entry(source: Source, line: Line, dtype: np.dtype[Any]) -> Iterator[int | float]:
+    """Yield the numbers on one line. This slow path knows more spellings, and can say what is wrong."""
     words = line.text.partition("%")[0].split()
     if len(words) != len(dtype.names or ()):
         raise source.error(f"expected {', '.join(dtype.names or ())}, not {quote(line.text)}", line.number)

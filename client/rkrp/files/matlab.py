@@ -20,19 +20,24 @@ import numpy as np
 from rkrp.files.source import Source, Variable, dimensions
 
 SUITESPARSE_MATRIX = "Problem.A"
+"""The name of the matrix in a file of the SuiteSparse collection. It is read if no other is asked for."""
 
+# The format's codes for the types of elements.
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 
+# Its codes for the classes of arrays, and the bits of an array's flags.
 _STRUCT, _SPARSE, _OPAQUE = 2, 5, 17
 _DTYPES = dict(enumerate(["f8", "f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=_SPARSE))
 _OTHER_CLASSES = {1: "cell array", _STRUCT: "struct array", 4: "text", 16: "function"}
 _LOGICAL, _COMPLEX = 0x200, 0x800
 
 _HEADING_BYTES = 1024
+"""How much of a compressed variable is inflated to find its heading. It is a judgement, meant to be ample."""
 
 
 def read_v4(source: Source, stream: Any) -> Any:
+    """Read the chosen variable of a v4 file, with SciPy."""
     import scipy.io
 
     def read(name: str, shape: tuple[int, ...], kind: str) -> Any:
@@ -55,6 +60,7 @@ def read_v4(source: Source, stream: Any) -> Any:
 
 
 def read_v5(source: Source, stream: IO[bytes]) -> Any:
+    """Read the chosen variable of a v5, v6 or v7 file."""
     return source.choose(dict(_Tree(source, stream).variables()), SUITESPARSE_MATRIX)
 
 
@@ -64,7 +70,7 @@ class _Element(NamedTuple):
 
 
 class _Heading(NamedTuple):
-    """The first three elements of an array."""
+    """The first three elements of an array: its flags, its shape and its name. `kind` is its class."""
 
     kind: int
     flags: int
@@ -73,12 +79,15 @@ class _Heading(NamedTuple):
 
 
 class _Tree:
+    """A reader of the elements of a v5 to v7 file. `order` is the file's byte order, for `struct`."""
+
     def __init__(self, source: Source, stream: IO[bytes]) -> None:
         self.source, self.stream = source, stream
         self.file_header = stream.read(128)
         self.order = "<" if self.file_header.endswith(b"IM") else ">"
 
     def variables(self) -> Iterator[tuple[str, Variable]]:
+        """Yield the name and `Variable` of each value in the file, or of each field of a single struct."""
         start, end = 128, self.stream.seek(0, io.SEEK_END)
         while start < end:
             self.stream.seek(start)
@@ -92,7 +101,7 @@ class _Tree:
             start += 8 + length
 
     def _body(self, start: int, length: int, compressed: bool, whole: bool = True) -> memoryview:
-        """A variable's elements, or just enough of them for its heading."""
+        """Return the bytes of a variable's elements, inflated: all, or just enough for its heading."""
         self.stream.seek(start)
         stored = self.stream.read(length if whole else min(length, 64 * _HEADING_BYTES))
         if not compressed:
@@ -109,6 +118,7 @@ class _Tree:
         return memoryview(body)[8:]
 
     def _elements(self, body: memoryview) -> Iterator[_Element]:
+        """Yield the elements that lie one after another in `body`, and raise if one overruns it."""
         while body:
             kind, length = struct.unpack_from(self.order + "II", body)
             start, end = 8, 8 + length + -length % 8
@@ -133,6 +143,7 @@ class _Tree:
     def _walk(
         self, name: str, heading: _Heading, body: Callable[[], memoryview]
     ) -> Iterator[tuple[str, Variable]]:
+        """Yield a value as a named `Variable` or, if it is a single struct, each field as `name.field`."""
         if heading.kind in _DTYPES:
             yield name, Variable(dimensions(heading.shape), lambda: self._read(heading, body))
         elif heading.kind == _STRUCT and math.prod(heading.shape) == 1:
@@ -145,6 +156,7 @@ class _Tree:
             yield name, Variable(_OTHER_CLASSES.get(heading.kind, "object" if heading.kind else "unset"))
 
     def _read(self, heading: _Heading, body: Callable[[], memoryview]) -> Any:
+        """Check a numeric array's elements, copy them into a file in memory, and have SciPy read that."""
         import scipy.io
 
         # MATLAB stores doubles in the smallest type that holds them. loadmat's own remedy, mat_dtype,

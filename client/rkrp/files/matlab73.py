@@ -37,6 +37,7 @@ def read(source: Source, stream: IO[bytes]) -> Any:
 
 
 def _shape(node: Any) -> tuple[int, ...]:
+    """Return an array's shape as MATLAB sees it."""
     if "MATLAB_sparse" in node.attrs:
         return int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1
     if node.attrs.get("MATLAB_empty"):  # An empty array holds its own shape.
@@ -45,6 +46,7 @@ def _shape(node: Any) -> tuple[int, ...]:
 
 
 def _array(source: Source, node: Any, dtype: np.dtype[Any]) -> Any:
+    """Read a dense or sparse array. A sparse one is a group that holds compressed columns."""
     shape = _shape(node)
     if "MATLAB_sparse" not in node.attrs:
         source.check_size(shape, dtype)
@@ -61,6 +63,7 @@ def _array(source: Source, node: Any, dtype: np.dtype[Any]) -> Any:
 
 
 def _values(source: Source, dataset: Any, dtype: np.dtype[Any]) -> Array:
+    """Read a dataset as `dtype`, or as complex numbers if it holds pairs of real and imaginary parts."""
     stored = read_dataset(source, dataset)
     if stored.dtype.names is None:
         return stored.astype(dtype, copy=False)

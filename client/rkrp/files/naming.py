@@ -1,4 +1,8 @@
-"""What a table calls its columns and its rows."""
+"""Extracting the labels of a table's columns and rows, so that `rkrp multiply` can align two tables.
+
+A file does not say which of its cells are labels, so each axis gets a list of candidates (`Naming`), the
+likeliest first. `rkrp.cli.pairing` chooses among them.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -12,23 +16,36 @@ from rkrp.files.source import Naming, Source
 from rkrp_codes.errors import InvalidArgumentError
 
 MOST_KEY_COLUMNS = 4
+"""The most leading columns that are combined into a row's label.
+
+Each one is kept as text for every row, so the limit bounds memory. The value is a judgement.
+"""
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?")
 
 
 def of_columns(layout: Layout, names: Sequence[str], selected: Sequence[int]) -> list[Naming]:
-    """The names of the selected columns, if they have any."""
+    """Return the names of the selected columns as a list of one `Naming`, or [] if they have no names."""
     labels = [names[position - layout.data.start] for position in selected] if names else []
     return [Naming("header" if layout.names else "comment", labels)] if any(labels) else []
 
 
 def unmerged(cells: Sequence[str]) -> list[str]:
-    """A label that spans rows is in the first of them alone, as in the sheets that pandas writes."""
+    """Fill each empty cell with the last label above it.
+
+    A label that spans several rows is written only in the first, as in the sheets that pandas writes.
+    """
     label = ""
     return [label := cell or label for cell in cells]
 
 
 class RowNames:
-    """Keeps the cells that may name the rows: the index, and columns that are left out of the matrix."""
+    """A collector of the cells that may label the rows: the index, and columns left out of the matrix.
+
+    Attributes:
+        _leading: The positions of the first columns after the index, for as long as they are left out.
+        _text: The position of the first non-numeric column that is left out, as a list of at most one.
+        _cells: For each position of the index, `_leading` and `_text`, the cell of every row so far.
+    """
 
     def __init__(self, source: Source, layout: Layout, delimiter: str, selected: Sequence[int]) -> None:
         self._source, self._layout, self._delimiter = source, layout, delimiter
@@ -38,17 +55,18 @@ class RowNames:
         self._cells: dict[int, list[str]] = {p: [] for p in (*layout.index, *self._leading, *self._text)}
 
     def add(self, lines: Sequence[Line]) -> None:
-        """Take lines that have been read as rows."""
+        """Collect the label cells from lines of text that have been read as rows."""
         if self._cells:
             for row in self._split(lines):
                 for position, cells in self._cells.items():
                     cells.append(row[position].strip() if position < len(row) else "")
 
     def add_columns(self, cells_at: Callable[[int], list[str]]) -> None:
-        """Or take them from a table that is kept by columns."""
+        """Collect the label cells of a columnar table, where `cells_at(position)` gives a whole column."""
         self._cells = {position: cells_at(position) for position in self._cells}
 
     def _split(self, lines: Sequence[Line]) -> list[list[str]]:
+        """Split lines into cells, as far as the last position that is collected."""
         count = max(self._cells) + 1
         if self._delimiter == " " or any('"' in line.text for line in lines):
             with suppress(InvalidArgumentError):  # NumPy reads past a stray quote, and so must this.
@@ -56,8 +74,9 @@ class RowNames:
         return [line.text.split(self._delimiter.strip(" ") or None, count)[:count] for line in lines]
 
     def namings(self) -> list[Naming]:
-        """Each way to name the rows, the likeliest first."""
-        # The fewest leading columns that tell the rows apart. Measurements do too, but are not names.
+        """Return each candidate for the rows' labels, the likeliest first."""
+        # Look for the fewest leading columns that tell the rows apart. A column of measurements would tell
+        # them apart too, but it holds no names, so the search stops there.
         leading = list(takewhile(self._holds_names, self._leading))
         choices = [*(leading[: count + 1] for count in range(len(leading))), self._text]
         keys = (self._key(positions) for positions in choices if positions)
@@ -68,16 +87,19 @@ class RowNames:
         return index or ([self._key(self._text)] if self._text else [])
 
     def _holds_names(self, position: int) -> bool:
+        """Return whether a column could be labels: it holds text, or only whole numbers."""
         return position not in self._layout.numeric or all(
             map(_WHOLE_NUMBER.fullmatch, self._cells[position])
         )
 
     def _key(self, positions: Sequence[int]) -> Naming:
+        """Build the `Naming` whose labels combine the columns at `positions`."""
         layout = self._layout
         titles = [layout.names[position - layout.data.start] for position in positions if layout.names]
         numbers = set(positions) <= set(layout.numeric)
         return Naming("numbers" if numbers else "text", self._labels(positions), ",".join(titles))
 
     def _labels(self, positions: Sequence[int]) -> list[str]:
+        """Return a label for each row: its cells at `positions`, joined with commas."""
         *outer, inner = (self._cells[position] for position in positions)
         return [",".join(cells) for cells in zip(*map(unmerged, outer), inner, strict=True)]

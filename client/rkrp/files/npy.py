@@ -18,6 +18,7 @@ from rkrp.files.source import Array, Source, Variable, dimensions, quote
 
 @contextmanager
 def _old_headers_allowed() -> Iterator[None]:
+    """Silence NumPy's warning about files that were written by Python 2."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*created on Python 2")
         yield
@@ -32,6 +33,7 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
 
 @_old_headers_allowed()
 def read_npy(source: Source, stream: IO[bytes]) -> Array:
+    """Read a .npy file, or map it if `source.mmap` is set and it is an uncompressed file on disk."""
     shape, dtype = _header(stream)
     if dtype.hasobject:
         raise source.error("holds pickled Python objects, which could run code and are never read")
@@ -56,6 +58,7 @@ def read_npy(source: Source, stream: IO[bytes]) -> Array:
 
 @_old_headers_allowed()
 def read_npz(source: Source, stream: IO[bytes]) -> Any:
+    """Read the chosen array of a .npz file, or the sparse matrix that its arrays make up."""
     with zipfile.ZipFile(stream) as archive:
         members = archive.namelist()
 

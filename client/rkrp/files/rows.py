@@ -1,4 +1,4 @@
-"""From lines to rows of cells: comments, blank lines, the delimiter and quoting."""
+"""Splitting lines into rows of cells: comments, blank lines, the delimiter and quoting."""
 
 import csv
 import re
@@ -15,6 +15,7 @@ _HASH = r"#(?!N/A|NV\b|[A-Z/0]+!|NAME\?|##+ *[,;\t] *[-\d#])"
 COMMENT = re.compile(rf"\s*(?:{_HASH}|%|//|```)")
 BLANK = re.compile(r'[\s,;|]*|(?:""[,;\t ])+""')
 _REMARK = re.compile(rf'(?<=[\d.]) +{_HASH}[^"]*$|\t# [^"\t]*$')
+"""A comment at the end of a line of data."""
 _GAP_AFTER_QUOTE = re.compile(r'" +(?=[,;\t|]|$)')
 
 # Commas come late because they are also decimal marks, and spaces last because they also pad cells.
@@ -22,18 +23,20 @@ DELIMITERS = "\t;|, "
 
 
 class Row(NamedTuple):
+    """A row of cells, with the number and the text of the line on which it starts."""
+
     line: int
     cells: list[str]
     text: str
 
 
 def without_remark(text: str) -> str:
-    """A line without the comment at its end."""
+    """Return a line without the comment at its end, if it has one."""
     return _REMARK.sub("", text) if "#" in text else text
 
 
 def split(source: Source, lines: Sequence[Line], delimiter: str) -> Iterator[Row]:
-    """Rows of stripped cells. A row takes several lines if a quoted cell does."""
+    """Split lines into rows of stripped cells. A row takes several lines if a quoted cell does."""
     reader = csv.reader(
         (_tidy(line.text, delimiter) + "\n" for line in lines),
         delimiter=delimiter,
@@ -50,13 +53,17 @@ def split(source: Source, lines: Sequence[Line], delimiter: str) -> Iterator[Row
 
 
 def _tidy(text: str, delimiter: str) -> str:
+    """Normalise the white space that `csv` would misread: tabs among spaces, or spaces after a quote."""
     if delimiter == " ":
         return text.replace("\t", " ").strip()
     return _GAP_AFTER_QUOTE.sub('"', text) if '" ' in text else text
 
 
 def find_delimiter(lines: Sequence[Line], decimal: str | None) -> str:
-    """Each line votes for the delimiter that leaves the most of its digits in cells that are numbers."""
+    """Infer the delimiter from a sample of lines.
+
+    Each line votes for the delimiter that leaves the most of its digits in cells that are numbers.
+    """
     votes: Counter[str] = Counter()
     for line in reversed(lines):  # A tie goes to the later lines, which are not titles.
         # Commas can be both marks only if cells are quoted.
@@ -77,6 +84,7 @@ def find_delimiter(lines: Sequence[Line], decimal: str | None) -> str:
 
 
 def _score(text: str, delimiter: str) -> int:
+    """Count the digits and letters that fall in numeric cells when a line is split at `delimiter`."""
     if delimiter not in (text := _tidy(text, delimiter)):
         return 0
     cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))

@@ -26,7 +26,12 @@ _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 _TEXT_SUFFIXES = (".mtx", *_DELIMITERS)
 _MARKET_FIELDS = {"b": "integer", "i": "integer", "u": "integer", "f": "real", "c": "complex"}
 _MATLAB_BYTES = 2**31 - 1024
+"""The largest array that is saved in a .mat: the format's 2 GiB, less room for the array's header."""
 _BATCH_CELLS = 2**16
+"""How many numbers are formatted as text at a time.
+
+Larger batches take more memory, and smaller ones more calls. The value is a judgement.
+"""
 
 
 def check_output(path: StrPath, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None) -> None:
@@ -77,7 +82,7 @@ def save(path: StrPath, array: ArrayLike) -> None:
 
 @contextmanager
 def mapped_npy(path: StrPath, shape: tuple[int, ...], dtype: DTypeLike) -> Iterator[Array]:
-    """Give an array on disk, of any size, that becomes the .npy file `path` if the block succeeds."""
+    """Yield an array on disk, of any size, that becomes the .npy file `path` if the `with` block succeeds."""
     with atomic_path(path) as temporary:
         needed, free = math.prod(shape) * np.dtype(dtype).itemsize, shutil.disk_usage(temporary).free
         if needed > free:
@@ -105,6 +110,7 @@ def write_csv(stream: IO[str], array: ArrayLike) -> None:
 
 
 def _format(path: StrPath) -> str:
+    """Return the suffix that names a path's format, without any .gz. A stream defaults to CSV."""
     name = Path(path).name.lower()
     for suffix in (".npy", ".npz", ".mat", *stores.SUFFIXES, *_TEXT_SUFFIXES):
         if name.endswith(suffix) or (suffix in _TEXT_SUFFIXES and name.endswith(f"{suffix}.gz")):
@@ -118,6 +124,7 @@ def _format(path: StrPath) -> str:
 
 
 def _check_fit(path: StrPath, suffix: str, shape: Sequence[int], dtype: np.dtype[Any]) -> None:
+    """Raise unless the format can hold an array of this shape and type, and its library is installed."""
     if dtype.kind not in "biufc":
         raise InvalidArgumentError(f"{path}: only numbers can be saved, not {dtype}")
     if suffix != ".npy" and dtype.kind in "fc" and np.finfo(dtype).bits > 64:
@@ -136,6 +143,7 @@ def _check_fit(path: StrPath, suffix: str, shape: Sequence[int], dtype: np.dtype
 
 
 def _matrix(values: Array) -> Array:
+    """Reshape a vector to a column and a scalar to 1x1. Any other array is returned as it is."""
     return values.reshape(values.size, 1) if values.ndim < 2 else values
 
 
@@ -152,6 +160,7 @@ def _write_table(stream: IO[str], matrix: Array, delimiter: str) -> None:
 
 
 def _write_market(stream: IO[str], matrix: Array) -> None:
+    """Write a matrix in Matrix Market's array format, which lists the entries column by column."""
     field = _MARKET_FIELDS[matrix.dtype.kind]
     if matrix.dtype.kind == "u" and matrix.max(initial=0) >= 2**63:
         field = "unsigned-integer"

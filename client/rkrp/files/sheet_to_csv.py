@@ -1,7 +1,8 @@
 """A program: `sheet_to_csv.py LIMIT DECIMAL [SHEET]` turns the workbook on standard input into CSV.
 
-Calamine makes room for every cell up to the last, so a tiny file can ask for any amount of memory, and its
-failure to get that ends the process. Hence a process of its own, with a limit. It imports nothing of rkrp.
+Calamine, the library that reads workbooks, makes room for every cell up to the last. So a tiny file can ask
+for any amount of memory, and a failure to get it ends the process. That is why this runs as a process of its
+own, limited to LIMIT bytes. It imports nothing of rkrp.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ from typing import Any
 
 
 def _spelled(cell: Any, decimal: str) -> str:
-    """As a spreadsheet's own CSV has it, but with every digit."""
+    """Format a cell as a spreadsheet's own CSV would, but with every digit."""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 2**53 else repr(cell).replace(".", decimal)
     return " ".join(str(cell).split())
@@ -24,7 +25,10 @@ def _has_numbers(row: list[Any]) -> bool:
 
 
 def _main(limit_bytes: int, decimal: str, wanted: str | None) -> None:
-    """The first line lists, in JSON, the sheets that have cells. If one is chosen, its rows follow."""
+    """Print a line of JSON that lists the sheets, and then the CSV of the one to read, if that is clear.
+
+    The JSON maps the name of each sheet that has cells to its shape, or to null if it is skipped as text.
+    """
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     with contextlib.suppress(ImportError, OSError, ValueError, OverflowError):
@@ -36,7 +40,7 @@ def _main(limit_bytes: int, decimal: str, wanted: str | None) -> None:
     names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     sheets = {name: book.get_sheet_by_name(name) for name in ([wanted] if wanted in names else names)}
     filled = {name: sheet for name, sheet in sheets.items() if sheet.height}
-    # Beside a sheet of numbers, one of text alone is a cover or a legend.
+    # Beside a sheet of numbers, one of text alone is a title page or a legend.
     usable = [name for name, sheet in filled.items() if any(map(_has_numbers, sheet.iter_rows()))] or [
         *filled
     ]

@@ -1,4 +1,7 @@
-"""Excel and OpenDocument workbooks. A sheet is read as the CSV that it would be saved as."""
+"""Excel and OpenDocument workbooks. A sheet is read as the CSV that it would be saved as.
+
+`sheet_to_csv.py` does the conversion, in a child process with a memory limit, and `table` reads the result.
+"""
 
 import io
 import json
@@ -14,8 +17,15 @@ from rkrp.files.source import Array, Source, Variable, dimensions, quote
 from rkrp_runtime import machine
 
 _BYTES_FOR_EACH = 24
-"""What a cell takes while it is read, for each byte of the matrix."""
+"""The memory allowed for reading a workbook, in bytes for each byte of the size limit.
+
+A cell takes far more room while it is read than in the matrix. The value is a judgement.
+"""
 _LEAST_BYTES = 256 << 20
+"""The memory that the child process gets however low the size limit, so that Python can run.
+
+The value is a judgement, not a measured optimum.
+"""
 
 
 def read(source: Source, stream: IO[bytes]) -> Array:

@@ -1,4 +1,4 @@
-"""What every reader is given: the file, the caller's choices, the size limit and a way to complain."""
+"""`Source`, which every reader is given: the file, the caller's options, the size limit and the messages."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -15,17 +15,24 @@ from rkrp_codes.errors import InvalidArgumentError
 Array = NDArray[Any]
 
 DEFAULT_MAX_BYTES = 16 * 2**30
+"""The default limit on an array's size, which stops a damaged header from claiming any amount of memory.
+
+The value is a judgement.
+"""
 _OVERHEAD_BYTES = 2**16
-"""What a file may hold beside its numbers, such as a workbook's styles, however low the limit."""
+"""The bytes that a file may hold beside its numbers, such as a workbook's styles, however low the limit.
+
+The value is a judgement.
+"""
 
 
 def quote(text: str, limit: int = 40) -> str:
-    """Text from a file, made short and safe to print."""
+    """Quote text from a file for a message, cut short and safe to print."""
     return repr(text if len(text) <= limit else text[:limit] + "...")
 
 
 def listing(items: Iterable[str], limit: int = 20) -> str:
-    """The first few items, and how many more there are."""
+    """Join the first `limit` items with commas, and say how many more there are."""
     every = list(items)
     return ", ".join(every[:limit]) + (f" and {len(every) - limit} more" if len(every) > limit else "")
 
@@ -35,7 +42,7 @@ def dimensions(shape: Sequence[int]) -> str:
 
 
 def library(module: str, extra: str, subject: str) -> Any:
-    """Import a module that an extra installs."""
+    """Import an optional module, or raise an error that says which extra of rkrp `subject` needs."""
     try:
         return import_module(module)
     except ImportError:
@@ -49,7 +56,12 @@ def _size(count: int) -> str:
 
 @dataclass(frozen=True)
 class Variable:
-    """One of a file's named values. `read` is None unless it is an array of numbers."""
+    """One of a file's named values, such as a MATLAB variable, a dataset or a sheet.
+
+    Attributes:
+        description: Its shape or its kind, for messages that list what the file holds.
+        read: A function that reads the value, or None unless it is an array of numbers.
+    """
 
     description: str
     read: Callable[[], Any] | None = None
@@ -60,8 +72,9 @@ class Naming:
     """A label for each row of a table, or for each column.
 
     Attributes:
-        kind: Where they are from. "text" and "numbers" are columns that are left out of the matrix.
-        title: What the header calls such a column.
+        kind: Where the labels come from: the header, a comment above the table, the index that pandas or R
+            wrote, or columns of "text" or "numbers" that are left out of the matrix.
+        title: For "text" and "numbers", the header's names for those columns, joined with commas.
     """
 
     kind: Literal["header", "comment", "index", "text", "numbers"]
@@ -71,10 +84,14 @@ class Naming:
 
 @dataclass
 class Source:
-    """One call of `load`, which describes the options. `name` is the NAME of FILE:NAME.
+    """The options and the state of one call of `load`. Fields not listed here are `load`'s arguments.
 
     Attributes:
-        namings: For each axis whose labels are wanted, a list that the reader of a table fills.
+        path: The FILE of FILE:NAME.
+        name: The NAME of FILE:NAME, or None.
+        notes: The messages so far about what was skipped or in doubt. They are delivered when reading ends.
+        namings: The candidate labels of each axis (0 for rows, 1 for columns). The caller adds a key for each
+            axis whose labels it wants, and the reader of a table fills in the list.
     """
 
     path: str
@@ -95,24 +112,29 @@ class Source:
     comments: bool | None = None
 
     def option(self, name: str) -> str:
-        """What the caller knows an option as."""
+        """Return the name by which the caller knows an option: a command's flag, or else `name` itself."""
         return self.flags.get(name, name)
 
     def by_flag(self, name: str) -> str:
-        """The end of a sentence that would otherwise leave a command's user to guess the flag."""
+        """Return " with --flag", to end a sentence of advice, or "" if the option has no flag."""
         return f" with {self.flags[name]}" if name in self.flags else ""
 
     def _locate(self, message: str, line: int | None) -> str:
         return f"{self.path}, line {line}: {message}" if line else f"{self.path}: {message}"
 
     def error(self, cause: str, line: int | None = None) -> InvalidArgumentError:
+        """Build an error that names the file and the line, for the caller to raise."""
         return InvalidArgumentError(self._locate(cause, line))
 
     def note(self, message: str, line: int | None = None) -> None:
+        """Record a message about something skipped or in doubt, with the file and the line."""
         self.notes.append(self._locate(message, line))
 
     def check_size(self, shape: Sequence[int], dtype: DTypeLike, line: int | None = None) -> int:
-        """The bytes that an array would take. Call it before allocating what a header claims."""
+        """Return the bytes that an array would take, or raise if that is over the size limit.
+
+        Call it before allocating what a header claims.
+        """
         lengths = [int(length) for length in shape]
         if min(lengths, default=0) < 0:
             raise self.error(f"the shape {dimensions(lengths)} is negative", line)
@@ -123,11 +145,15 @@ class Source:
         return size
 
     def check_sparse_size(self, shape: Sequence[int], dtype: DTypeLike, line: int | None = None) -> None:
-        """For a sparse matrix, whose entries are checked apart."""
+        """Raise if the shape of a sparse matrix puts it over the size limit.
+
+        If the matrix is to stay sparse, that counts one index for each row or column, whichever are more.
+        Otherwise it counts the dense array. The stored entries are checked separately.
+        """
         self.check_size([max(shape)] if self.sparse else shape, np.int64 if self.sparse else dtype, line)
 
     def from_sparse(self, matrix: Any) -> Any:
-        """A SciPy sparse matrix, checked, and as an array unless it is to stay sparse."""
+        """Validate a SciPy sparse matrix, and return it dense, or as CSR if it is to stay sparse."""
         self.check_sparse_size(matrix.shape, matrix.dtype)
         if cause := fault_of(matrix):
             raise self.error(f"the sparse matrix is damaged: {cause}")
@@ -139,7 +165,10 @@ class Source:
         return np.asarray(matrix.toarray())
 
     def check_unpacked(self, size: int, bytes_for_each: int = 1) -> None:
-        """For the content of a file, which may take so many bytes for each of its array's."""
+        """Raise if `size` bytes of unpacked content are too many for the size limit.
+
+        The content may take `bytes_for_each` bytes for each byte of the array that it holds.
+        """
         if size > self.max_bytes * bytes_for_each + _OVERHEAD_BYTES:
             raise self._over_the_limit(f"unpacks to {_size(size)} or more")
 
@@ -148,18 +177,18 @@ class Source:
         return self.error(f"{cause}, over the size limit of {_size(self.max_bytes)}{remedy}", line)
 
     def pieces(self, stream: IO[bytes], bytes_for_each: int = 1) -> Iterator[bytes]:
-        """All of a stream, for as long as it passes `check_unpacked`."""
+        """Yield all of a stream in pieces, and raise as soon as their total fails `check_unpacked`."""
         size = 0
         while piece := stream.read(1 << 20):
             self.check_unpacked(size := size + len(piece), bytes_for_each)
             yield piece
 
     def library(self, module: str, extra: str, what: str) -> Any:
-        """Import what a format needs, or say how to install it."""
+        """Import a module that a format needs, or raise an error that says how to install it."""
         return library(module, extra, f"{self.path}: is {what}, which")
 
     def choose(self, variables: Mapping[str, Variable], usual: str | None = None) -> Any:
-        """Read the variable that was asked for, or else the only array, or else the usual one."""
+        """Read the variable that was asked for, or else the only array, or else the one named `usual`."""
 
         def describe(names: Iterable[str]) -> str:
             return listing(f"{quote(name, 70)} ({variables[name].description})" for name in names)

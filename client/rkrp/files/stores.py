@@ -18,20 +18,22 @@ _LIBRARIES = {
     ".hdf5": ("h5py", "hdf5"),
     ".zarr": ("zarr", "zarr"),
 }
+"""For each suffix, the module that writes the format and the extra of rkrp that installs it."""
 SUFFIXES = tuple(_LIBRARIES)
 
 
 def library_for(path: StrPath, suffix: str) -> Any:
-    """Raises with the line that installs it."""
+    """Import the library that writes a format, or raise an error that gives the command to install it."""
     return library(*_LIBRARIES[suffix], f"{path}: {suffix}")
 
 
 def write_file(temporary: Path, suffix: str, values: Array) -> None:
-    """Parquet's columns are named 0, 1, 2 and so on. HDF5's dataset is C."""
+    """Write a Parquet or HDF5 file. Parquet's columns are named 0, 1, 2 and so on, and HDF5's dataset C."""
     writer, values = library_for(temporary, suffix), values.astype(values.dtype.newbyteorder("="), copy=False)
     if suffix == ".parquet":
         columns = {str(number): np.ascontiguousarray(column) for number, column in enumerate(values.T)}
-        with temporary.open("wb") as file:  # ours, so that a full disk is reported as the system reports it
+        # The file is opened here, not by Arrow, so that a full disk is reported as the system reports it.
+        with temporary.open("wb") as file:
             writer.write_table(library("pyarrow", "parquet", suffix).table(columns), file)
     else:
         with FailingLate(temporary, "w+") as raw, writer.File(raw, "w") as store:
@@ -39,7 +41,10 @@ def write_file(temporary: Path, suffix: str, values: Array) -> None:
 
 
 def check_zarr(path: StrPath) -> Path:
-    """Raises unless a folder can be made there, or replaced. Returns it, past any link."""
+    """Raise unless a Zarr folder can be made at `path`, and return the path with its links resolved.
+
+    Whatever is there already must be a single Zarr array, since it will be replaced.
+    """
     target = Path(path).resolve()
     mark = target / "zarr.json"
     with explained(path):
@@ -51,7 +56,10 @@ def check_zarr(path: StrPath) -> Path:
 
 
 def write_zarr(path: StrPath, values: Array) -> None:
-    """A folder cannot be replaced in one step, so the earlier one is moved aside, and back on failure."""
+    """Write a Zarr array in a temporary folder, and then move that to `path`.
+
+    A folder cannot be replaced in one step, so the earlier one is moved aside, and moved back on failure.
+    """
     zarr, target = library_for(path, ".zarr"), check_zarr(path)
     fresh, earlier = (target.with_name(f".rkrp-{secrets.token_hex(8)}.zarr") for _ in range(2))
     with explained(path):

@@ -1,7 +1,11 @@
-"""CSV, TSV and whitespace-separated text.
+"""Reading delimited text: CSV, TSV and whitespace-separated tables.
 
-Each batch of lines goes to `numpy.loadtxt`. Only one that it cannot read is taken cell by cell, which knows
-more spellings and can say what is wrong.
+`lines` decodes the file into batches of lines, and `line_filter` drops blank lines and comments. A sample
+from the top then settles the delimiter (`rows`), the header and the index (`layout`), and the columns to keep
+(`labels`).
+
+Each batch goes to `numpy.loadtxt`. Only a batch that NumPy cannot read is parsed cell by cell (`cells`),
+which is slower, but knows more spellings and can say what is wrong.
 """
 
 import re
@@ -22,16 +26,23 @@ from rkrp.files.source import Array, Source, quote
 
 _SAMPLE_CHARACTERS = 2**15
 _SAMPLE_LINES = 8
+"""The sample that settles the layout grows until it reaches both of these sizes, if there are lines enough.
+
+A larger sample gives more evidence, but is parsed cell by cell. The values are a judgement.
+"""
 
 _EMPTY_MATRIX = re.compile(r"# empty (\d+)x(\d+) matrix")
+"""The comment that `save` writes in place of a matrix with no entries."""
 _EXCEL_DELIMITER = re.compile(r'"?sep=([,;|\t ])"?[,;]*', re.IGNORECASE)
-# loadtxt would overflow 1e999 and round 9007199254740993, and take an accountant's (5) for 5+0j.
+# _HUGE and _BRACKETED find cells that loadtxt would misread: it overflows 1e999, rounds 9007199254740993,
+# and takes an accountant's (5) for 5+0j.
 _HUGE = re.compile(r"[eE]\+?[3-9]\d\d|[eE]\+?\d{4}|(?<![\d.])\d{16,}(?![\d.])")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _BRACKETED = re.compile(r"\([^j()]*\)")
 
 
 def read(source: Source, stream: IO[bytes]) -> Array:
+    """Read a table as a matrix, and fill in the labels that `source.namings` asks for."""
     line_filter, remaining = LineFilter(source), batches(source, stream)
     top: list[Line] = []
     for batch in remaining:
@@ -79,6 +90,7 @@ def read(source: Source, stream: IO[bytes]) -> Array:
 
 
 def _ends_in_totals(matrix: Array, *, labelled: bool) -> bool:
+    """Return whether the last row is the sum of the others, with enough rows for that to be suspicious."""
     if len(matrix) < (3 if labelled else 4) or not matrix[-1].any():
         return False
     with np.errstate(all="ignore"):
@@ -86,7 +98,10 @@ def _ends_in_totals(matrix: Array, *, labelled: bool) -> bool:
 
 
 def _has_grouped_digits(source: Source, lines: list[Line]) -> bool:
-    """Whether the commas of rows such as 1,234.50 can only mark thousands. If they just may, say so."""
+    """Return whether the commas of rows such as 1,234.50 can only mark thousands.
+
+    If they could also be delimiters, return False and leave a note.
+    """
     texts = [line.text.strip() for line in lines]
     grouped = [text for text in texts if "," in text]
     if not grouped or not all(map(_GROUPED.fullmatch, grouped)):
@@ -101,7 +116,15 @@ def _has_grouped_digits(source: Source, lines: list[Line]) -> bool:
 
 
 class _Table:
-    """A table's layout, and what is learnt of its numbers as batches are read."""
+    """A table's layout, and what is learnt of its numbers as batches are read.
+
+    Attributes:
+        delimiter: The character between cells, where " " stands for any run of spaces and tabs.
+        decimal: The decimal mark, or None until the caller or a cell has settled it. Once set, it stays.
+        names: A name for each position in `layout.data`, from the header or a comment, or else [].
+        columns: The positions of the cells that go into the matrix, in the matrix's order.
+        _rounded: Whether an integer that was parsed cell by cell lost digits in becoming a float.
+    """
 
     def __init__(self, source: Source, top: list[Line], delimiter: str | None, comment: Line) -> None:
         self.source = source
@@ -122,7 +145,7 @@ class _Table:
         self._rounded = False
 
     def _commented_names(self, comment: Line) -> list[str]:
-        """`numpy.savetxt` writes its header as a comment."""
+        """Return the column names in a comment, where `numpy.savetxt` puts them, or [] if they do not fit."""
         names = comment.text.lstrip("#%/ ").split(self.delimiter.strip(" ") or None)
         fits = comment.number and len(names) == len(self.layout.data)
         return [name.strip(' "') for name in names] if fits else []
@@ -141,7 +164,11 @@ class _Table:
         return self._array(numbers).reshape(-1, len(self.columns))
 
     def read_fast(self, lines: list[str], text: str) -> Array | None:
-        """Read with NumPy, or give None. A point cannot be read until the decimal mark is known."""
+        """Read lines with NumPy, or return None if they have to be parsed cell by cell.
+
+        `text` is the same lines as one string. Lines that hold a point are read only as integers until the
+        decimal mark is known, since the point could mark thousands.
+        """
         if '"' in text and text.count('"') % 2:
             return None
         if self.decimal == ",":
@@ -163,7 +190,7 @@ class _Table:
         return None
 
     def _cells(self, lines: list[Line]) -> Iterator[tuple[Row, int]]:
-        """Each selected cell, as its row and position."""
+        """Yield each selected cell as its row and position, and raise if a row does not fit the layout."""
         end = self.layout.data.stop
         for row in split(self.source, lines, self.delimiter):
             if len(row.cells) < end or any(row.cells[end:]):
@@ -177,7 +204,12 @@ class _Table:
             yield from ((row, position) for position in self.columns)
 
     def _find_decimal(self, cells: Iterator[tuple[Row, int]]) -> str | None:
-        """The first cell that can be read in only one way decides. 1,234 and 1.234 can be read in two."""
+        """Infer the decimal mark, or return None if no cell says anything about it.
+
+        The first cell that can be read in only one way decides. 1,234 and 1.234 can be read in two, and if
+        there are only such cells, the mark that is usual with the delimiter is taken. A cell with the other
+        mark is then an error.
+        """
         doubts: dict[str, tuple[Row, int]] = {}
         for row, position in cells:
             cell = row.cells[position]
@@ -207,6 +239,7 @@ class _Table:
         return usual if doubts else None
 
     def _parse(self, row: Row, position: int) -> Number:
+        """Return a cell's value, or raise an error that says what is wrong and how to get past it."""
         cell = row.cells[position]
         if (value := parse(cell, self.decimal or ".")) is not None:
             if self.delimiter == "\t" and not self.source.delimiter and re.search(r"\d \d", cell):
@@ -236,12 +269,14 @@ class _Table:
         raise self.source.error(cause, row.line)
 
     def _advice_on(self, row: Row) -> str:
+        """Return advice, to end a message, if a bad row is the first and may be a header, or else ""."""
         if row.line != self.layout.first_line or self.layout.names:
             return ""
         header, skip_lines = map(self.source.option, ("header", "skip_lines"))
         return f". If this line is not data, set {header} to yes or use {skip_lines}"
 
     def _array(self, numbers: list[Number]) -> Array:
+        """Convert numbers to the first of int64, uint64, float64 and complex128 that suits them all."""
         integers = [number for number in numbers if isinstance(number, int)]
         if len(integers) == len(numbers):
             low, high = min(integers, default=0), max(integers, default=0)
@@ -252,7 +287,7 @@ class _Table:
         return np.array(numbers, complex if any(isinstance(number, complex) for number in numbers) else float)
 
     def join(self, pieces: list[Array]) -> Array:
-        """The batches as one array, of the narrowest type that holds them all."""
+        """Join the batches into one array, of the narrowest type that holds them all."""
         dtype = np.result_type(*{piece.dtype for piece in pieces})
         integers = [piece for piece in pieces if piece.dtype.kind in "iu"]
         if dtype.kind == "f" and len(integers) == len(pieces) and all((piece >= 0).all() for piece in pieces):
