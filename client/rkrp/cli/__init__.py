@@ -22,14 +22,21 @@ from rkrp_codes.errors import Error, InvalidArgumentError
 from rkrp_runtime.logs import printable
 
 BAD_INPUT, FAILED_JOB = 2, 1
+"""The command's exit statuses for failure."""
 _SIGNALLED = 128
-"""Plus the number of the signal, as a shell reports it."""
+"""The exit status after a signal is this plus the signal's number, as a shell reports it."""
 _SIGPIPE = 13
-"""Its number on every system that has it."""
+"""The number of SIGPIPE on every system that has it. Windows does not, so `signal` cannot supply it."""
 _LONGEST_MESSAGE = 5000
+"""The most characters of an error that are printed, since a peer may have written it.
+
+The value is a judgement, not a measured optimum.
+"""
 
 
 class _Commands(click.Group):
+    """The group of subcommands. It reports a failure in one line, and lists commands in the order added."""
+
     def main(self, *arguments: Any, **settings: Any) -> Any:
         with _whole_streams():
             return super().main(*arguments, **settings)
@@ -48,7 +55,7 @@ class _Commands(click.Group):
 
 @contextlib.contextmanager
 def _whole_streams() -> Iterator[None]:
-    """Make whatever is printed, by whatever means, arrive whole or raise at once."""
+    """Make every write to standard output or standard error either complete or raise at once."""
     # A stream is None after >&- or 2>&-. Remarks may be thrown away, but printing a result must fail.
     if sys.stdout is None:
         sys.stdout = os.fdopen(os.open(os.devnull, os.O_RDONLY), "w")

@@ -11,13 +11,21 @@ from rkrp._processes import Process
 from rkrp.cluster import LocalCluster
 
 _FAULT_SECONDS = (5.0, 9.0)
+"""The shortest and the longest fault. The values are a judgement of what a viewer has time to notice."""
 _CALM_SECONDS = 2.0
 _STOPPED_SECONDS, _AWAKE_SECONDS = 0.2, 0.02
-"""A slow worker still answers its heartbeats in time."""
+"""A slow worker is stopped and woken in turn for these times, so it still answers its heartbeats in time."""
 
 
 class FaultInjector:
-    """`tell` hears of each fault as it begins."""
+    """A background thread that freezes, slows and kills a cluster's workers, one at a time.
+
+    Args:
+        tell: Called with a description of each fault as it begins.
+
+    Attributes:
+        _over: Set when `running` ends. That cuts the current fault short, but a killed worker stays dead.
+    """
 
     def __init__(self, cluster: LocalCluster, tell: Callable[[str], None]) -> None:
         self._workers, self._tell = cluster.workers, tell
@@ -25,7 +33,7 @@ class FaultInjector:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[Future[None]]:
-        """Do harm meanwhile. The future ends early only with an error."""
+        """Inject faults during the `with` block. The future that is yielded ends early only with an error."""
         with ThreadPoolExecutor(1, "mischief") as thread:
             try:
                 yield thread.submit(self._run)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
-"""Windows has the last in place of SIGHUP."""
+"""The signals that stop a command. Windows has SIGBREAK in place of SIGHUP."""
 
 
 class Interrupted(KeyboardInterrupt):
@@ -32,7 +32,8 @@ def interruptible() -> Iterator[None]:
 
     numbers = [getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)]
     in_main = threading.current_thread() is threading.main_thread()
-    heeded = [number for number in numbers if in_main and signal.getsignal(number) != signal.SIG_IGN]  # nohup
+    # A signal that is already ignored, as SIGHUP is under nohup, stays ignored.
+    heeded = [number for number in numbers if in_main and signal.getsignal(number) != signal.SIG_IGN]
     earlier = {number: signal.signal(number, interrupt) for number in heeded}
     try:
         yield

@@ -29,7 +29,10 @@ def run(
     quiet: bool,
     by_position: bool,
 ) -> None:
-    """Multiply on the master at an address, or on a local cluster of that many workers."""
+    """Read the operands, multiply them, and write the product to `path` and the records to theirs.
+
+    `master` is the address of a master, or the number of workers in a local cluster to start.
+    """
     inputs = {"the input A": a, "the input B": b}
     named = {title: split_name(each.path)[0] for title, each in inputs.items() if not each.stored}
     if path is not None and path != "-":
@@ -66,7 +69,7 @@ def plan(
     quiet: bool,
     by_position: bool,
 ) -> None:
-    """Print what `run` would do, and write no file."""
+    """Print the plan that `run` would follow, without running the job or writing any file."""
     left, right = _read(a, b, master, security, quiet, by_position)
     with (
         LiveView("starting", quiet=quiet) as view,
@@ -86,6 +89,7 @@ def plan(
 def _read(
     a: Operand, b: Operand, master: str | int, security: dict[str, Any], quiet: bool, by_position: bool
 ) -> tuple[Any, Any]:
+    """Read both operands: from their files or, for a stored one, as a handle from the master."""
     with LiveView("reading the files", quiet=quiet):
         if not (a.stored or b.stored):
             return operands.read(a, b, by_position=by_position)
@@ -95,6 +99,7 @@ def _read(
 
 @contextmanager
 def _connected(master: str | int, security: dict[str, Any], view: LiveView) -> Iterator[Client]:
+    """Yield a client of the master at an address, or of a new local cluster with that many workers."""
     with ExitStack() as stack:
         if isinstance(master, int):
             view.doing = f"starting a local master and {words.count(master, 'worker')}"

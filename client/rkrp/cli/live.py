@@ -1,4 +1,4 @@
-"""The view of a running job: upload, a row for each worker in the race, and download."""
+"""The live view of a running job: bars for the upload, the race, each worker and the download."""
 
 import sys
 import time
@@ -18,21 +18,28 @@ from rkrp.report import Progress, TaskReport
 
 _STYLES = {"won": "green", "cancelled": "yellow", "failed": "red", "rejected": "magenta"}
 _WIDEST = 100
+"""The most columns that the view takes, however wide the terminal. A matter of taste."""
 _OTHER_LINES = 7
+"""The lines of the screen that workers' rows may not take: the title, three bars and three to spare."""
 
 _Row = tuple[Text, float, str, Text]
-"""A label, how full the bar is, its style, and a remark."""
+"""One row of the view: a label, how full the bar is (0 to 1), the bar's style, and a remark."""
 
 
 class LiveView:
-    """Draws on standard error if that is a terminal, and otherwise does nothing.
+    """A context manager that draws a job's progress on standard error, if that is a terminal.
 
     Args:
+        quiet: Draw nothing, even on a terminal.
         keep: Leave the last frame on the screen.
 
     Attributes:
-        doing: What to say until the job reports.
+        doing: The title to show until the job first reports progress.
         marks: A word to show beside some workers, by name.
+        shown: Whether anything is drawn.
+        _progress: The latest progress, or None before the first.
+        _heard: When `_progress` arrived, by `time.monotonic`, so that the clock runs on between updates.
+        _ended: Whether the view has closed. The last frame has no title.
     """
 
     def __init__(self, doing: str, *, quiet: bool = False, keep: bool = False) -> None:
@@ -49,7 +56,7 @@ class LiveView:
         )
 
     def update(self, progress: Progress) -> None:
-        """A progress callback. Drawing is left to another thread, so that it never holds up the job."""
+        """Record the job's latest progress. Another thread draws it, so the job is never held up."""
         self._progress, self._heard = progress, time.monotonic()
 
     def __enter__(self) -> Self:
@@ -77,7 +84,7 @@ class LiveView:
 
 
 def frame(progress: Progress, marks: Mapping[str, str], width: int, height: int, ascii_only: bool) -> Table:
-    """The bars, fitted to a screen."""
+    """Build the table of bars for one moment of a job, fitted to a screen of this width and height."""
     rows = [
         _transfer("upload", progress.uploaded_bytes, progress.upload_bytes),
         _race(progress),
@@ -110,16 +117,21 @@ def _transfer(name: str, done: int, total: int) -> _Row:
 
 
 def _race(progress: Progress) -> _Row:
+    """Build the row that counts the useful results in hand against those that are needed."""
     if not (plan := progress.plan):
         return _phase("race", 0, 0, "")
-    # A slice's spare results are no use to another slice.
+    # One group's surplus results are no use to another group. `plan.slices` is the number of groups.
     won = Counter(task.group for task in progress.tasks if task.fate == "won")
     useful = sum(min(count, plan.results_needed // plan.slices) for count in won.values())
     return _phase("race", useful, plan.results_needed, f"{useful} of {plan.results_needed} results")
 
 
 def _workers(progress: Progress, marks: Mapping[str, str], most_rows: int) -> Iterator[_Row]:
-    """A bar is the upload of a worker's task or, with tiles, its results against the most that any has."""
+    """Yield a row for each worker. If they do not all fit, the least interesting share one last row.
+
+    A bar shows how much of the worker's task has been sent. In a tiled job it shows the worker's results
+    instead, against the most that any worker has.
+    """
     workers = words.by_worker(tasks := progress.tasks)
     won = Counter(task.worker for task in tasks if task.fate == "won")
     most = max(won.values(), default=1) if progress.plan and progress.plan.tiled else None
@@ -137,10 +149,12 @@ def _workers(progress: Progress, marks: Mapping[str, str], most_rows: int) -> It
 
 
 def _interest(task: TaskReport) -> int:
+    """Rank a task by how much it deserves a row: 2 if it is in trouble, 1 if it is running, or else 0."""
     return 2 if task.late or task.fate in ("failed", "rejected") else int(task.fate == "running")
 
 
 def _worker(name: str, tasks: Sequence[TaskReport], mark: str | None) -> _Row:
+    """Build a worker's row from its running task, or else its latest, with the fates of its other tasks."""
     task = max(tasks, key=lambda task: (task.fate == "running", task.started_seconds))
     state, style = task.fate, _STYLES.get(task.fate, "blue" if task.raw else "cyan")
     word: str = state

@@ -105,7 +105,7 @@ def multiply(**values: Any) -> None:
 
 
 def _master(address: str | None, workers: int | None, security: dict[str, Any]) -> str | int:
-    """An address, or how many local workers to start. --workers wins over RKRP_MASTER."""
+    """Return the master's address, or how many local workers to start. --workers overrides RKRP_MASTER."""
     from rkrp.cluster import DEFAULT_WORKERS
 
     if address and workers is None:

@@ -66,7 +66,10 @@ def store(name: str, quiet: bool, **values: Any) -> None:
 
 
 def _lasting(client: Client, stored_id: str) -> str:
-    """Say how long a matrix will last. It has been stored already, so failing to find out is no error."""
+    """Return the end of a message that says how long a stored matrix will last, or "" if that is unknown.
+
+    The matrix has been stored already, so a failure to find out is no error.
+    """
     with contextlib.suppress(Error):
         for each in client.status().stored:
             if each.id == stored_id:

@@ -1,4 +1,4 @@
-"""From two files to two arrays that can be multiplied, or to an error that names the file."""
+"""Reading the command's operands as arrays that can be multiplied, with errors that name the file."""
 
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,14 @@ from rkrp.files.source import Naming, Source
 from rkrp_codes.errors import InvalidArgumentError
 
 _Namings = dict[int, list[Naming]]
+"""The candidate labels of a table, by axis."""
 
 
 def read(a: Operand, b: Operand, *, by_position: bool = False) -> tuple[Any, Any]:
-    """One file on both sides gives two views of one array, which the client sends once."""
+    """Read two files, transpose them as asked, and align their labels unless `by_position` is set.
+
+    One file on both sides, with the same options, gives two views of one array, which the client sends once.
+    """
     (a_file, a_name), (b_file, b_name) = loading.split_name(a.path), loading.split_name(b.path)
     same_file = _same_file(a_file, b_file)
     a_axis, b_axis = int(not a.transposed), int(b.transposed)
@@ -38,12 +42,15 @@ def read(a: Operand, b: Operand, *, by_position: bool = False) -> tuple[Any, Any
 
 
 def read_one(operand: Operand) -> Any:
-    """With no regard to labels."""
+    """Read one file, and transpose it if asked. Its labels are ignored."""
     return _turned(_load(operand, "", set())[0], operand.transposed)
 
 
 def beside_stored(a: Operand, b: Operand, client: Client) -> tuple[Any, Any]:
-    """The operands of a job in which at least one is stored. That one has no labels."""
+    """Return the operands of a job in which at least one is a stored matrix.
+
+    They are multiplied by position, since the stored one has no labels.
+    """
     opened = {each.path: client.stored(each.path) for each in (a, b) if each.stored}
     left, right = (
         opened[each.path] if each.stored else _load(each, suffix, set())[0]
@@ -65,6 +72,10 @@ def _is_pipe(path: str) -> bool:
 
 
 def _load(operand: Operand, suffix: str, named_axes: set[int]) -> tuple[Any, _Namings]:
+    """Read an operand's file, and return its array, not yet transposed, and the labels of `named_axes`.
+
+    `suffix` is what messages add to the name of a flag: "", "-a" or "-b".
+    """
     file, name = loading.split_name(operand.path)
     namings: _Namings = {axis: [] for axis in named_axes}
     source = Source(
@@ -78,6 +89,8 @@ def _turned(array: Any, transposed: bool) -> Any:
 
 
 def _check_shapes(a: Operand, left: Any, b: Operand, right: Any) -> None:
+    """Raise if the inner dimensions differ, and say so if transposing one operand would make them match."""
+
     def inner(turn_a: bool, turn_b: bool) -> tuple[int, int]:
         return _turned(left, turn_a).shape[-1], _turned(right, turn_b).shape[-min(right.ndim, 2)]
 

@@ -16,6 +16,8 @@ DEFAULT_MASTER = "127.0.0.1:50051"
 
 
 class _Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    """A type of option whose text is converted by a function, which raises ValueError to refuse it."""
+
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
         self.name = name
         self._parse = parse
@@ -72,13 +74,13 @@ FILE = click.Path(dir_okay=False)
 
 
 def setting(flag: str, **attributes: Any) -> Callable[[F], F]:
-    """An option that also reads the RKRP_* variable of its name."""
+    """Build an option that also reads its environment variable, such as RKRP_LOG_LEVEL for --log-level."""
     variable = "RKRP_" + flag.partition("/")[0].removeprefix("--").replace("-", "_").upper()
     return click.option(flag, envvar=variable, show_envvar=True, **attributes)
 
 
 def together(*options: Callable[[F], F]) -> Callable[[F], F]:
-    """Several options as one decorator."""
+    """Combine several options into one decorator, which keeps them in order."""
 
     def decorate(command: F) -> F:
         for option in reversed(options):
@@ -89,11 +91,11 @@ def together(*options: Callable[[F], F]) -> Callable[[F], F]:
 
 
 SECURITY = ("token_file", "tls_ca", "tls_cert", "tls_key", "tls_server_name")
-"""The names of the values of `client_security`."""
+"""The parameter names of the options that `client_security` adds."""
 
 
 def client_security(command: F) -> F:
-    """The options whose values go to `Client` as they are."""
+    """Add the token and TLS options to a command. Their values go to `Client` as they are."""
     return together(
         click.option("--token-file", type=FILE, help="Holds the master's token. Or set RKRP_TOKEN."),
         click.option(

@@ -16,15 +16,26 @@ from rkrp_codes.partition import Array
 from rkrp_runtime import machine
 
 MOST_PRINTED_ENTRIES = 10_000
+"""The largest product that is printed on a terminal without `-o -`.
+
+The value is a judgement, not a measured optimum.
+"""
 MAPS_FILES = sys.platform != "win32"
-"""Windows cannot replace a file that is mapped, or put one in its place."""
+"""Whether .npy files are memory-mapped. Windows cannot replace a mapped file, or move one into place."""
 
 
 class Output:
-    """The destination of a product. Making one raises if it could not take it.
+    """The destination of a product. The constructor raises if such a product could not be written there.
+
+    Run the job inside `receiving`, and then call `deliver`.
 
     Args:
-        path: "-" prints any product, and so does None, unless it is large and would fill a screen.
+        path: The file to write. "-" prints any product. So does None, unless it would flood a terminal.
+        final: The shape of the product.
+
+    Attributes:
+        _file: The file to write, or None to print the product.
+        _mapped: Whether the product goes straight into a memory-mapped .npy file as it arrives.
     """
 
     def __init__(self, path: str | None, final: tuple[int, ...], dtype: DType) -> None:
@@ -53,12 +64,12 @@ class Output:
 
     @classmethod
     def of_product(cls, path: str | None, a: Any, b: Any) -> "Output":
-        """For `a @ b`."""
+        """Build the destination for `a @ b`, from the operands' shapes and types."""
         return cls(path, Shapes.of(a.shape, b.shape).final, product_dtype(a.dtype, b.dtype))
 
     @contextmanager
     def receiving(self) -> Iterator[Array | None]:
-        """Give the job's `out`, if the product goes straight to its file."""
+        """Yield the job's `out`: the mapped array if the product goes straight to its file, or else None."""
         if self._file and self._mapped:
             with files.mapped_npy(self._file, self._shape, self._dtype) as out:
                 yield out
@@ -66,7 +77,7 @@ class Output:
             yield None
 
     def deliver(self, product: Any) -> None:
-        """Write the product, unless `receiving` did."""
+        """Print or save the product, unless `receiving` has already put it in its file."""
         if not self._file:
             files.write_csv(sys.stdout, product)
             sys.stdout.flush()
@@ -78,7 +89,7 @@ class Output:
 
 
 def _is_redirected() -> bool:
-    """Whether standard output is a file or a pipe, and not a terminal or something that stands in for one."""
+    """Return whether standard output is a file or a pipe, rather than a terminal or a stand-in for one."""
     try:
         return not os.isatty(sys.stdout.fileno())
     except (OSError, ValueError):

@@ -1,4 +1,9 @@
-"""Choosing which labels of two tables to match, since a file does not say which of its cells are labels."""
+"""Choosing which labels of two tables to match, since a file does not say which of its cells are labels.
+
+Each table offers candidate labels for its inner axis, the likeliest first, and the first pair that shares a
+label is used. A candidate from a comment or from a column of whole numbers is weak evidence. It counts only
+if both sides hold the same set of labels, or if the two columns have the same name.
+"""
 
 from collections.abc import Sequence
 from itertools import product
@@ -14,7 +19,11 @@ _WAY_OUT = "pass --by-position"
 
 
 def row_order(a: Operand, of_a: Sequence[Naming], b: Operand, of_b: Sequence[Naming]) -> list[int] | None:
-    """`labels.row_order` for the first two namings that have something in common."""
+    """Return the row of B that goes with each column of A, or None to multiply by position.
+
+    `of_a` and `of_b` are the candidate labels of each operand's inner axis. The result is `labels.row_order`
+    for the first pair that shares a label.
+    """
     wording = labels.Wording(
         f"the {'rows' if a.transposed else 'columns'} of {a.path}",
         f"the {'columns' if b.transposed else 'rows'} of {b.path}",
@@ -42,6 +51,7 @@ def row_order(a: Operand, of_a: Sequence[Naming], b: Operand, of_b: Sequence[Nam
 
 
 def _match(ours: Sequence[object], theirs: Sequence[object], wording: labels.Wording) -> list[int] | None:
+    """Return `labels.row_order` for two lists of labels, and tell the user if it reorders anything."""
     order = labels.row_order(labels.Axis(ours), labels.Axis(theirs), wording, terminal.note)
     if order is not None:
         terminal.note(f"aligned {wording.right} with {wording.left} by their labels")
@@ -49,12 +59,13 @@ def _match(ours: Sequence[object], theirs: Sequence[object], wording: labels.Wor
 
 
 def _comparable(ours: Sequence[str], theirs: Sequence[str]) -> tuple[Sequence[object], Sequence[object]]:
-    """As text if that matches, and otherwise with 1, 01 and 1.0 as one label."""
+    """Return both lists of labels as text if they match so, or else with 1, 01 and 1.0 as one label."""
     if set(ours) == set(theirs):
         return ours, theirs
     return [_value(label) for label in ours], [_value(label) for label in theirs]
 
 
 def _value(label: str) -> object:
+    """Return a label's number if it spells one, or else its text. NaN stays text, to equal itself."""
     number = parse(label, ".")
     return number if number is not None and number == number else label

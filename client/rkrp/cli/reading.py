@@ -37,7 +37,7 @@ def _flag(name: str) -> str:
 
 
 def reading_options(command: F) -> F:
-    """Adds the values that `Operand.take` takes."""
+    """Add each reading option to a command, plain and with -a and -b. `Operand.take` collects the values."""
     options = [
         click.option(_flag(name) + side, hidden=bool(side), **attributes)
         for name, attributes in _OPTIONS.items()
@@ -47,22 +47,25 @@ def reading_options(command: F) -> F:
 
 
 def one_file_options(command: F) -> F:
-    """The same, for a command that reads only A."""
+    """Add the reading options, without -a and -b, to a command that reads only one file."""
     return section("Reading", *(click.option(_flag(name), **each) for name, each in _OPTIONS.items()))(
         command
     )
 
 
 def flags(suffix: str) -> dict[str, str]:
-    """What the loader's messages should call its options."""
+    """Return the flag that the loader's messages should use for each option. `suffix` is "", "-a" or "-b"."""
     return {name: _flag(name) + suffix for name in _OPTIONS}
 
 
 @dataclass(frozen=True)
 class Operand:
-    """FILE or FILE:NAME, the arguments for `load`, and whether to transpose what it gives.
+    """One operand as the command line gives it.
 
     Attributes:
+        path: FILE or FILE:NAME.
+        options: The keyword arguments for `load`.
+        transposed: Whether to transpose the matrix once it is read.
         stored: Whether `path` is instead the name of a matrix on the master.
     """
 
@@ -73,7 +76,7 @@ class Operand:
 
     @classmethod
     def take(cls, side: str, values: dict[str, Any]) -> "Operand":
-        """Pick side "a" or "b" out of the command's values."""
+        """Build operand "a" or "b" from the command's values. An option for that side beats one for both."""
         options = {
             name: value
             for name in _OPTIONS

@@ -22,7 +22,7 @@ _PRINTED = (STANDARD_OUTPUT, STANDARD_ERROR)
 
 
 def record_options(command: F) -> F:
-    """The two fields of `Records`."""
+    """Add `--report` and `--timeline` to a command. Their values are the two fields of `Records`."""
     return together(
         click.option(
             "--report",
@@ -36,13 +36,17 @@ def record_options(command: F) -> F:
 
 @dataclass(frozen=True)
 class Records:
-    """Where to write them, if anywhere."""
+    """The paths to which a job's report and timeline are written. Each is None if it is not wanted."""
 
     report: str | None
     timeline: str | None
 
     def off_standard_output(self) -> Records:
-        """For when the product is printed: a report that would be printed with it goes to standard error."""
+        """Return records that leave standard output to the product.
+
+        A report that would be printed there goes to standard error instead. Raises if a record would still
+        land on standard output, or in the file that it is redirected to.
+        """
         from rkrp.files.atomic import is_standard_output, is_stream
 
         moved = self.report and is_stream(self.report) and is_standard_output(self.report)
@@ -55,7 +59,10 @@ class Records:
         return records
 
     def check(self, other_files: Mapping[str, str]) -> None:
-        """Raise now if one cannot be written, or would replace one of the command's other files, by role."""
+        """Raise if a record cannot be written, or would overwrite the other record or one of `other_files`.
+
+        `other_files` maps a role for messages, such as "the product", to a path.
+        """
         from rkrp import timeline
         from rkrp.files.atomic import check_writable, is_stream
 
@@ -77,7 +84,11 @@ class Records:
     def write(
         self, report: Report | None, error: Error | None = None, notes: dict[str, str] | None = None
     ) -> None:
-        """A job that failed before it had a report still gets a file, so that no earlier one misleads."""
+        """Write the report and the timeline, where they are wanted. `notes` annotate the timeline's workers.
+
+        A job that failed before it had a report still gets a report file, with only the error, so that an
+        earlier job's file is not taken for this one's.
+        """
         from rkrp import timeline
         from rkrp.files import atomic_path
 
@@ -95,7 +106,7 @@ class Records:
 
     @contextmanager
     def of_failure(self) -> Iterator[None]:
-        """Write them if the block's job fails."""
+        """Write the records if the `with` block raises an rkrp error, and then let that error propagate."""
         from rkrp.cli import terminal
 
         try:

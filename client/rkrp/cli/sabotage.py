@@ -1,23 +1,31 @@
-"""Killing one worker and freezing another while each holds a raw task."""
+"""The demo's faults: killing one worker and freezing another while each holds a plain task.
+
+A plain task, which reports call `raw`, computes one block of the product. Losing two of them forces the
+master to decode those blocks from parity.
+"""
 
 from rkrp.cluster import LocalCluster
 from rkrp.report import Progress, Report
 
 _UNDER_WAY = 0.25
-"""The part of a task that is sent before its worker is struck, so that there is work to lose."""
+"""The fraction of a task that is sent before its worker is struck, so there is work to lose.
+
+The value is a judgement, not a measured optimum.
+"""
 _LONGEST_PAUSE_SECONDS = 1.0
-"""The master gives no task to a worker that has been silent for much longer."""
+"""The longest that workers are paused. The master gives no task to one that has been silent for 2 s."""
 
 
 class Saboteur:
-    """A progress callback that strikes once.
+    """A progress callback that kills one worker and freezes another, once.
 
     Args:
-        pause: Stop every worker until the victims have their tasks. A small job is otherwise over before
+        pause: Freeze every worker until the victims have their tasks. A small job is otherwise over before
             any news of it arrives.
 
     Attributes:
-        victims: "killed" or "frozen", by the worker's name.
+        victims: "killed" or "frozen", by the worker's name. It is empty until both have been struck.
+        _paused: Whether the workers are still frozen because of `pause`.
     """
 
     def __init__(self, cluster: LocalCluster, *, pause: bool) -> None:
@@ -37,6 +45,7 @@ class Saboteur:
                 self._workers[name].thaw()
 
     def _strike(self, progress: Progress) -> None:
+        """Freeze one worker and kill another, if two are far enough into plain tasks."""
         running = [task for task in progress.tasks if task.raw and task.fate == "running"]
         ready = [task for task in running if self._paused or task.sent_fraction >= _UNDER_WAY]
         # Those with the most left to do are the least likely to have finished since this news was sent.
@@ -47,12 +56,12 @@ class Saboteur:
             self.victims |= {names[1]: "killed", names[0]: "frozen"}
 
     def succeeded(self, report: Report) -> bool:
-        """Whether each victim took a raw task with it, and both blocks were decoded."""
+        """Return whether each victim lost a plain task, and at least two blocks were decoded from parity."""
         lost = {task.worker for task in report.tasks if task.raw and task.fate != "won"}
         return bool(self.victims) and self.victims.keys() <= lost and report.recovered_blocks >= 2
 
     def undo(self) -> None:
-        """Make every worker well again."""
+        """Thaw or restart every worker, so that the cluster is ready for another attempt."""
         for worker in self._workers.values():
             if worker.running:
                 worker.thaw()

@@ -1,4 +1,4 @@
-"""Help with the options under headings."""
+"""Grouping a command's options under headings in its `--help`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ from rkrp.cli.options import F, together
 
 
 class Sectioned(click.Command):
-    """A command whose help lists the options of each `section` apart."""
+    """A command whose help lists the options of each `section` under that section's heading."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         headings = getattr(self.callback, "headings", {})
@@ -23,7 +23,7 @@ class Sectioned(click.Command):
 
 
 def section(heading: str, *options: Callable[[Any], Any]) -> Callable[[F], F]:
-    """Several options as one decorator, under a heading."""
+    """Combine several options into one decorator, which also records their heading for `Sectioned`."""
 
     def decorate(command: F) -> F:
         added = together(*options)(lambda: None).__click_params__

@@ -24,7 +24,10 @@ _LEVELS = click.Choice(["debug", "info", "warning", "error"], case_sensitive=Fal
 
 
 def _listen_option(default: str) -> Callable[[F], F]:
-    """RKRP_LISTEN_HOST changes only the default's host, so one environment can serve both kinds of server."""
+    """Build the `--listen` option.
+
+    RKRP_LISTEN_HOST changes only the default's host, so one environment can serve both kinds of server.
+    """
 
     def on_host(context: click.Context, option: click.Parameter, address: str) -> Any:
         host = os.environ.get("RKRP_LISTEN_HOST")
@@ -41,6 +44,7 @@ def _gibibytes(size: int) -> str:
 
 
 def _server_options(command: F) -> F:
+    """Add the options that the master and the worker share."""
     return together(
         setting(
             "--drain-seconds",
@@ -166,10 +170,12 @@ def master(workers: list[str], metrics: str | None, dashboard: str | None, **set
 def _prepare(settings: dict[str, Any], urls: Sequence[str] = ()) -> tuple[Endpoint, dict[str, Any]]:
     """Set the process up, before NumPy is loaded. Return the endpoint, and the settings that are limits.
 
-    An owner is told the address, and whatever `urls` holds by then.
+    A server that another process started with `--owned`, as `LocalCluster` does, ends when that process does.
+    Once it is listening, it prints its address for that process, with whatever `urls` holds by then.
     """
     require_posix(f"rkrp {click.get_current_context().command.name}")
-    # There is nothing to drain yet, and a container's first process would ignore the signal.
+    # Exit at once on SIGTERM until the server takes over. There is nothing to drain yet, and with no handler
+    # a container's first process would ignore the signal.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
 
     from rkrp import _processes

@@ -18,12 +18,14 @@ from rkrp_codes.partition import Array
 _WORKERS = 8
 _FIXED = Code(m=2, n=3, parity=2)
 _VECTORS = 64
+"""How many columns of B the stored matrix is multiplied by."""
 _PAUSE_SECONDS = 0.3
+"""The pause between jobs, which paces the demo for someone watching."""
 _TOLERANCE = 1e-9
 
 
 def run(size: int) -> None:
-    """Ends only by an exception, which may say that a product was wrong."""
+    """Run jobs under random faults until an exception, such as Ctrl-C or the error for a wrong product."""
     check_size(size)
     a, b = np.random.default_rng(0).standard_normal((2, size, size))
     with LocalCluster(_WORKERS, dashboard=True) as cluster, _sole_client(cluster) as client:
@@ -49,7 +51,10 @@ def run(size: int) -> None:
 
 
 def _check(product: Array, a: Array, b: Array) -> None:
-    """On a random vector, which leaves the cores to the workers."""
+    """Raise unless the product agrees with `a @ b` on a random vector.
+
+    That is far cheaper than computing `a @ b`, and so leaves the cores to the workers.
+    """
     probe = np.random.default_rng().standard_normal(b.shape[1])
     error = np.linalg.norm(product @ probe - a @ (b @ probe))
     if not error <= _TOLERANCE * np.linalg.norm(a) * np.linalg.norm(b):

@@ -1,4 +1,4 @@
-"""A master's status as tables."""
+"""Printing a master's status as tables."""
 
 import sys
 from collections.abc import Sequence
@@ -13,11 +13,13 @@ from rkrp_runtime.logs import printable
 
 _STATE_STYLES = {"live": "green", "silent": "yellow", "resting": "magenta", "draining": "cyan", "dead": "red"}
 _COUNTS = {"running": "cyan", "won": "", "lost": "yellow", "failed": "red", "wrong": "magenta"}
+"""The titles of the columns that count a worker's tasks, each with its colour for a count above 0."""
 _WIDTH_WITHOUT_NAMES = 62
+"""The width that the table of workers needs for everything but names and addresses."""
 
 
 def print_status(address: str, status: Status) -> None:
-    """Print it on standard output."""
+    """Print a master's jobs, workers, stored matrices and problems on standard output."""
     screen = terminal.console(sys.stdout)
     screen.print(
         Text.assemble(
@@ -43,7 +45,7 @@ def print_status(address: str, status: Status) -> None:
 
 
 def print_named(matrices: Sequence[StoredStatus], damaged: Sequence[str]) -> None:
-    """Print them on standard output."""
+    """Print a table of named matrices on standard output, and then a line for each damaged one."""
     screen = terminal.console(sys.stdout)
     if matrices:
         terminal.print_table(screen, _stored(matrices))
@@ -58,7 +60,7 @@ def _table(width: int = 80) -> Table:
 
 
 def _workers(workers: Sequence[WorkerStatus], width: int) -> Table:
-    # On a narrow screen the addresses go first, and then names fold. Numbers are never cut.
+    # On a narrow screen the addresses are dropped first, and then names wrap. Numbers are never cut.
     with_address = width >= _WIDTH_WITHOUT_NAMES + max(len(w.name) + len(w.address) for w in workers)
     table = _table(width)
     table.add_column("worker", overflow="fold")

@@ -1,4 +1,4 @@
-"""The demo's job, and what a newcomer is told of it."""
+"""`rkrp demo`: one job that loses two workers, narrated for a newcomer."""
 
 import sys
 
@@ -21,24 +21,34 @@ from rkrp_runtime import machine
 
 _WORKERS = 8
 _CODE = Code(m=2, n=3, parity=2, refill=False)
-"""A refill could fetch a lost block as a plain copy, and leave nothing to decode."""
+"""The demo's code.
+
+Refill is off because it could recompute a lost block as a plain copy, and leave nothing to decode.
+"""
 _TOLERANCE = 1e-12
 _QUICK_SIZE = 1500
-"""Under this, a race may end before its progress is seen."""
+"""The size under which workers are paused, since a race may end before its progress is seen.
+
+The value is a judgement, not a measured optimum.
+"""
 _ATTEMPTS = 4
+"""How many jobs are tried before the demo gives up on striking two workers in time.
+
+The value is a judgement, not a measured optimum.
+"""
 _COPIES = 10
-"""About how many matrices the demo's processes hold between them."""
+"""A rough count of the size × size matrices that the demo's processes hold between them."""
 _PROSE_WIDTH = 80
 
 
 def check_size(size: int) -> None:
-    """Raise unless this machine has the memory."""
+    """Raise unless this machine has the memory for a demo with size × size matrices."""
     if (needed := _COPIES * 8 * size**2) > machine.memory_bytes():
         raise InvalidArgumentError(f"--size {size} needs about {words.size(needed)}, which exceeds memory")
 
 
 def tell(size: int, records: Records) -> None:
-    """Run the demo. Raises unless the product is right."""
+    """Run the demo and print its story. Raises unless the product matches NumPy's."""
     records.check({})
     check_size(size)
     screen = terminal.console(sys.stdout)
@@ -72,6 +82,10 @@ def tell(size: int, records: Records) -> None:
 
 
 def _race(a: Array, b: Array) -> tuple[Result, dict[str, str]]:
+    """Multiply on a local cluster under sabotage, and return the result and `Saboteur.victims`.
+
+    If the job ends before both victims have lost their tasks, it is run again.
+    """
     with (
         LiveView(f"starting a master and {_WORKERS} workers", keep=True) as view,
         LocalCluster(_WORKERS) as cluster,
@@ -94,6 +108,7 @@ def _race(a: Array, b: Array) -> tuple[Result, dict[str, str]]:
 
 
 def _tell_loss(screen: Console, report: Report, name: str, harm: str) -> None:
+    """Print what happened to one victim, and which block it held."""
     block = next(t.index for t in report.tasks if t.worker == name and t.raw and t.fate != "won")
     style, signal, sequel = {
         "killed": ("bold red", "SIGKILL", "Its result never came."),
@@ -105,6 +120,7 @@ def _tell_loss(screen: Console, report: Report, name: str, harm: str) -> None:
 
 
 def _say(screen: Console, *parts: str | tuple[str, str], gap: bool = True) -> None:
+    """Print a wrapped paragraph, and a blank line if `gap` is set. A part is text, or (text, style)."""
     for line in Text.assemble(*parts).wrap(screen, min(screen.width, _PROSE_WIDTH)):
         line.rstrip()
         screen.print(line)

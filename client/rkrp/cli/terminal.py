@@ -13,13 +13,19 @@ from rkrp._presentation import words
 from rkrp_runtime.logs import printable
 
 _LONGEST_LINE = 5000
+"""The most characters of one message that are printed, since a file or a peer may supply it.
+
+The value is a judgement, not a measured optimum.
+"""
 _UNLIMITED_WIDTH = 10_000
+"""The width of a console that is not a terminal, large enough that no line wraps."""
 _LABEL_WIDTH = 10
 _TROUBLE = {"stragglers": "yellow", "failed": "red", "wrong": "magenta"}
+"""The colours of the summary's rows that report trouble, by label."""
 
 
 def console(stream: TextIO) -> Console:
-    """A console that wraps and colours only for a terminal, whatever FORCE_COLOR and COLUMNS say."""
+    """Build a console that wraps and colours only for a terminal, whatever FORCE_COLOR and COLUMNS say."""
     if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
         stream.reconfigure(errors="backslashreplace")
     terminal = stream.isatty()
