@@ -27,7 +27,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rkrp_codes.code import Scheme
-from rkrp_codes.schemes import TABLE_PATH, Floats, khatri_rao, with_raw_tasks
+from rkrp_codes.schemes import TABLE_PATH, Floats, khatri_rao, with_plain_tasks
 
 HEADER = """\
 # Tuned coefficients, written by scripts/tune_codes.py. One code a line, with m <= n:
@@ -81,7 +81,7 @@ class Problem:
 
     def generator(self, point: Floats) -> Floats:
         p, q = map(unit_rows, self.factors(point))
-        return khatri_rao(*with_raw_tasks(p, q)) if self.systematic else khatri_rao(p, q)
+        return khatri_rao(*with_plain_tasks(p, q)) if self.systematic else khatri_rao(p, q)
 
     def loss(self, point: Floats, ridge: float, sharpness: float) -> tuple[float, Floats]:
         """Return the logarithm of the soft maximum, and its gradient."""

@@ -21,7 +21,7 @@ from rkrp_codes.rows import Rows
 from rkrp_codes.scaling import Scaled, ldexp
 from rkrp_codes.tiled_product import TiledProduct
 
-_TAME_EXPONENT = 400
+_LARGEST_MULTIPLIER_EXPONENT = 400
 """Scaling exponents smaller than this are undone by multiplying, and larger ones with `ldexp`.
 
 Two such multipliers together stay within 2^±800, well inside the range of a double.
@@ -93,7 +93,7 @@ class _Side:
                 self.norms = np.linalg.norm(ldexp(norms, self.shifts), axis=0)
             self.tainted = np.any([part.tainted for part in slices], axis=0)
         self.top = int(self.exponents.max()) + len(slices).bit_length()
-        tame = np.abs(self.exponents).max() < _TAME_EXPONENT
+        tame = np.abs(self.exponents).max() < _LARGEST_MULTIPLIER_EXPONENT
         self.multipliers = np.ldexp(1.0, self.exponents) if tame else None
 
 

@@ -63,7 +63,7 @@ class Code:
                 raise InvalidArgumentError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
         for name, least, bits in (("m", 1, 32), ("n", 1, 32), ("parity", 0, 32), ("seed", 0, 64)):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, _whole(name, value, least, bits))
+                object.__setattr__(self, name, _checked_int(name, value, least, bits))
         if self.refill not in (True, False):
             raise InvalidArgumentError(f"refill must be True or False, not {self.refill!r}")
         object.__setattr__(self, "refill", bool(self.refill))
@@ -87,7 +87,7 @@ class Code:
         return schemes.khatri_rao(*schemes.coefficients(self))
 
 
-def _whole(name: str, value: int, least: int, bits: int) -> int:
+def _checked_int(name: str, value: int, least: int, bits: int) -> int:
     """Return an option as an int, or raise if it is not a whole number from `least` to under 2**bits."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise InvalidArgumentError(f"{name} must be a whole number, not {value!r}")

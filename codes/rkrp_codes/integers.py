@@ -22,13 +22,13 @@ def limb_count(bits: int, width: int) -> int:
     return max(math.ceil(bits / width), 1)
 
 
-def limb_widths(bits_a: int, bits_b: int, inner: int, *, spare_a: bool = False) -> tuple[int, int]:
+def limb_widths(bits_a: int, bits_b: int, inner: int, *, keep_a_whole: bool = False) -> tuple[int, int]:
     """Return the limb widths for A and B that need the fewest products of limbs.
 
-    With `spare_a`, A is left uncut if it can be, as the shares of a stored matrix need.
+    With `keep_a_whole`, A is left uncut if it can be, as the shares of a stored matrix need.
     """
     room = PRODUCT_BITS - max(inner - 1, 0).bit_length()
-    if spare_a and bits_a < room:
+    if keep_a_whole and bits_a < room:
         width_a = max(bits_a, 1)
     else:
         width_a = min(range(1, room), key=lambda w: limb_count(bits_a, w) * limb_count(bits_b, room - w))

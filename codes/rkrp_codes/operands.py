@@ -195,7 +195,7 @@ class Operands:
         self.limb_widths = (0, 0)
         self.limbs = (1, 1)
         if self.exact:
-            self.limb_widths = limb_widths(a.bits, b.bits, inner, spare_a=stored_in is not None)
+            self.limb_widths = limb_widths(a.bits, b.bits, inner, keep_a_whole=stored_in is not None)
             self.limbs = (limb_count(a.bits, self.limb_widths[0]), limb_count(b.bits, self.limb_widths[1]))
             self.tolerance = 0.25 / (max(inner, 1) * 2.0 ** sum(self.limb_widths))
         self.shape: tuple[int, int, int] = (

@@ -49,7 +49,7 @@ class Rows(ABC):
         """Read some rows into an array of their shape."""
 
 
-class AtHand(Rows):
+class ArrayRows(Rows):
     """A matrix that is already in an array, and needs no decoding.
 
     If its rows are shuffled, row i of `values` belongs at row_order[i], and likewise for `column_order`.

@@ -94,7 +94,7 @@ def coefficients(code: Parameters) -> tuple[Floats, Floats]:
         p, q = (_shuffled(rng, rows[tasks_order]) for rows in entry)
     else:
         p, q = _draw_apart(rng, coded, m), _draw_apart(rng, coded, n)
-    return with_raw_tasks(p, q) if code.scheme == "systematic" else (p, q)
+    return with_plain_tasks(p, q) if code.scheme == "systematic" else (p, q)
 
 
 def khatri_rao(p: Floats, q: Floats) -> Floats:
@@ -106,7 +106,7 @@ def khatri_rao(p: Floats, q: Floats) -> Floats:
     return (p[:, :, None] * q[:, None, :]).reshape(len(p), p.shape[1] * q.shape[1])
 
 
-def with_raw_tasks(p: Floats, q: Floats) -> tuple[Floats, Floats]:
+def with_plain_tasks(p: Floats, q: Floats) -> tuple[Floats, Floats]:
     """Return the systematic code with these parity rows: task jn + l is the plain block (j, l)."""
     m, n = p.shape[1], q.shape[1]
     return np.vstack([np.repeat(np.eye(m), n, axis=0), p]), np.vstack([np.tile(np.eye(n), (m, 1)), q])

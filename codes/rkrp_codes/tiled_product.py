@@ -77,7 +77,7 @@ def _recover(group: Group, results: Sequence[Checked], symmetric: bool) -> dict[
     cells = [crossed[position] for position in used]
     held = [position for position, cell in enumerate(cells) if cell in known]
     decoder = Decoder.factor(np.vstack([np.eye(len(cells))[held], weights[:, used]]))
-    inputs = [known[cells[position]] for position in held] + [_whole(result) for result in parity]
+    inputs = [known[cells[position]] for position in held] + [_as_tile(result) for result in parity]
     errors = decoder.block_errors([tile.noise for tile in inputs])
     return {
         cells[position]: Tile(
@@ -143,13 +143,13 @@ def _cell(result: Checked) -> Cell | None:
     return (int(rows[0]), int(columns[0])) if len(rows) == len(columns) == 1 else None
 
 
-def _whole(result: Checked) -> Tile:
+def _as_tile(result: Checked) -> Tile:
     """Return a tile that consists of just this result."""
     return Tile([(1.0, result.result)], result.noise)
 
 
 def _plain_tiles(results: Sequence[Checked], symmetric: bool) -> dict[Cell, Tile]:
-    tiles = {cell: _whole(result) for result in results if (cell := _cell(result))}
+    tiles = {cell: _as_tile(result) for result in results if (cell := _cell(result))}
     return _with_mirrors(tiles) if symmetric else tiles
 
 

@@ -57,7 +57,7 @@ async def cache(stream: Stream[pb.CacheRequest], tasks: Tasks, peers: Peers) -> 
 @contextlib.contextmanager
 def _listed(header: pb.Share, tasks: Tasks, *, evictable: bool) -> Iterator[Block]:
     """Make the block that a header describes, and keep it registered for the length of the context."""
-    tasks.check_welcome(header.worker_id)
+    tasks.check_accepting(header.worker_id)
     block = Block(Panels.parse(header.u, header.inner, header.panel_depth), evictable=evictable)
     with tasks.blocks.reserve(header.id, block):
         yield block

@@ -65,7 +65,7 @@ class Tasks:
             self.computer.use(usage.threads, shared_cores=usage.shared_cores)
             log("host shared", **usage._asdict())
 
-    def check_welcome(self, worker_id: str) -> None:
+    def check_accepting(self, worker_id: str) -> None:
         """Raise `Refusal` if the worker is stopping, or if `worker_id` is set and is another worker's."""
         if self.draining:
             raise Refusal("UNAVAILABLE", "the worker is stopping")
@@ -82,7 +82,7 @@ class Tasks:
         memory. Raises `Refusal` if the task is invalid or cannot be taken.
         """
         with self._logged(task):
-            self.check_welcome(task.worker_id)
+            self.check_accepting(task.worker_id)
             u, v = self._factors(task, regions)
             factors = [u] if v is u else [u, v]
             layers, sparse = max(task.layers, 1), any(f.nonzeros is not None for f in factors)

@@ -32,7 +32,7 @@ class Buffers:
     Attributes:
         _left_bytes: What is left of the allowance. Freeing an array does not add to it.
         _given_bytes: The bytes handed out so far, keyed by whether they are on disk.
-        _spare: The unused end of the current slab, keyed in the same way.
+        _slab_rest: The unused end of the current slab, keyed in the same way.
     """
 
     def __init__(self, allowance_bytes: float, spool: Spool | None = None) -> None:
@@ -40,23 +40,21 @@ class Buffers:
         self._overdraft_bytes = _OVERDRAFT_BYTES if allowance_bytes else 0
         self._spool = spool or Spool()
         self._given_bytes = {False: 0, True: 0}
-        self._spare = dict.fromkeys((False, True), np.empty(0, np.uint8))
+        self._slab_rest = dict.fromkeys((False, True), np.empty(0, np.uint8))
 
     async def allocate(self, size: int) -> tuple[Array, bool]:
         """Return `size` bytes, and whether they are on disk."""
         on_disk = size > self._left_bytes + self._overdraft_bytes
-        if len(spare := self._spare[on_disk]) < size:
+        if len(rest := self._slab_rest[on_disk]) < size:
             slab = min(
                 self._given_bytes[on_disk], _LARGEST_SLAB_BYTES, math.inf if on_disk else self._left_bytes
             )
             slab = int(slab) if slab >= (8 if on_disk else 2) * size else size
-            spare = (
-                await asyncio.to_thread(self._spooled, slab, size) if on_disk else np.empty(slab, np.uint8)
-            )
+            rest = await asyncio.to_thread(self._spooled, slab, size) if on_disk else np.empty(slab, np.uint8)
         self._left_bytes -= 0 if on_disk else size
         self._given_bytes[on_disk] += size
-        self._spare[on_disk] = spare[size + -size % _ALIGNMENT_BYTES :]
-        return spare[:size], on_disk
+        self._slab_rest[on_disk] = rest[size + -size % _ALIGNMENT_BYTES :]
+        return rest[:size], on_disk
 
     async def matrix(self, shape: tuple[int, int], dtype: DType) -> Array:
         """Allocate a row-major matrix. Fill it in a thread, since it may be on disk."""

@@ -84,7 +84,7 @@ class Driver:
         _alarm: The timer for the race's `wake_at`.
         _workers: Every worker that has been introduced to the race, by id.
         _running: The asyncio task that carries out each task that a worker has.
-        _waiting: The records of tasks that were sent and have not begun. They join the job's record if they
+        _not_begun: The records of tasks that were sent and have not begun. They join the job's record if they
             do.
         _speculating: The priorities of the tasks that are still speculative, kept in order to promote them.
         _spawned: Every unfinished asyncio task, including those that decode.
@@ -112,7 +112,7 @@ class Driver:
         self._alarm: asyncio.TimerHandle | None = None
         self._workers: dict[str, Worker] = {}
         self._running: dict[r.Task, asyncio.Task[None]] = {}
-        self._waiting: dict[r.Task, TaskRecord] = {}
+        self._not_begun: dict[r.Task, TaskRecord] = {}
         self._speculating: dict[r.Task, Priority] = {}
         self._spawned: set[asyncio.Task[None]] = set()
         self._results: dict[r.Task, Checked] = {}
@@ -124,8 +124,14 @@ class Driver:
         try:
             with self._roster.watch(self._on_change):
                 typical = self._roster.typical_speed()
-                rested_first = self._roster.rested_first()
-                self._tell(*(event for worker in rested_first if (event := self._news(worker, typical))))
+                least_recently_used = self._roster.least_recently_used()
+                self._tell(
+                    *(
+                        event
+                        for worker in least_recently_used
+                        if (event := self._worker_event(worker, typical))
+                    )
+                )
                 await self._ended.wait()
             if self._faults:
                 raise self._faults.pop()
@@ -142,20 +148,20 @@ class Driver:
             self._alarm.cancel()
         self._faults.clear()
         for task in list(self._running):
-            self._settle(task)
+            self._release(task)
         for spawned in self._spawned:
             spawned.cancel()
-        self._waiting.clear()
+        self._not_begun.clear()
         self._results.clear()
         self._solutions.clear()
         self._groups.close()
         self._job.record.totals.check_seconds = self._groups.check_seconds
 
     def _on_change(self, worker: Worker) -> None:
-        if event := self._news(worker, self._roster.typical_speed()):
+        if event := self._worker_event(worker, self._roster.typical_speed()):
             self._tell(event)
 
-    def _news(self, worker: Worker, typical_speed: float) -> r.Event | None:
+    def _worker_event(self, worker: Worker, typical_speed: float) -> r.Event | None:
         """Return the event that tells the race of a worker's state, or None if the race need not know."""
         if worker.state == "dead":
             return r.WorkerLost(worker.id)
@@ -181,13 +187,13 @@ class Driver:
         orders = self._race.handle(time.monotonic(), *events)
         for event in events:
             if isinstance(event, r.TaskFinished | r.TaskFailed):
-                self._settle(event.task)
+                self._release(event.task)
         for order in orders:
             self._obey(order)
         for task in [task for task in self._speculating if not self._race.rules.is_still_speculative(task)]:
             self._speculating.pop(task).promote()
         record = self._job.record
-        record.tasks += map(self._waiting.pop, self._race.tasks[len(record.tasks) - self._earlier_tasks :])
+        record.tasks += map(self._not_begun.pop, self._race.tasks[len(record.tasks) - self._earlier_tasks :])
         record.changed.set()
         if self._alarm:
             self._alarm.cancel()
@@ -199,12 +205,12 @@ class Driver:
                 worker = self._workers[task.worker]
                 worker.running += 1
                 worker.last_used = time.monotonic()
-                entry = self._waiting[task] = TaskRecord(task, worker.name)
+                entry = self._not_begun[task] = TaskRecord(task, worker.name)
                 self._job.record.traffic.append(entry.traffic)
                 self._running[task] = self._spawn(self._compute(task, worker, entry.traffic))
             case r.Cancel(task):
                 self._running[task].cancel()
-                self._settle(task)
+                self._release(task)
             case r.Overrule(task):
                 self._workers[task.worker].fates["won"] -= 1
                 self._count(task)
@@ -219,7 +225,7 @@ class Driver:
             case _:
                 assert_never(order)
 
-    def _settle(self, task: r.Task) -> None:
+    def _release(self, task: r.Task) -> None:
         """Take an ended task off its worker's load, and count its fate. A second call does nothing."""
         self._speculating.pop(task, None)
         if self._running.pop(task, None):

@@ -7,7 +7,7 @@ from rkrp_codes.assembly import Product, Solved
 from rkrp_codes.code import Code
 from rkrp_codes.operands import Operands
 from rkrp_codes.partition import Array
-from rkrp_codes.rows import AtHand, Rows, Stacked
+from rkrp_codes.rows import ArrayRows, Rows, Stacked
 from rkrp_codes.sketch import Sketch
 from rkrp_master.engine import fixed_codes, planner
 from rkrp_master.engine.buffers import Buffers
@@ -92,7 +92,7 @@ async def _race(
     orders = [side.arranged[1] for side in (job.operands.a, job.operands.b)]
     if all(order is None for order in orders):
         return product
-    return await offload(entries, AtHand, await decoded(product, job.buffers), *orders)
+    return await offload(entries, ArrayRows, await decoded(product, job.buffers), *orders)
 
 
 async def decoded(product: Rows, buffers: Buffers) -> Array:

@@ -23,7 +23,7 @@ BlockPosition = tuple[int, int, int]
 def assigned(plan: Plan, roster: Roster) -> Plan:
     """Return the plan with its first workers: all that are available, the soonest to finish a task first."""
     typical = roster.typical_speed()
-    workers = sorted(roster.rested_first(), key=lambda w: (1 + w.running) / roster.speed(w, typical))
+    workers = sorted(roster.least_recently_used(), key=lambda w: (1 + w.running) / roster.speed(w, typical))
     return replace(plan, first_workers=tuple(worker.id for worker in workers if worker.available))
 
 

@@ -32,8 +32,8 @@ class JobRecord:
         traffic: The byte counts of every task that was sent, begun or not.
         totals: The report's fields that are filled in as the job runs, such as its times and error estimate.
         changed: An event that is set whenever there is new progress to report.
-        _told: How many of `tasks` had begun at the last progress message.
-        _told_running: The positions in `tasks` to report again: those that were still running at the last
+        _reported: How many of `tasks` had begun at the last progress message.
+        _to_report_again: The positions in `tasks` to report again: those that were still running at the last
             progress message, and those amended since.
     """
 
@@ -47,8 +47,8 @@ class JobRecord:
         self.totals = pb.Report(job_id=self.job_id, condition_number=1.0)
         self.changed = asyncio.Event()
         self._phase_started = self.started
-        self._told = 0
-        self._told_running: list[int] = []
+        self._reported = 0
+        self._to_report_again: list[int] = []
 
     def enter(self, phase: Phase) -> None:
         """Move on to the next phase."""
@@ -58,13 +58,13 @@ class JobRecord:
 
     def amend(self, task: Task) -> None:
         """Include a task in the next progress message again, because its fate has changed."""
-        self._told_running += [at for at in range(self._told) if self.tasks[at].task is task]
+        self._to_report_again += [at for at in range(self._reported) if self.tasks[at].task is task]
 
     def progress(self, *, changes_only: bool = False) -> pb.Progress:
         """Return a progress message with every task, or only those that may have changed since the last."""
-        positions = [*self._told_running, *range(self._told, len(self.tasks))]
-        self._told = len(self.tasks)
-        self._told_running = [at for at in positions if self.tasks[at].task.out]
+        positions = [*self._to_report_again, *range(self._reported, len(self.tasks))]
+        self._reported = len(self.tasks)
+        self._to_report_again = [at for at in positions if self.tasks[at].task.out]
         return pb.Progress(
             job_id=self.job_id,
             phase=f"PHASE_{self.phase.upper()}",

@@ -58,7 +58,7 @@ class Relays:
         _following: The copies that are being fetched from another worker now.
         _feeding: For each worker, how many of `_following` it is the source of.
         _failed: For each worker, the sources that it has failed to fetch from.
-        _quiet: The workers that failed as a source, and have not asked for or finished a copy since. None of
+        _unresponsive: The workers that failed as a source, and have not asked for or finished a copy since. None of
             them is chosen as a source.
         _slow: The workers that held up a chain. They are not chosen as sources again in this job.
     """
@@ -70,7 +70,7 @@ class Relays:
         self._following: set[Copy] = set()
         self._feeding = Counter[str]()
         self._failed: dict[str, set[str]] = {}
-        self._quiet: set[str] = set()
+        self._unresponsive: set[str] = set()
         self._slow: set[str] = set()
 
     def route(self, copy: Copy, now: float, *, failed: bool = False) -> Copy | None:
@@ -79,13 +79,13 @@ class Relays:
         Call this whenever the copy's worker asks, with `failed` if it reports trouble with its current
         source.
         """
-        self._quiet.discard(copy.worker)
+        self._unresponsive.discard(copy.worker)
         self._copies.setdefault(copy.key, {})[copy] = None
         if source := copy.source:
             if not failed and not self._holds_up(source, copy, now):
                 return source
             if failed and source in self._copies[copy.key]:  # and has not just been dropped
-                self._quiet.add(source.worker)
+                self._unresponsive.add(source.worker)
                 self._failed.setdefault(copy.worker, set()).add(source.worker)
         self._unfollow(copy)
         copy.source, copy.since = self._best_source(copy), now
@@ -97,7 +97,7 @@ class Relays:
 
     def finish(self, copy: Copy, now: float) -> None:
         """Note that a copy is whole."""
-        self._quiet.discard(copy.worker)
+        self._unresponsive.discard(copy.worker)
         self._unfollow(copy)
         if not copy.source:
             self.usual_seconds = max(self.usual_seconds, now - copy.since)
@@ -129,7 +129,7 @@ class Relays:
         failed = self._failed.get(copy.worker, set())
         if len(failed) >= _FAILURES_TO_GIVE_UP:
             return None
-        shunned, candidates, earlier = failed | copy.tried | self._quiet | self._slow, [], True
+        shunned, candidates, earlier = failed | copy.tried | self._unresponsive | self._slow, [], True
         for other in self._copies[copy.key]:
             earlier &= other is not copy
             usable = (earlier or other.whole) and other.worker not in shunned

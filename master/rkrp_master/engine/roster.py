@@ -163,7 +163,7 @@ class Roster:
         """Return the workers that should get tasks."""
         return [worker for worker in self.workers.values() if worker.available]
 
-    def rested_first(self) -> list[Worker]:
+    def least_recently_used(self) -> list[Worker]:
         """Return every worker, the least recently used first, which spreads small jobs over the pool."""
         return sorted(self.workers.values(), key=lambda worker: worker.last_used)
 

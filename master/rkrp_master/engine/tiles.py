@@ -64,10 +64,12 @@ class Tiler:
     def plan(self, m: int, n: int, groups: int) -> Plan:
         """Build the plan for an m × n grid, with its parity and expected cost."""
         price = self._price(Plan(self._problem, self._code, m, n, 0, groups))
-        dear = bool(self._resources.core_speeds) or price.link_bound
+        parity_is_costly = bool(self._resources.core_speeds) or price.link_bound
         others = self._workers - 1
-        parity = min(max(self._workers // _WORKERS_FOR_EACH_PARITY, 1), others) if dear else others
-        delay = HEDGE_SECONDS + (min(2 * price.seconds, LONGEST_HEDGE_SECONDS) if dear else 0)
+        parity = (
+            min(max(self._workers // _WORKERS_FOR_EACH_PARITY, 1), others) if parity_is_costly else others
+        )
+        delay = HEDGE_SECONDS + (min(2 * price.seconds, LONGEST_HEDGE_SECONDS) if parity_is_costly else 0)
         mixed = self._most_mixed(groups if self._problem.products == 1 else 1, price.blocks_in_time)
         return replace(
             Plan(self._problem, self._code, m, n, parity, groups),

@@ -58,7 +58,7 @@ class CachingPath:
             if factor.plain and factor.view is None:
                 self._stop_prefetching()  # the blocks need scaling, so copies of them as they are go unused
             for block, weights in naming.blocks_of(
-                factor, work, partial(self._is_near, worker, work, factor)
+                factor, work, partial(self._needs_no_sending, worker, work, factor)
             ):
                 if block.plain:
                     copies.append(copy := self._copies.get(worker, block))
@@ -67,7 +67,7 @@ class CachingPath:
         traffic.copies = copies
         traffic.expect(0)
         for copy in copies:
-            await copy.listed.wait()
+            await copy.announced.wait()
             if copy.refusal:
                 raise TaskError(*copy.refusal)
         return names, partial(self._copies.find_damage, copies)
@@ -77,7 +77,7 @@ class CachingPath:
         self._stop_prefetching()
         self._copies.close()
 
-    def _is_near(self, worker: Worker, work: Work, factor: Coded, block: Coded) -> bool:
+    def _needs_no_sending(self, worker: Worker, work: Work, factor: Coded, block: Coded) -> bool:
         """Return whether the worker can have this block of a parity factor without the master sending it.
 
         That is so if it has a copy, or if it can fetch one from another worker and all of the factor's blocks

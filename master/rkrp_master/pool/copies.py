@@ -52,7 +52,7 @@ class Cached(Copy):
     Attributes:
         holder: The worker that has the copy.
         place: The copy's id, and the address from which other workers can fetch it.
-        listed: Set once tasks and other workers may name the copy, or once it has been dropped.
+        announced: Set once tasks and other workers may name the copy, or once it has been dropped.
         refusal: Once the copy has been dropped, the message and status of the `TaskError` that says why.
         feeders: The copies from which some of its bytes were relayed.
         damaged: Whether this copy, or one that fed it, has been found to differ from the block.
@@ -61,7 +61,7 @@ class Cached(Copy):
     block: Coded
     holder: Worker
     place: pb.Source = field(default_factory=lambda: pb.Source(block_id=secrets.token_hex(8)))
-    listed: asyncio.Event = field(default_factory=asyncio.Event)
+    announced: asyncio.Event = field(default_factory=asyncio.Event)
     refusal: tuple[str, str] | None = None
     feeders: list["Cached"] = field(default_factory=list)
     damaged: bool = False
@@ -73,7 +73,7 @@ class Copies:
     Attributes:
         arrivals: How far the client's upload has got. A block's panel is sent once it has been uploaded.
         _arriving: How many copies are still on their way to each worker, by its id.
-        _holders: How many workers have each block or are getting it, by the block's name.
+        _copy_counts: How many workers have each block or are getting it, by the block's name.
         _waiting_for_room: The event that ends `wait_for_room`, by the worker's id.
         _held: Every copy that has not been dropped, by its worker's id and its block's name.
         _calls: The asyncio task that holds the call open, for exactly the copies in `_held`.
@@ -85,7 +85,7 @@ class Copies:
         self.arrivals = Arrivals()
         self._relays = Relays(self._reaches)
         self._arriving = Counter[str]()
-        self._holders = Counter[Hashable]()
+        self._copy_counts = Counter[Hashable]()
         self._waiting_for_room: dict[str, asyncio.Event] = {}
         self._pool, self._record = pool, record
         self._held: dict[tuple[str, Hashable], Cached] = {}
@@ -99,7 +99,7 @@ class Copies:
 
     def has_anywhere(self, block: Coded) -> bool:
         """Return whether any worker has the block, or is getting it."""
-        return self._holders[block.name] > 0
+        return self._copy_counts[block.name] > 0
 
     async def wait_for_room(self, worker: Worker) -> None:
         """Wait until the worker's link can take one more block.
@@ -118,7 +118,7 @@ class Copies:
             self._calls[copy] = asyncio.create_task(self._hold(copy))
             self._all.append(copy)
             self._arriving[worker.id] += 1
-            self._holders[block.name] += 1
+            self._copy_counts[block.name] += 1
         return copy
 
     def drop(self, copy: Cached, cause: str = "the block was dropped", status: str = "NOT_FOUND") -> None:
@@ -127,11 +127,11 @@ class Copies:
             call.cancel()
             del self._held[copy.worker, copy.key]
             self._relays.drop(copy)
-            self._holders[copy.key] -= 1
+            self._copy_counts[copy.key] -= 1
             if not copy.whole:
                 self._end_arrival(copy)
             copy.refusal = cause, status
-            copy.listed.set()
+            copy.announced.set()
 
     def close(self) -> None:
         """Drop every copy."""
@@ -149,7 +149,7 @@ class Copies:
         """
         for copy in copies:
             if copy.feeders and not copy.damaged and not await self._is_intact(copy):
-                self._condemn(copy)
+                self._mark_damaged(copy)
         return any(copy.damaged for copy in copies)
 
     def _end_arrival(self, copy: Cached) -> None:
@@ -185,7 +185,7 @@ class Copies:
         if copy.source:
             self._record.totals.bytes_between_workers += report.received_bytes - copy.received_bytes
         copy.received_bytes = report.received_bytes
-        copy.listed.set()
+        copy.announced.set()
         if copy.whole:
             self._end_arrival(copy)
             self._relays.finish(copy, time.monotonic())
@@ -228,7 +228,7 @@ class Copies:
         copy.feeders = []
         return False
 
-    def _condemn(self, copy: Cached) -> None:
+    def _mark_damaged(self, copy: Cached) -> None:
         """Mark as damaged and drop a copy and all that were fed from it, and shun the workers that fed it."""
         if copy.damaged:
             return

@@ -10,7 +10,7 @@ from rkrp_runtime import hosts
 
 
 @dataclass
-class _Resident:
+class _HostedWorker:
     """One worker on a host.
 
     Attributes:
@@ -37,35 +37,35 @@ class Hosts:
 
     def __init__(self) -> None:
         self._own = hosts.describe()
-        self._residents: dict[Worker, _Resident] = {}
+        self._hosted: dict[Worker, _HostedWorker] = {}
 
     def allotment(self, worker: Worker | None) -> Allotment | None:
         """Return the allotment for a worker's next heartbeat, or None if it has not described its host."""
-        return self._residents[worker].allotment if worker in self._residents else None
+        return self._hosted[worker].allotment if worker in self._hosted else None
 
     def add(self, worker: Worker, reply: HeartbeatResponse, on_change: Callable[[], None]) -> None:
         """Note a worker's answer to a heartbeat. Releases up to 0.2.0 say nothing of their host."""
         if not reply.host.id:
             worker.shared_cores = reply.shared_cores
-        elif worker in self._residents:
-            self._residents[worker].on_change = on_change
+        elif worker in self._hosted:
+            self._hosted[worker].on_change = on_change
         else:
-            self._residents[worker] = _Resident(reply.host, reply.shared_cores, on_change)
+            self._hosted[worker] = _HostedWorker(reply.host, reply.shared_cores, on_change)
             self._divide(reply.host.id)
 
     def forget_if_dead(self, worker: Worker) -> None:
         """Give a dead worker's part of its host to the others there."""
-        if worker.state == "dead" and (resident := self._residents.pop(worker, None)):
-            self._divide(resident.host.id)
+        if worker.state == "dead" and (hosted := self._hosted.pop(worker, None)):
+            self._divide(hosted.host.id)
 
     def _divide(self, host_id: str) -> None:
         """Recompute the allotments on one host, and tell each worker whose allotment has changed."""
-        here = {worker: each for worker, each in self._residents.items() if each.host.id == host_id}
-        divided = allotments.divide([resident.host for resident in here.values()])
-        for (worker, resident), allotment in zip(here.items(), divided, strict=True):
+        here = {worker: each for worker, each in self._hosted.items() if each.host.id == host_id}
+        divided = allotments.divide([hosted.host for hosted in here.values()])
+        for (worker, hosted), allotment in zip(here.items(), divided, strict=True):
             # The planner's shared cores are those on which moving blocks competes with multiplying them.
-            with_master = not resident.host.own_cores and allotments.overlap(resident.host, self._own)
-            worker.shared_cores = resident.flagged_cores or (allotment.shared_cores if with_master else 0)
-            if allotment != resident.allotment:
-                resident.allotment = allotment
-                resident.on_change()
+            with_master = not hosted.host.own_cores and allotments.overlap(hosted.host, self._own)
+            worker.shared_cores = hosted.flagged_cores or (allotment.shared_cores if with_master else 0)
+            if allotment != hosted.allotment:
+                hosted.allotment = allotment
+                hosted.on_change()

@@ -59,8 +59,8 @@ class Link:
         server_name: The name that the worker's TLS certificate must bear.
         connection: The channel for every call but heartbeats. It is replaced after a failed heartbeat.
         _answered: When the last answer came, or before any when the link was made.
-        _unexplained: True until the address has answered, or has been logged as unreachable.
-        _far_worker_id: The id of a worker whose local socket could not be reached, so that it is not asked
+        _should_log_unreachable: True until the address has answered, or has been logged as unreachable.
+        _remote_worker_id: The id of a worker whose local socket could not be reached, so that it is not asked
             for another invitation. It is cleared when a heartbeat fails or another worker answers.
         _wake: Set to send the next heartbeat at once.
     """
@@ -87,13 +87,13 @@ class Link:
         self.connection, self._heartbeat_connection = self._connect(), self._connect()
         self._roster, self._hosts = roster, hosts
         self._answered = time.monotonic()
-        self._unexplained = True
+        self._should_log_unreachable = True
         self._shared_memory, self._socket_folder = shared_memory, socket_folder
-        self._far_worker_id: str | None = None
+        self._remote_worker_id: str | None = None
         self._wake = asyncio.Event()
         self._watcher = asyncio.create_task(self._watch())
 
-    def doubt(self) -> None:
+    def mark_silent(self) -> None:
         """Mark the worker silent after a failed call. It gets no tasks until it answers a heartbeat."""
         if self.worker and self.worker.state == "live":
             self._roster.set_state(self.worker, "silent", "a call failed")
@@ -113,7 +113,7 @@ class Link:
             asked = time.monotonic()
             overdue = asyncio.get_running_loop().call_later(SILENT_SECONDS, self._on_silence)
             try:
-                invite = self._shared_memory and not (self.local_worker or self._far_worker_id)
+                invite = self._shared_memory and not (self.local_worker or self._remote_worker_id)
                 request = HeartbeatRequest(invite=invite, allotment=self._hosts.allotment(self.worker))
                 reply = await self._heartbeat_connection.heartbeat(request, _RECONNECT_SECONDS)
                 if self.worker and self.worker.id != reply.id:
@@ -140,9 +140,9 @@ class Link:
 
     def _on_answer(self, reply: HeartbeatResponse, *, invited: bool) -> None:
         """Copy an answer into the roster, and connect to the worker's local socket if that was asked for."""
-        self._answered, self.problem, self._unexplained = time.monotonic(), "", False
-        if (previous := self._own()) and previous.id != reply.id:
-            self.disown("another worker answers at its address")
+        self._answered, self.problem, self._should_log_unreachable = time.monotonic(), "", False
+        if (previous := self._current_worker()) and previous.id != reply.id:
+            self.remove_worker("another worker answers at its address")
         known = self._roster.workers.get(reply.id)
         if known and known is not self.worker and known.state in ("live", "draining"):
             return  # a second address of the same worker
@@ -156,9 +156,9 @@ class Link:
         if invited and (connection := listeners.connect(reply.invitation, self._socket_folder)):
             self.local_worker = LocalWorker(connection, self._on_hang_up)
         elif invited:
-            self._far_worker_id = reply.id
-        elif self._far_worker_id != reply.id:
-            self._far_worker_id = None
+            self._remote_worker_id = reply.id
+        elif self._remote_worker_id != reply.id:
+            self._remote_worker_id = None
         worker.out_of_reach = frozenset(reply.out_of_reach)
         worker.capabilities = Capabilities() if reply.takes_blocks else _FIRST_RELEASE
         worker.shares_memory, worker.reaches_peers = bool(self.local_worker), self._reaches_peers(reply)
@@ -180,32 +180,32 @@ class Link:
     def _on_silence(self) -> None:
         self.problem = self.problem or "no answer"
         self.tried.set()
-        if (worker := self._own()) and worker.state != "dead":
+        if (worker := self._current_worker()) and worker.state != "dead":
             self._roster.set_state(worker, "silent", f"no answer for {SILENT_SECONDS:g} s")
 
     def _on_failure(self, error: TaskError, asked: float) -> None:
-        if self._unexplained and (
+        if self._should_log_unreachable and (
             error.status == "UNAUTHENTICATED" or asked > self._answered + _START_SECONDS
         ):
-            self._unexplained = False
+            self._should_log_unreachable = False
             log("worker unreachable", level=logging.WARNING, address=self.address, reason=error)
-        self.problem, self._far_worker_id = str(error), None
-        if worker := self._own():
+        self.problem, self._remote_worker_id = str(error), None
+        if worker := self._current_worker():
             # A dead process refuses at once. A frozen one accepts the connection and then says nothing.
             now = time.monotonic()
             if now - asked < SILENT_SECONDS or now - self._answered > DEAD_SECONDS:
                 self._roster.set_state(worker, "dead", self.problem)
                 self._hang_up()
 
-    def _own(self) -> Worker | None:
+    def _current_worker(self) -> Worker | None:
         """Return this link's worker, after forgetting it if another address has taken it over."""
         if self.worker and self.worker.address != self.address:
             self.worker = None
         return self.worker
 
-    def disown(self, reason: str) -> None:
+    def remove_worker(self, reason: str) -> None:
         """Take this link's worker, if it has one, off the roster, and close its local socket."""
-        if worker := self._own():
+        if worker := self._current_worker():
             self._roster.remove(worker, reason)
         self.worker = None
         self._hang_up()

@@ -123,7 +123,7 @@ class Pool:
         except TaskError as error:
             if error.status == "UNAVAILABLE" and link.worker is worker:
                 # Later, so that the task's own error is the one that is reported.
-                asyncio.get_running_loop().call_soon(link.doubt)
+                asyncio.get_running_loop().call_soon(link.mark_silent)
             raise
 
     async def _follow(self, target: str, looked_up: asyncio.Event) -> None:
@@ -158,7 +158,7 @@ class Pool:
                 link = self._links[address]
                 if link.problem and link.tried.is_set():
                     del self._links[address]
-                    link.disown("its address is no longer listed")
+                    link.remove_worker("its address is no longer listed")
                     await link.close()
 
 

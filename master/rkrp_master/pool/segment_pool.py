@@ -51,24 +51,24 @@ class Segment:
 
     Attributes:
         purpose: What the region is used for, such as one worker's result slot. It never changes.
-        viewers: The connections of the peers that have been told to map the region.
+        mapped_by: The connections of the peers that have been told to map the region.
     """
 
     region: Region
     owner: Owner
     purpose: Hashable
-    viewers: set[LocalConnection] = field(default_factory=set)
+    mapped_by: set[LocalConnection] = field(default_factory=set)
 
     @property
     def size_bytes(self) -> int:
         """The size of the region, which may be more than was asked for."""
         return len(self.region.bytes)
 
-    def show(self, connection: LocalConnection, *, writable: bool = False) -> None:
+    def share(self, connection: LocalConnection, *, writable: bool = False) -> None:
         """Have a peer map the region, unless it has already been told to."""
-        if connection not in self.viewers:
-            self.viewers.add(connection)
-            connection.show(self.region, writable=writable)
+        if connection not in self.mapped_by:
+            self.mapped_by.add(connection)
+            connection.share(self.region, writable=writable)
 
 
 class SegmentPool:
@@ -77,7 +77,7 @@ class SegmentPool:
     Attributes:
         held_bytes: The size of all segments, lent or idle. Admission's budget is always smaller by this much.
         remote_clients: The owner of the segments in which gRPC calls' blocks and results pass to workers.
-        _places: How many more regions may be made.
+        _regions_left: How many more regions may be made.
         _idle: The released segments, the longest idle first, each with the timer that will drop it.
     """
 
@@ -87,7 +87,7 @@ class SegmentPool:
         self._admission = admission
         self._most_bytes = budget_bytes * _BUDGET_FRACTION
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        self._places = min(descriptors // _DESCRIPTORS_FOR_EACH, _MOST_REGIONS)
+        self._regions_left = min(descriptors // _DESCRIPTORS_FOR_EACH, _MOST_REGIONS)
         self._idle: dict[Segment, asyncio.TimerHandle] = {}
 
     @property
@@ -111,7 +111,7 @@ class SegmentPool:
         if size > self._most_bytes:
             return None
         while not (
-            self._places and size <= min(self._admission.free_bytes, self._most_bytes - self.held_bytes)
+            self._regions_left and size <= min(self._admission.free_bytes, self._most_bytes - self.held_bytes)
         ):
             if not self._idle:
                 return None
@@ -145,8 +145,8 @@ class SegmentPool:
         """
         if timer := self._idle.pop(segment, None):
             timer.cancel()
-        while segment.viewers:
-            segment.viewers.pop().send(Note(forget=segment.region.id))
+        while segment.mapped_by:
+            segment.mapped_by.pop().send(Note(forget=segment.region.id))
         self._count(-1, -segment.size_bytes)
         asyncio.get_running_loop().run_in_executor(None, lambda: segment.region.close(wipe=wipe))
 
@@ -155,7 +155,7 @@ class SegmentPool:
         while self._idle and self._admission.free_bytes < need_bytes:
             self.drop(next(iter(self._idle)))
 
-    def dismiss(self, owner: Owner) -> None:
+    def drop_owner(self, owner: Owner) -> None:
         """Drop the idle segments of a client that has gone. Its others are dropped when they are released."""
         owner.gone = True
         for segment in [segment for segment in self._idle if segment.owner is owner]:
@@ -163,6 +163,6 @@ class SegmentPool:
 
     def _count(self, regions: int, size: int) -> None:
         """Account for regions that are made, or with negative numbers for regions that are freed."""
-        self._places -= regions
+        self._regions_left -= regions
         self.held_bytes += size
         self._admission.resize(-size)

@@ -79,7 +79,7 @@ class SharedMemoryPath:
                         await self._segment_pool.lend(self._owner, ("slot", worker.id), work.result_bytes)
                     )
                 )
-                slot.show(local_worker.connection, writable=True)
+                slot.share(local_worker.connection, writable=True)
                 await local_worker.run(header, priority, Place(region=slot.region.id))
                 source = slot.region.bytes[: work.result_bytes]
             release = self._segment_pool.release
@@ -131,7 +131,7 @@ class SharedMemoryPath:
             else:
                 segment, entries = _found(await self._write(block, ("block", worker.id)))
                 own.append(segment)
-            segment.show(local_worker.connection)
+            segment.share(local_worker.connection)
             terms.append(term := naming.term(block.rows if block.sparse else len(entries), weights))
             term.place.region, term.place.offset = segment.region.id, _offset(segment, entries)
             if not block.sparse:

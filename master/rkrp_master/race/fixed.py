@@ -119,7 +119,7 @@ class FixedCode:
 
     def assign(self) -> None:
         workers = self._workers
-        idle = dict.fromkeys(workers.takers())
+        idle = dict.fromkeys(workers.ready_workers())
         for task in self._pinned[:] if self.needs_workers else ():
             assert task.holder
             if task.holder not in idle:

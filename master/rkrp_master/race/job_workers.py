@@ -111,7 +111,7 @@ class JobWorkers:
             self._alarm = min(self._alarm, due)
         return self.now >= due
 
-    def hear(self, worker: str, expected_seconds: float | None) -> None:
+    def update_worker(self, worker: str, expected_seconds: float | None) -> None:
         """Note that a worker can take tasks or, with no expected time, that it is silent."""
         if not (member := self.members.get(worker)):
             member = self.members[worker] = self._with_room[worker] = Member(math.inf)
@@ -130,7 +130,7 @@ class JobWorkers:
         self._next_look = self.now
         return tasks
 
-    def takers(self, busy_with: int = 0) -> list[str]:
+    def ready_workers(self, busy_with: int = 0) -> list[str]:
         """Return the workers that have exactly `busy_with` tasks and should get another, the fastest first.
 
         Suspect workers are left out for as long as any other is usable and on time, even a busy one.
@@ -186,7 +186,7 @@ class JobWorkers:
             self.orders.append(Cancel(task))
             self._end(task, fate if task.fate == "running" else "withdrawn", error)
 
-    def pass_over(self, worker: str) -> list[Task]:
+    def mark_overtaken(self, worker: str) -> list[Task]:
         """Mark a worker as overtaken, cancel all of its tasks, and return those tasks."""
         member = self.members[worker]
         member.overtaken, tasks = True, member.tasks[::-1]

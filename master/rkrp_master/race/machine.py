@@ -96,8 +96,8 @@ class Race:
         tasks: Every task that has begun, in order.
         outcome: The last order, once the race has ended. Events after that are ignored.
         wake_at: The time at which `handle` must next be called, even if nothing has happened.
-        _last_doubt: The time, halfway to the deadline, after which a decoded job stops waiting for repeats.
-        _alone_since: When the job began to need workers while it has none, or None if that is not so.
+        _repeat_deadline: The time, halfway to the deadline, after which a decoded job stops waiting for repeats.
+        _no_workers_since: When the job began to need workers while it has none, or None if that is not so.
     """
 
     def __init__(
@@ -119,8 +119,8 @@ class Race:
         self.outcome: Finish | GiveUp | None = None
         self.wake_at = deadline
         self._deadline = deadline
-        self._last_doubt = (start + deadline) / 2  # a product in hand must have time to be sent
-        self._alone_since: float | None = start
+        self._repeat_deadline = (start + deadline) / 2  # a product in hand must have time to be sent
+        self._no_workers_since: float | None = start
 
     def handle(self, now: float, *events: Event) -> list[Order]:
         """Apply some events, or none if only time has passed, and return the orders that follow."""
@@ -155,9 +155,9 @@ class Race:
                     workers.fail(task, "rejected" if rejected else "failed", error)
                     self._on_end(task)
             case WorkerJoined(worker, expected_seconds):
-                workers.hear(worker, expected_seconds)
+                workers.update_worker(worker, expected_seconds)
             case WorkerSilent(worker):
-                workers.hear(worker, None)
+                workers.update_worker(worker, None)
             case WorkerLost(worker):
                 for task in workers.lose(worker):
                     self._on_end(task)
@@ -178,12 +178,12 @@ class Race:
         doubts.review()
         rules.judge()
         if workers.members or not rules.needs_workers:
-            self._alone_since = None
-        elif self._alone_since is None:
-            self._alone_since = workers.now
-        patience = math.inf if self._alone_since is None else self._alone_since + NO_WORKERS_SECONDS
+            self._no_workers_since = None
+        elif self._no_workers_since is None:
+            self._no_workers_since = workers.now
+        patience = math.inf if self._no_workers_since is None else self._no_workers_since + NO_WORKERS_SECONDS
         cause = None if rules.done else self._cause_to_give_up(patience)
-        if cause or (rules.done and (not doubts.any_open or workers.now >= self._last_doubt)):
+        if cause or (rules.done and (not doubts.any_open or workers.now >= self._repeat_deadline)):
             workers.cancel_all()
             doubts.abandon()
             self.outcome = GiveUp(cause) if cause else Finish()
@@ -191,7 +191,7 @@ class Race:
         else:
             doubts.assign()
             rules.assign()
-        self.wake_at = min(self._last_doubt if rules.done else self._deadline, patience, workers.wake_at)
+        self.wake_at = min(self._repeat_deadline if rules.done else self._deadline, patience, workers.wake_at)
 
     def _cause_to_give_up(self, patience: float) -> Cause | None:
         if self.rules.cause:

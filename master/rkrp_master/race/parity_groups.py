@@ -38,7 +38,7 @@ class ParityGroup:
         return [task for task in self.parity if task.fate == "won"]
 
     @property
-    def reach(self) -> int:
+    def recoverable(self) -> int:
         """The number of tiles that can be recovered from the parity that is in hand or on time."""
         hoped_for = sum(task.fate == "won" or (task.out and not task.late) for task in self.parity)
         return max(hoped_for - self.surplus, 0)

@@ -23,7 +23,7 @@ from rkrp_master.race.parity_groups import ParityGroup
 from rkrp_master.race.patches import Patches, Tile
 from rkrp_master.race.tasks import Grid, Task
 
-_LOST_CAUSE = 2.0
+_COPY_AFTER_TASKS = 2.0
 """A tile with over this many typical tasks' time still to go gets a plain copy, and not shared parity.
 
 The value is a judgement, not a measured optimum.
@@ -144,17 +144,17 @@ class Tiling:
 
     def assign(self) -> None:
         workers, patches = self._workers, self._patches
-        patches.deal(idle := workers.takers())
+        patches.deal(idle := workers.ready_workers())
         idle = idle if workers.tasks else patches.owners_first(idle)
         while idle and patches.left:
             self._start(patches.take(idle[0]), idle.pop(0))
         # The last tiles go to whoever is free first, so they are not promised to anyone.
-        for worker in workers.takers(busy_with=1) if patches.left > len(workers.members) else ():
+        for worker in workers.ready_workers(busy_with=1) if patches.left > len(workers.members) else ():
             if patches.left > len(workers.members):
                 self._start(patches.take(worker), worker)
         if idle:
             idle.sort(key=lambda worker: self._is_slow(worker))
-            for tile in itertools.islice(self._wanting(), len(idle)):
+            for tile in itertools.islice(self._tiles_needing_worker(), len(idle)):
                 self._start(tile, idle.pop(0))
         for worker in idle:
             if self._is_slow(worker) or not self._speculate(worker):
@@ -192,7 +192,7 @@ class Tiling:
         if task.fate == "running" and self._workers.pace.trails(self._workers.now - task.started):
             task.late = True
         if task.out and task.late:  # its worker may be frozen, so what waits there must not count as begun
-            self._speculating.difference_update(self._workers.pass_over(task.worker))
+            self._speculating.difference_update(self._workers.mark_overtaken(task.worker))
         self._speculating.discard(task)
         self._workers.cancel(task)
 
@@ -217,7 +217,7 @@ class Tiling:
     def _is_slow(self, worker: str) -> bool:
         return self._workers.pace.is_slow(self._workers.members[worker].last_seconds)
 
-    def _wanting(self) -> Iterator[Tile]:
+    def _tiles_needing_worker(self) -> Iterator[Tile]:
         """Yield the tiles that need a worker now.
 
         First come the tiles that failed or are late, beyond those that parity can be counted on for. Then
@@ -227,7 +227,7 @@ class Tiling:
         allowed: dict[ParityGroup, int] = {}
         for tile in [tile for tile in self._outstanding if not self._on_time(tile)]:
             if parity_group := self._parity_group_of.get(tile):
-                allowed[parity_group] = allowed.get(parity_group, parity_group.reach) - 1
+                allowed[parity_group] = allowed.get(parity_group, parity_group.recoverable) - 1
             if not parity_group or (allowed[parity_group] < 0 and not parity_group.judging):
                 yield tile
         waiting = [tasks[-1] for tasks in self._outstanding.values() if tasks[-1].fate == "waiting"]
@@ -278,7 +278,7 @@ class Tiling:
         if loose:
             first, *others = sorted(loose, key=due, reverse=True)
             typical = self._workers.pace.typical_seconds
-            if typical and due(first) > self._workers.now + _LOST_CAUSE * typical:
+            if typical and due(first) > self._workers.now + _COPY_AFTER_TASKS * typical:
                 others = []  # it is clear which tile is the straggler, so a plain copy is best
             # The likely stragglers are kept apart, so that one parity result each can give them.
             near = itertools.islice((tile for tile in reversed(others) if tile[0] == first[0]), _TILES_TRIED)
@@ -287,7 +287,7 @@ class Tiling:
             return parity_group
         exposed = {
             parity_group: sum(not self._is_doubled(tile) for tile in parity_group.missing)
-            - parity_group.reach
+            - parity_group.recoverable
             for parity_group in dict.fromkeys(filter(None, map(self._parity_group_of.get, self._outstanding)))
             if not parity_group.judging
         }

@@ -30,7 +30,7 @@ _DECODER_BYTES = 64
 """The memory for each entry of the code's generator matrix, with the decoder's copies and factors of it."""
 _ROWS_IN_FLIGHT = 4
 """How many rows are held at once while a product with an empty inner dimension, all zeros, is sent."""
-_SPOOLING_FRACTION = 4
+_SPOOLING_DIVISOR = 4
 """A job too large for the memory budget keeps arrays of the budget divided by this, and spools the rest."""
 _STREAMING_BYTES = 64 << 20
 """The most that is reserved, beyond a job's arrays, for data on its way in and out."""
@@ -192,6 +192,6 @@ class Footprint:
         streaming = min(2 * self.array_bytes, _STREAMING_BYTES)
         need = allowance = self.array_bytes - shared_bytes + streaming
         if need + self.table_bytes > budget_bytes:
-            allowance = min(allowance, budget_bytes // _SPOOLING_FRACTION)
+            allowance = min(allowance, budget_bytes // _SPOOLING_DIVISOR)
             need = allowance + min(streaming, budget_bytes // 2)
         return min(need + limbs * self.table_bytes, budget_bytes), allowance

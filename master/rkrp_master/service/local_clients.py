@@ -102,7 +102,7 @@ class _LocalClient:
         elif kind == "returned" and loan and self._succeeded:
             self._segment_pool.release(loan)
             self._caller = self._caller._replace(loan=None)
-            self._watch()
+            self._reset_stall_timer()
         elif kind:
             self._connection.close()
 
@@ -112,7 +112,7 @@ class _LocalClient:
         )
         self._caller, self._succeeded = self._caller._replace(loan=segment, hidden=borrow.hidden), False
         if segment:
-            segment.show(self._connection, writable=True)
+            segment.share(self._connection, writable=True)
         self._connection.send(pb.Note(lent=segment.region.id if segment else 0))
 
     async def _run(self, request: bytes) -> None:
@@ -128,19 +128,19 @@ class _LocalClient:
     def _start(self, work: Coroutine[None, None, None]) -> None:
         self._work = asyncio.create_task(work)
         self._work.add_done_callback(self._after_work)
-        self._watch()
+        self._reset_stall_timer()
 
     def _after_work(self, ended: asyncio.Task[None]) -> None:
         self._work = None if self._work is ended else self._work
         if not (self._connection.open or self._busy):
             self._drop_loan()
-        self._watch()
+        self._reset_stall_timer()
 
     @property
     def _busy(self) -> bool:
         return bool(self._work and not self._work.done())
 
-    def _watch(self) -> None:
+    def _reset_stall_timer(self) -> None:
         """Restart the stall timer if the client is idle with a loan, and otherwise stop it."""
         if self._timer:
             self._timer.cancel()
@@ -152,8 +152,8 @@ class _LocalClient:
         )
 
     def _after_close(self) -> None:
-        self._watch()
-        self._segment_pool.dismiss(self._owner)
+        self._reset_stall_timer()
+        self._segment_pool.drop_owner(self._owner)
         self._on_close(self)
         if not (self._work and self._work.cancel()):
             self._drop_loan()

@@ -32,7 +32,7 @@ from rkrp_master.service.status import StatusCalls
 from rkrp_master.service.stored_calls import StoredCalls, as_refusal, hold_open
 from rkrp_master.store.folder import Folder
 from rkrp_master.store.registry import Draft, Registry
-from rkrp_master.store.share_sets import TableRoom
+from rkrp_master.store.share_sets import TableBudget
 from rkrp_master.store.stored import Stored
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
@@ -60,7 +60,10 @@ class MasterService:
         self._spool = Spool(limits.spool, limits.max_spool_bytes)
         self._spool.sweep()
         scratch.use(ScratchSpace(limits.memory_bytes, self._spool).allocate)
-        tables, folder = TableRoom(limits.max_table_bytes // 4), Folder(limits.data) if limits.data else None
+        tables, folder = (
+            TableBudget(limits.max_table_bytes // 4),
+            Folder(limits.data) if limits.data else None,
+        )
         self._registry = Registry(
             pool, tables, self._spool, folder, limits.max_stored_bytes, limits.memory_bytes
         )

@@ -103,7 +103,7 @@ class MultiplyCall:
             in_windows=header.job.product_in_windows,
         )
         async with contextlib.AsyncExitStack() as turn:
-            async with _meanwhile(header.job.progress and self._tell_progress, record.changed):
+            async with _sending_in_background(header.job.progress and self._tell_progress, record.changed):
                 with self._transport(pool, segment_pool) as transport:
                     async with self._before_deadline():
                         segment_pool.make_room(need_bytes)
@@ -119,7 +119,7 @@ class MultiplyCall:
                     job = jobs.Job(
                         operands, self._deadline, buffers, record, download.offer if early else None
                     )
-                    async with _meanwhile(early and download.send_tiles, download.changed):
+                    async with _sending_in_background(early and download.send_tiles, download.changed):
                         product = await self._race(transport, job, plan)
                         transport.close()
                         record.enter("download")
@@ -220,7 +220,7 @@ class MultiplyCall:
 
 
 @contextlib.asynccontextmanager
-async def _meanwhile(
+async def _sending_in_background(
     send: Callable[[asyncio.Event], Awaitable[None]] | Literal[False], wake: asyncio.Event
 ) -> AsyncIterator[None]:
     """Run `send` in the background while the block runs, or do nothing if it is False.

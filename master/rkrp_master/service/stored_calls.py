@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from rkrp_codes.compressed import by_rows
 from rkrp_codes.errors import DeadlineError, Error, InvalidArgumentError, WorkersLostError
 from rkrp_codes.partition import is_sparse
-from rkrp_codes.rows import AtHand
+from rkrp_codes.rows import ArrayRows
 from rkrp_master.engine.offload import in_thread, own_threads
 from rkrp_master.engine.roster import Roster
 from rkrp_master.race.machine import NO_WORKERS_SECONDS
@@ -61,7 +61,7 @@ class StoredCalls:
     """Serves the calls on stored matrices.
 
     Args:
-        check_welcome: Raises if the master is stopping, and so takes no more work.
+        check_accepting: Raises if the master is stopping, and so takes no more work.
     """
 
     def __init__(
@@ -70,10 +70,10 @@ class StoredCalls:
         roster: Roster,
         admission: Admission,
         stall_seconds: float,
-        check_welcome: Callable[[], None],
+        check_accepting: Callable[[], None],
     ) -> None:
         self._registry, self._roster, self._admission = registry, roster, admission
-        self._stall_seconds, self._check_welcome = stall_seconds, check_welcome
+        self._stall_seconds, self._check_welcome = stall_seconds, check_accepting
 
     def methods(self) -> dict[str, Method]:
         """Return the handlers, by their names in the schema."""
@@ -161,7 +161,7 @@ class StoredCalls:
         async with self._admission.turn(0):
             if not is_sparse(values):  # on the wire, these responses are those of a streamed product
                 download = Download(stream, values.shape, values.dtype, "streamed", None, in_windows=False)
-                await download.send_rest(AtHand(values))
+                await download.send_rest(ArrayRows(values))
                 return
             with as_refusal():
                 rows = await in_thread(by_rows, values)

@@ -95,7 +95,7 @@ class Catalog:
         try:
             entry = await _in_own_thread(self._folder.open, saved)
         except DamageError as error:
-            await self._condemn(saved, str(error))
+            await self._mark_damaged(saved, str(error))
             return None
         if not self._has(saved):
             return None
@@ -148,14 +148,14 @@ class Catalog:
             await _in_own_thread(self._folder.check, saved)
             self._unchecked.discard(saved)
         except DamageError as error:
-            await self._condemn(saved, str(error))
+            await self._mark_damaged(saved, str(error))
         except LimitError as error:
             return str(error)
         finally:
             self._checks.pop(saved, None)
         return ""
 
-    async def _condemn(self, saved: Saved, cause: str) -> None:
+    async def _mark_damaged(self, saved: Saved, cause: str) -> None:
         """Move a matrix to `damaged`, unless it has left the catalog meanwhile."""
         async with self._changing:  # its files may be missing only because it is being replaced
             if self._has(saved):

@@ -97,12 +97,12 @@ class Folder:
             DamageError: The matrix cannot be used.
             LimitError: The process is short of memory or file descriptors.
         """
-        home = self._path / key
-        with _reading("a matrix", home / _MANIFEST):
-            manifest = json.loads((home / _MANIFEST).read_bytes())
+        subfolder = self._path / key
+        with _reading("a matrix", subfolder / _MANIFEST):
+            manifest = json.loads((subfolder / _MANIFEST).read_bytes())
             if key_of(name := manifest["name"]) != key:
                 raise ValueError("its name is not that of its folder")
-        with _reading(what := f"the matrix {name!r}", home / _MANIFEST):
+        with _reading(what := f"the matrix {name!r}", subfolder / _MANIFEST):
             if manifest["format"] != FORMAT:
                 raise DamageError(
                     f"{what} has format {manifest['format']!r}, which takes a later version of rkrp"
@@ -114,11 +114,11 @@ class Folder:
             if (code := Code(**manifest["code"])).n not in (None, 1):
                 raise ValueError("its code is not that of a stored matrix")
             parts = {}
-            for part, path in _files(home, stored_id, digests).items():
+            for part, path in _files(subfolder, stored_id, digests).items():
                 with _reading(what, path):
                     parts[part] = matrix_files.mapped(path)
             saved = Saved(stored_id, name, code, *matrix_files.outline(parts), digests)
-        _tidy(home, stored_id)
+        _tidy(subfolder, stored_id)
         return saved
 
     def check(self, saved: Saved) -> None:
@@ -130,9 +130,9 @@ class Folder:
 
     def open(self, saved: Saved) -> Entry:
         """Map a matrix that has passed `check`."""
-        home = self._path / key_of(saved.name)
-        with _reading(f"the matrix {saved.name!r}", home / _MANIFEST):
-            values = matrix_files.load(_files(home, saved.id, saved.digests))
+        subfolder = self._path / key_of(saved.name)
+        with _reading(f"the matrix {saved.name!r}", subfolder / _MANIFEST):
+            values = matrix_files.load(_files(subfolder, saved.id, saved.digests))
         return Entry(saved.id, saved.name, saved.code, values)
 
     def stage(self, entry: Entry) -> Entry:
@@ -166,26 +166,26 @@ class Folder:
             LimitError: Nothing has changed.
             OutcomeUnknownError: It is in place, but the disk has not confirmed that.
         """
-        staging, home, moved = self._staging(stored_id), self._path / key_of(name), []
+        staging, subfolder, moved = self._staging(stored_id), self._path / key_of(name), []
         try:
-            if first := not home.exists():
+            if first := not subfolder.exists():
                 with _moving(staging):
-                    staging.rename(home)
+                    staging.rename(subfolder)
             else:
                 for path in sorted(staging.glob("*.npy")):
                     with _moving(path):
-                        path.rename(home / path.name)
-                    moved.append(home / path.name)
-                _sync(home)
+                        path.rename(subfolder / path.name)
+                    moved.append(subfolder / path.name)
+                _sync(subfolder)
                 with _moving(staging / _MANIFEST):
-                    (staging / _MANIFEST).replace(home / _MANIFEST)
+                    (staging / _MANIFEST).replace(subfolder / _MANIFEST)
         except OSError as error:
             _unlink(moved)
             raise _cannot_write(error) from None
         finally:
             self.discard(stored_id)
-        _confirm(self._path if first else home, f"the name {name!r} was replaced")
-        _tidy(home, stored_id)
+        _confirm(self._path if first else subfolder, f"the name {name!r} was replaced")
+        _tidy(subfolder, stored_id)
 
     def discard(self, stored_id: str) -> None:
         """Remove what is staged of a matrix."""
@@ -258,14 +258,18 @@ def _moving(source: Path) -> Iterator[None]:
             raise
 
 
-def _tidy(home: Path, stored_id: str) -> None:
+def _tidy(subfolder: Path, stored_id: str) -> None:
     """Remove the files of every matrix but this one from a name's subfolder.
 
     They belong to a matrix that was replaced, or to one whose commit did not finish.
     """
     with contextlib.suppress(OSError):
         _unlink(
-            [path for path in home.glob("*.npy") if (found := _ID.match(path.name)) and found[0] != stored_id]
+            [
+                path
+                for path in subfolder.glob("*.npy")
+                if (found := _ID.match(path.name)) and found[0] != stored_id
+            ]
         )
 
 

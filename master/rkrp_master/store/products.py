@@ -15,7 +15,7 @@ from rkrp_codes.code import Code
 from rkrp_codes.errors import WorkersLostError
 from rkrp_codes.operands import DType, Factor, Operands
 from rkrp_codes.rounding import RUN_DEPTH
-from rkrp_codes.rows import AtHand, Rows
+from rkrp_codes.rows import ArrayRows, Rows
 from rkrp_master.engine import jobs
 from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.offload import offload
@@ -147,7 +147,7 @@ class Arrangement:
         matrix = await jobs.decoded(product, buffers)
         if self._conjugates:
             await offload(matrix.size, np.conjugate, matrix, matrix)
-        return AtHand(matrix.T if self.swapped else matrix)
+        return ArrayRows(matrix.T if self.swapped else matrix)
 
     def _on_shares(self, operands: Operands, roster: Roster) -> Plan | None:
         """Return the plan for running the job on shares, or None if they do not suit it."""

@@ -24,7 +24,7 @@ from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.store import catalog
 from rkrp_master.store.folder import Folder, Saved, key_of
-from rkrp_master.store.share_sets import TableRoom
+from rkrp_master.store.share_sets import TableBudget
 from rkrp_master.store.stored import Entry, Stored, charge_bytes, held_bytes
 from rkrp_proto.v1.master_pb2 import StoredMatrix
 from rkrp_runtime.logs import log
@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 _LARGEST_IN_MEMORY_BYTES = 64 << 20
 """The largest matrix whose master's copy is kept in memory and not spooled. The value is a judgement."""
-_IN_MEMORY_FRACTION = 8
+_IN_MEMORY_DIVISOR = 8
 """The copies in memory together take at most the memory budget divided by this. The value is a judgement."""
 _LONGEST_NAME = 255
 
@@ -82,7 +82,7 @@ class Registry:
     def __init__(
         self,
         pool: Pool,
-        tables: TableRoom,
+        tables: TableBudget,
         spool: Spool,
         folder: Folder | None,
         max_bytes: int,
@@ -143,7 +143,7 @@ class Registry:
             )
         size = held_bytes(shape, nonzeros, dtype)
         taken = self._open_memory_bytes + sum(each.memory_bytes for each in self._drafts)
-        room = self._memory_bytes // _IN_MEMORY_FRACTION - taken
+        room = self._memory_bytes // _IN_MEMORY_DIVISOR - taken
         in_memory = size if size <= min(room, _LARGEST_IN_MEMORY_BYTES) else 0
         stored_id = f"{self._master_id}-{secrets.token_hex(8)}"
         self._drafts.add(draft := Draft(stored_id, name, Buffers(in_memory, self._spool), charge, in_memory))
@@ -178,7 +178,7 @@ class Registry:
         If the matrix is not pending, nothing changes, so the call is safe to repeat.
         """
         await self.catalog.scanned.wait()
-        return await _to_the_end(self._commit(name, stored_id))
+        return await _shielded(self._commit(name, stored_id))
 
     async def names_decided(self) -> None:
         """Wait until each named draft that exists now has been committed or dropped."""
@@ -188,7 +188,7 @@ class Registry:
     async def delete(self, name: str, stored_id: str = "") -> None:
         """Delete a named matrix. Raise `NotStoredError` if there is none, or it lacks the given id."""
         await self.catalog.scanned.wait()
-        await _to_the_end(self._delete(name, stored_id))
+        await _shielded(self._delete(name, stored_id))
 
     async def named(self, name: str) -> Stored:
         """Return the matrix with a name, opened if need be, or raise `NotStoredError` with the reason."""
@@ -322,7 +322,7 @@ class Registry:
         return NotStoredError(damage or f"no matrix is stored under the name {name!r}")
 
 
-async def _to_the_end(change: Coroutine[Any, Any, T]) -> T:
+async def _shielded(change: Coroutine[Any, Any, T]) -> T:
     """Run a change to its end even if the caller is cancelled, so that the registry agrees with the disk."""
     (changing := asyncio.create_task(change)).add_done_callback(abandon)
     try:

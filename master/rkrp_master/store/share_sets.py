@@ -22,7 +22,7 @@ _SKETCH_BYTES = 32
 """The memory allowed for the sketch, for each column in each block or segment of rows. It is an estimate."""
 
 
-class TableRoom:
+class TableBudget:
     """The memory budget for stored matrices' tables: their scales, and the sketches that check results.
 
     Unlike a matrix's entries, these cannot be spooled to disk.
@@ -71,7 +71,7 @@ class ShareSet:
 
     @classmethod
     async def make(
-        cls, stored_id: str, factor: Factor, plan: Plan, precision: DType, pool: Pool, tables: TableRoom
+        cls, stored_id: str, factor: Factor, plan: Plan, precision: DType, pool: Pool, tables: TableBudget
     ) -> "ShareSet":
         """Make a set of shares, and begin to place them on workers.
 

@@ -69,7 +69,7 @@ class ShareKeeper:
 
     def holders(self) -> dict[int, str]:
         """Return the id of each share's holder, by the share's index, for the shares that are in place."""
-        return {index: p.worker.id for index, p in self._placements.items() if p.kept and _fit(p.worker)}
+        return {index: p.worker.id for index, p in self._placements.items() if p.kept and _may_hold(p.worker)}
 
     def holder_names(self) -> list[str]:
         """Return the holders' names, in the order of their shares."""
@@ -119,15 +119,15 @@ class ShareKeeper:
     def _reconcile(self) -> None:
         """Drop the shares of unfit holders, and send each share that has no holder to a free worker."""
         holding = {placement.worker for placement in self._placements.values()}
-        spare = [w for w in self._pool.roster.available() if w not in holding and w.id not in self._shunned]
-        spare.sort(key=lambda worker: worker.memory_bytes)
+        free = [w for w in self._pool.roster.available() if w not in holding and w.id not in self._shunned]
+        free.sort(key=lambda worker: worker.memory_bytes)
         for index, share in enumerate(self._shares):
             placement = self._placements.get(index)
             # A silent holder may come back, so its share moves only if a worker is free to take it.
-            if placement and (not _fit(placement.worker) or (spare and placement.worker.state != "live")):
+            if placement and (not _may_hold(placement.worker) or (free and placement.worker.state != "live")):
                 self._drop(index)
-            if index not in self._placements and spare:
-                placement = self._placements[index] = _Placement(spare.pop(), secrets.token_hex(8))
+            if index not in self._placements and free:
+                placement = self._placements[index] = _Placement(free.pop(), secrets.token_hex(8))
                 placement.call = asyncio.create_task(self._hold(index, share, placement))
         self._wake.clear()
         self._changed.set()
@@ -152,11 +152,11 @@ class ShareKeeper:
             if error.status == "RESOURCE_EXHAUSTED":
                 self._refusal = f"{worker.name} has no room for its share: {error}"
             self._shunned.add(worker.id)
-            asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._forgive, worker.id)
+            asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._end_backoff, worker.id)
             del self._placements[index]
             self._reconcile()
 
-    def _forgive(self, worker_id: str) -> None:
+    def _end_backoff(self, worker_id: str) -> None:
         self._shunned.discard(worker_id)
         self._wake.set()
 
@@ -168,6 +168,6 @@ class ShareKeeper:
         self._wake.set()
 
 
-def _fit(worker: Worker) -> bool:
+def _may_hold(worker: Worker) -> bool:
     """Return whether a worker may go on holding a share. One that rests after wrong results may not."""
     return worker.state != "dead" and not worker.resting

@@ -24,7 +24,7 @@ from rkrp_master.engine import fixed_codes
 from rkrp_master.engine.plan import Plan, Problem
 from rkrp_master.pool.membership import Pool
 from rkrp_master.race.pace import GRACE_SECONDS
-from rkrp_master.store.share_sets import ShareSet, TableRoom
+from rkrp_master.store.share_sets import ShareSet, TableBudget
 from rkrp_proto import dtypes, sparse
 from rkrp_proto.v1.master_pb2 import StoredMatrix
 from rkrp_runtime.code_messages import code_to_proto
@@ -67,7 +67,7 @@ class Orientation:
         _next_try: The monotonic time before which no set is made. Infinite if none ever will be.
     """
 
-    def __init__(self, entry: Entry, values: Any, pool: Pool, tables: TableRoom) -> None:
+    def __init__(self, entry: Entry, values: Any, pool: Pool, tables: TableBudget) -> None:
         self.factor, self.code = Factor(values), entry.code
         self.shares: ShareSet | None = None
         self._id, self._pool, self._tables = entry.id, pool, tables
@@ -202,7 +202,7 @@ class Stored:
     """
 
     def __init__(
-        self, entry: Entry, pool: Pool, tables: TableRoom, *, memory_bytes: int = 0, durable: bool = False
+        self, entry: Entry, pool: Pool, tables: TableBudget, *, memory_bytes: int = 0, durable: bool = False
     ) -> None:
         self.id, self.name, self.values = entry.id, entry.name, entry.values
         self.orientations = [

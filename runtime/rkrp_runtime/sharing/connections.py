@@ -150,7 +150,7 @@ class LocalConnection:
             self._flushed.clear()
             await self._flushed.wait()
 
-    def show(self, region: Region, *, writable: bool) -> None:
+    def share(self, region: Region, *, writable: bool) -> None:
         """Send a region's descriptor to the peer, which maps it.
 
         A failure is only logged. The peer will then not find the region when a note refers to it.

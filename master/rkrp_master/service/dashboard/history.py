@@ -13,7 +13,7 @@ from rkrp_master.engine.record import JobRecord, TaskRecord
 from rkrp_master.engine.roster import Roster
 from rkrp_master.service.dashboard import causes
 from rkrp_master.service.dashboard.ledger import Ledger, Sums, book
-from rkrp_master.service.dashboard.workers import Stories
+from rkrp_master.service.dashboard.workers import WorkerHistories
 from rkrp_master.service.job_header import JobHeader
 
 JOBS_OF_A_KIND = 25
@@ -79,7 +79,7 @@ class History:
 
     def __init__(self, roster: Roster) -> None:
         self.started = time.monotonic()
-        self.workers = Stories(roster)
+        self.workers = WorkerHistories(roster)
         self.ledger = Ledger()
         self.running: dict[JobRecord, Job] = {}
         self._ended: defaultdict[str, deque[Job]] = defaultdict(lambda: deque(maxlen=JOBS_OF_A_KIND))

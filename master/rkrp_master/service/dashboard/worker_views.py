@@ -13,7 +13,7 @@ from rkrp_master.service.dashboard import causes
 from rkrp_master.service.dashboard.history import History
 from rkrp_master.service.dashboard.job_views import Json
 from rkrp_master.service.dashboard.ledger import WINDOW_SECONDS, Sums, step_of
-from rkrp_master.service.dashboard.workers import Story
+from rkrp_master.service.dashboard.workers import WorkerHistory
 
 _LATELY_STEPS = 3
 """How many of the ledger's steps decide whether a worker is failing or slow.
@@ -38,7 +38,7 @@ def rows(history: History, roster: Roster, now: float) -> list[Json]:
     ]
 
 
-def _row(story: Story, now: float, typical: float, task_bytes: int, *, overdue: bool) -> Json:
+def _row(story: WorkerHistory, now: float, typical: float, task_bytes: int, *, overdue: bool) -> Json:
     """Return one worker's row. The page knows its data path by the name `road`.
 
     Args:
@@ -80,7 +80,7 @@ def _row(story: Story, now: float, typical: float, task_bytes: int, *, overdue: 
     }
 
 
-def _recent(story: Story, now: float) -> tuple[Sums, list[tuple[int, int, str]]]:
+def _recent(story: WorkerHistory, now: float) -> tuple[Sums, list[tuple[int, int, str]]]:
     """Return a worker's totals over the window, and its activity in each step.
 
     A step is given as (how many steps ago it was, the tasks done, the worst fault or "").

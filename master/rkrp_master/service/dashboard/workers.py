@@ -15,7 +15,7 @@ _MOST_GONE = 256
 
 
 @dataclass(eq=False)
-class Story:
+class WorkerHistory:
     """The history of a worker, and of earlier workers with the same name and address.
 
     They share one history so that a restart does not hide a crash.
@@ -36,7 +36,7 @@ class Story:
     last_error: str = ""
 
 
-class Stories:
+class WorkerHistories:
     """The histories of the workers on the roster, and of those that left it within the window.
 
     Attributes:
@@ -45,7 +45,7 @@ class Stories:
 
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
-        self._by_id: dict[str, Story] = {}
+        self._by_id: dict[str, WorkerHistory] = {}
 
     def note(self, worker: Worker) -> None:
         """Record a worker's change of state. The roster calls this."""
@@ -54,18 +54,18 @@ class Stories:
         if worker.id not in self._roster.workers:
             return  # it has already left, and this is only the end of its rest after a wrong result
         if not story or story.worker is not worker:
-            story = self._welcome(worker, now)
+            story = self._history_for(worker, now)
         before = story.changes[-1][1] if story.changes else ""
         if state == "dead" and before in ("draining", "stopped"):
             state = "stopped"
         if state != before:
             story.changes.append((now, state))
 
-    def of(self, worker_id: str) -> Story | None:
+    def of(self, worker_id: str) -> WorkerHistory | None:
         """Return a worker's history, or None if the worker has been forgotten."""
         return self._by_id.get(worker_id)
 
-    def current(self, now: float) -> list[Story]:
+    def current(self, now: float) -> list[WorkerHistory]:
         """Forget the workers that left long ago, and return the histories of the rest."""
         stories = list(dict.fromkeys(self._by_id.values()))
         gone = sorted(filter(self._is_gone, stories), key=lambda story: -story.changes[-1][0])
@@ -76,10 +76,10 @@ class Stories:
                 self._by_id.pop(story.earlier_id, None)
         return stories
 
-    def _is_gone(self, story: Story) -> bool:
+    def _is_gone(self, story: WorkerHistory) -> bool:
         return story.worker.id not in self._roster.workers
 
-    def _welcome(self, worker: Worker, now: float) -> Story:
+    def _history_for(self, worker: Worker, now: float) -> WorkerHistory:
         """Return a newly seen worker's history.
 
         That is the one under its id, or else that of a departed worker with its name and address, or a new
@@ -87,7 +87,7 @@ class Stories:
         """
         gone = filter(self._is_gone, self.current(now))
         same = (s for s in gone if (s.worker.name, s.worker.address) == (worker.name, worker.address))
-        story = self._by_id.get(worker.id) or next(same, None) or Story(worker)
+        story = self._by_id.get(worker.id) or next(same, None) or WorkerHistory(worker)
         if story.worker.id != worker.id:
             self._by_id.pop(story.earlier_id, None)
             story.earlier_id = story.worker.id
