@@ -1,8 +1,8 @@
 """The master's engine, run in the caller's own process on the workers of Dask or Ray.
 
-The race runs on an event loop in another thread, and reaches the workers through a `Borrowed` transport.
-Meanwhile the caller's thread pastes each finished tile into the product. When the race ends, it writes the
-rows that the tiles left incomplete, such as those that are decoded from parity.
+The race runs on an event loop in another thread, and reaches the workers through an `ExternalTransport`.
+Meanwhile the caller's thread pastes each finished tile into the product. When the race ends, it
+writes the rows that the tiles left incomplete, such as those that are decoded from parity.
 """
 
 import asyncio
@@ -43,16 +43,16 @@ A judgement: a separate transfer costs a round trip, and a large task burdens th
 """
 
 
-class Borrowed(Transport, Protocol):
+class ExternalTransport(Transport, Protocol):
     """One job's transport to workers that belong to another scheduler."""
 
     scheduler: str
     """The scheduler's name in error messages."""
 
-    async def survey(self) -> None:
+    async def refresh_roster(self) -> None:
         """Update the roster from the scheduler. Raise OSError if the scheduler is out of reach."""
 
-    async def summon(self) -> None:
+    async def request_worker(self) -> None:
         """Prompt an autoscaling cluster to start a worker. This is called when none is available."""
 
     def check_open(self) -> None:
@@ -63,7 +63,7 @@ class Borrowed(Transport, Protocol):
 
 
 def multiply(
-    transport: Borrowed,
+    transport: ExternalTransport,
     loop: asyncio.AbstractEventLoop,
     a: Any,
     b: Any,
@@ -155,23 +155,23 @@ def _paste_meanwhile(
             racing.pop().cancel()
 
 
-async def _race(transport: Borrowed, job: jobs.Job, code: Code) -> Rows:
+async def _race(transport: ExternalTransport, job: jobs.Job, code: Code) -> Rows:
     """Find the workers, run the job while keeping the roster up to date, and close the transport."""
 
     async def follow() -> None:
         while True:
             await asyncio.sleep(POLL_SECONDS)
             with contextlib.suppress(OSError):
-                await transport.survey()
+                await transport.refresh_roster()
 
     awaited, following = f"word from {transport.scheduler}", asyncio.create_task(follow())
     try:
         try:
             async with asyncio.timeout(job.deadline - time.monotonic()):
-                await transport.survey()
+                await transport.refresh_roster()
                 if not transport.roster.available() and 0 not in job.operands.shape:
                     awaited = "worker"
-                    await transport.summon()
+                    await transport.request_worker()
         except TimeoutError:
             raise DeadlineError(f"the deadline passed with no {awaited}") from None
         except OSError as error:

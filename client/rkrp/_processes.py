@@ -116,7 +116,7 @@ class Process(Handle):
                 self._child.stdout.readline().decode().strip() if selector.select(_START_SECONDS) else ""
             )
         if not address:
-            words = self._last_words() or "it gave no reason"
+            words = self._last_error_line() or "it gave no reason"
             raise Error(f"{self.name} of the local cluster did not start: {words}")
         self.address, _, self.url = address.partition(" ")
 
@@ -130,10 +130,10 @@ class Process(Handle):
             return "was killed by SIGKILL, which the system sends when it runs out of memory"
         if status < 0:
             return f"was killed by signal {-status} ({signal.strsignal(-status)})"
-        words = self._last_words()
+        words = self._last_error_line()
         return f"exited with status {status}" + (f" ({words})" if status and words else "")
 
-    def _last_words(self) -> str:
+    def _last_error_line(self) -> str:
         """Return the last line of the process's standard error."""
         with contextlib.suppress(ValueError):  # `wait` has closed the file.
             self._errors.seek(0)

@@ -148,7 +148,7 @@ class Client(Handle):
                 )
             exchange = Exchange(self._channel, request, np.empty((0, 0)), progress, fresh=False)
             attempt = partial(exchange.keep, "" if name is None else storing.checked_name(name), retry=retry)
-            described, report, call = self._channel.persist(attempt, seconds, retry=retry)
+            described, report, call = self._channel.with_retries(attempt, seconds, retry=retry)
             return Result(self._handle(described, call, shape=shapes.final), report)
         target = Target(out, shapes, request.pair.dtype, request.sent)
         exchange = Exchange(
@@ -159,7 +159,7 @@ class Client(Handle):
             fresh=target.fresh,
             may_change_operands=target.may_change_operands,
         )
-        report = self._channel.persist(exchange.run, seconds, retry=retry)
+        report = self._channel.with_retries(exchange.run, seconds, retry=retry)
         return Result(target.finish(), report)
 
     def plan(
@@ -184,7 +184,7 @@ class Client(Handle):
                 pb.GetPlanResponse.FromString(self._channel.unary("GetPlan", question, seconds)).plan
             )
 
-        return self._persist(attempt, deadline)
+        return self._with_retries(attempt, deadline)
 
     def store(
         self, a: Any, *, code: Code | None = None, deadline: float | None = None, name: str | None = None
@@ -209,12 +209,14 @@ class Client(Handle):
         attempt = partial(
             storing.store, self._channel, Upload(matrix), inputs.checked_code(code), name, retry=self._retry
         )
-        return self._handle(*self._persist(attempt, deadline), axes=(labels.rows_of(a), labels.columns_of(a)))
+        return self._handle(
+            *self._with_retries(attempt, deadline), axes=(labels.rows_of(a), labels.columns_of(a))
+        )
 
     def stored(self, name: str, *, deadline: float | None = None) -> StoredMatrix:
         """Open a named matrix, whoever stored it, or raise `NotStoredError`. The result has no labels."""
         return self._handle(
-            self._persist(partial(storing.find, self._channel, storing.checked_name(name)), deadline)
+            self._with_retries(partial(storing.find, self._channel, storing.checked_name(name)), deadline)
         )
 
     def fetch(self, stored: StoredMatrix, *, out: Any = None, deadline: float | None = None) -> Any:
@@ -224,7 +226,7 @@ class Client(Handle):
         if held.sparse:
             if out is not None:
                 raise InvalidArgumentError("a sparse matrix is fetched as one, so it takes no out=")
-            matrix = self._persist(partial(storing.read, self._channel, held.id, None), deadline)
+            matrix = self._with_retries(partial(storing.read, self._channel, held.id, None), deadline)
             matrix = matrix.T.tocsr() if held.transposed else matrix
             return matrix.conj() if held.conjugated else matrix
         shapes = Shapes(held.stored_shape[::-1] if held.transposed else held.stored_shape, held.shape)
@@ -232,7 +234,7 @@ class Client(Handle):
         if held.conjugated and not isinstance(target.matrix, np.ndarray):
             raise InvalidArgumentError("a conjugate cannot be fetched into an array on disk")
         matrix = target.matrix.T if held.transposed else target.matrix
-        self._persist(partial(storing.read, self._channel, held.id, matrix), deadline)
+        self._with_retries(partial(storing.read, self._channel, held.id, matrix), deadline)
         if held.conjugated and isinstance(matrix, np.ndarray):
             np.conjugate(matrix, out=matrix)
         return target.finish()
@@ -241,10 +243,10 @@ class Client(Handle):
         """Drop a stored matrix for good. Given a name, it raises `NotStoredError` if no matrix has it."""
         delete = partial(storing.delete, self._channel, retry=self._retry)
         if not isinstance(stored, StoredMatrix):
-            self._persist(partial(delete, storing.checked_name(stored), ""), deadline)
+            self._with_retries(partial(delete, storing.checked_name(stored), ""), deadline)
         elif stored.name:
             with contextlib.suppress(NotStoredError):
-                self._persist(partial(delete, stored.name, stored.id), deadline)
+                self._with_retries(partial(delete, stored.name, stored.id), deadline)
         else:
             stored.release()
 
@@ -277,8 +279,8 @@ class Client(Handle):
         if self._cluster:
             self._cluster.close()
 
-    def _persist(self, attempt: Callable[[float], T], deadline: float | None) -> T:
-        return self._channel.persist(attempt, inputs.checked_deadline(deadline), retry=self._retry)
+    def _with_retries(self, attempt: Callable[[float], T], deadline: float | None) -> T:
+        return self._channel.with_retries(attempt, inputs.checked_deadline(deadline), retry=self._retry)
 
     def _handle(self, message: pb.StoredMatrix, call: Any = None, **particulars: Any) -> StoredMatrix:
         """Wrap the master's description of a matrix as a `StoredMatrix`.

@@ -43,7 +43,7 @@ _MISSED_HEARTBEATS = 4
 
 A judgement: finding a frozen worker sooner against suspecting one that is only busy.
 """
-_MEMORY_FRACTION = 4
+_MEMORY_DIVISOR = 4
 """A Dask worker's memory limit is divided by this to give the memory that the planner may use.
 
 The worker holds a task's factors whole, and has other work. The value is a judgement.
@@ -51,8 +51,8 @@ The worker holds a task's factors whole, and has other work. The value is a judg
 _CONNECT_SECONDS = 1.0
 """How long a worker has to answer a direct call before data is routed through the scheduler instead.
 
-`summon` waits five times this for a first worker. The value is a judgement: a longer wait delays a client's
-first job behind a firewall.
+`request_worker` waits five times this for a first worker. The value is a judgement: a longer wait delays a
+client's first job behind a firewall.
 """
 _FIRST_BUSY_PAUSE_SECONDS = 0.01
 """The first pause before a busy worker is asked again for a result. It then doubles. A judgement."""
@@ -116,7 +116,7 @@ class _Scattered:
 
 
 class _DaskTransport:
-    """One job's `Borrowed` transport to a Dask cluster.
+    """One job's `ExternalTransport` transport to a Dask cluster.
 
     It pins each task to the worker that the race chose. Dask moves the blocks that a task names from worker
     to worker.
@@ -127,7 +127,8 @@ class _DaskTransport:
             keeps them on the cluster.
         _longest_scatter_seconds: The longest that a finished scatter has taken, or 0 before the first.
         _busy: How many tasks are under way, from placing their blocks to fetching their results.
-        _summons: The future of the empty task that asks for a worker, held so that Dask keeps the task.
+        _worker_request: The future of the empty task that asks for a worker, held so that Dask keeps the
+            task.
         _everyone: The arguments that make the scheduler list all of its workers.
     """
 
@@ -139,7 +140,7 @@ class _DaskTransport:
         self._blocks: dict[Hashable, list[_Scattered]] = {}
         self._longest_scatter_seconds = 0.0
         self._busy = 0
-        self._summons: object = None
+        self._worker_request: object = None
         # Newer schedulers list only a few workers unless asked, and older ones lack the parameter.
         asks = "n_workers" in inspect.signature(distributed.Scheduler.identity).parameters
         self._everyone = {"n_workers": -1} if asks else {}
@@ -150,9 +151,9 @@ class _DaskTransport:
 
     def close(self) -> None:
         self._blocks.clear()
-        self._summons = None
+        self._worker_request = None
 
-    async def survey(self) -> None:
+    async def refresh_roster(self) -> None:
         listed = (await self._scheduler().identity(**self._everyone))["workers"]
         if listed and self._client not in _DIRECT:
             _DIRECT[self._client] = await self._reaches_any(list(listed)[:3])
@@ -168,18 +169,18 @@ class _DaskTransport:
         )
         for address, info in listed.items():
             worker = self.roster.workers.get(address) or Worker(address, str(info["name"]), address)
-            worker.memory_bytes = (info["memory_limit"] or math.inf) / _MEMORY_FRACTION
+            worker.memory_bytes = (info["memory_limit"] or math.inf) / _MEMORY_DIVISOR
             worker.reaches_peers = True  # Dask fetches the inputs of a task from whichever worker has them
             worker.shared_cores = cores if cores < len(listed) else 0
             answers = info["last_seen"] >= overdue and info.get("status", "running") == "running"
             self.roster.set_state(worker, "live" if answers else "silent")
 
-    async def summon(self) -> None:
+    async def request_worker(self) -> None:
         """Submit an empty task, since an adaptive cluster grows only for a task, and wait for a worker.
 
         The wait is short unless the cluster has asked for a worker, which may take long to start.
         """
-        self._summons = self._client.submit(_embedded.nothing, pure=False)
+        self._worker_request = self._client.submit(_embedded.nothing, pure=False)
         await self.roster.wait_for_any(_CONNECT_SECONDS * 5)
         while getattr(self._client.cluster, "plan", None) and not self.roster.workers:
             await self.roster.wait_for_any(POLL_SECONDS)
@@ -189,18 +190,18 @@ class _DaskTransport:
         await self._wait_for_a_core(worker, priority)
         self._busy += 1
         try:
-            # `alone` means using only blocks sent to this worker. A task that backs up another starts that
-            # way, so that it does not wait on the same holder.
-            for alone in (True,) if work.redundant or not work.plan.keeps_blocks else (False, True):
+            # `own_copies` means using only blocks sent to this worker. A task that backs up another starts
+            # that way, so that it does not wait on the same holder.
+            for own_copies in (True,) if work.redundant or not work.plan.keeps_blocks else (False, True):
                 factors = await asyncio.gather(
-                    *(self._place(f, worker, work, traffic, alone) for f in work.to_send)
+                    *(self._place(f, worker, work, traffic, own_copies) for f in work.to_send)
                 )
                 traffic.expect(0)
                 future = self._client.submit(
                     accumulator.multiply, *factors, layers=work.layers, workers=[worker.id], pure=False
                 )
                 try:
-                    if await self._ends(future, [] if alone else factors, worker):
+                    if await self._wait_for_task(future, [] if own_copies else factors, worker):
                         return _embedded.checked_result(await self._fetch(future, worker), work, traffic)
                 finally:
                     future.release()
@@ -219,10 +220,12 @@ class _DaskTransport:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(needed.wait(), POLL_SECONDS)
 
-    async def _place(self, block: Coded, worker: Worker, work: Work, traffic: Traffic, alone: bool) -> object:
+    async def _place(
+        self, block: Coded, worker: Worker, work: Work, traffic: Traffic, own_copies: bool
+    ) -> object:
         """Return the argument that gives a task one factor: its entries if it is small, or a Dask future.
 
-        An earlier copy of the block is reused if it is on `worker` or, unless `alone` is set, on another
+        An earlier copy of the block is reused if it is on `worker` or, unless `own_copies` is set, on another
         worker that can be relied on. Otherwise the block is scattered to `worker`.
         """
         if size_bytes(block) <= _embedded.INLINE_BYTES:
@@ -230,7 +233,9 @@ class _DaskTransport:
             return block.whole()
         copies = self._blocks.setdefault(block.name, []) if work.plan.keeps_blocks and block.plain else []
         while True:
-            usable = (c for c in reversed(copies) if c.holder is worker or (not alone and self._is_sound(c)))
+            usable = (
+                c for c in reversed(copies) if c.holder is worker or (not own_copies and self._is_reliable(c))
+            )
             if not (copy := next(usable, None)):
                 copies.append(copy := _Scattered(worker, asyncio.create_task(self._scatter(block, worker))))
                 copy.future.add_done_callback(lambda done: done.cancelled() or done.exception())
@@ -239,7 +244,7 @@ class _DaskTransport:
             if copy.future.done() and (copy.holder is worker or not copy.future.exception()):
                 return copy.future.result()
 
-    def _is_sound(self, copy: _Scattered) -> bool:
+    def _is_reliable(self, copy: _Scattered) -> bool:
         """Return whether a copy is reliable: its holder is live, and it has arrived or is not overdue."""
         if copy.future.done():
             return copy.holder.state == "live" and not copy.future.exception()
@@ -255,7 +260,7 @@ class _DaskTransport:
         self._longest_scatter_seconds = max(self._longest_scatter_seconds, time.monotonic() - started)
         return future
 
-    async def _ends(self, future: Any, factors: list[Any], worker: Worker) -> bool:
+    async def _wait_for_task(self, future: Any, factors: list[Any], worker: Worker) -> bool:
         """Wait for a task, and return True once it has a result or an error.
 
         Return False if Dask cancelled the task, as it does when a block is lost, or if one of `factors` that

@@ -92,7 +92,7 @@ _NOTHING: Any = ray.remote(_embedded.nothing)
 
 
 class _RayTransport:
-    """One job's `Borrowed` transport to a Ray cluster.
+    """One job's `ExternalTransport` transport to a Ray cluster.
 
     Each CPU of a node is a worker to the race. Ray picks the process on that node that runs a task.
 
@@ -100,7 +100,7 @@ class _RayTransport:
         roster: The workers. A worker's address is its node's id.
         _blocks: For each reusable block or whole factor, the future of its reference in the object store.
         _cpus: A lock for each worker, by id, so that a worker runs one task at a time.
-        _summons: The reference of the empty task that asks for a node, if one was submitted.
+        _worker_request: The reference of the empty task that asks for a node, if one was submitted.
     """
 
     scheduler = "Ray"
@@ -109,7 +109,7 @@ class _RayTransport:
         self.roster = Roster()
         self._blocks: dict[Hashable, asyncio.Future[Any]] = {}
         self._cpus: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
-        self._summons: Any = None
+        self._worker_request: Any = None
 
     def check_open(self) -> None:
         if not ray.is_initialized():
@@ -118,10 +118,10 @@ class _RayTransport:
     def close(self) -> None:
         while self._blocks:
             abandon(self._blocks.popitem()[1])
-        if self._summons:
-            _cancel(self._summons)
+        if self._worker_request:
+            _cancel(self._worker_request)
 
-    async def survey(self) -> None:
+    async def refresh_roster(self) -> None:
         try:
             nodes = [node for node in await asyncio.to_thread(ray.nodes) if node["Alive"]]
         except RayError as error:
@@ -145,14 +145,14 @@ class _RayTransport:
             worker.shared_cores = machine.cores() if here and machine.cores() < len(cpus) else 0
             self.roster.set_state(worker, "live")
 
-    async def summon(self) -> None:
+    async def request_worker(self) -> None:
         """Submit an empty task, since Ray's autoscaler adds a node only for a task."""
-        self._summons = _NOTHING.remote()
+        self._worker_request = _NOTHING.remote()
 
     async def compute(self, worker: Worker, work: Work, traffic: Traffic, priority: Priority) -> Answer:
         try:
             factors = await asyncio.gather(
-                *(self._name(factor, worker, work, traffic) for factor in work.to_send)
+                *(self._place(factor, worker, work, traffic) for factor in work.to_send)
             )
             spans, objects = zip(*factors, strict=True)
             traffic.expect(0)
@@ -168,7 +168,9 @@ class _RayTransport:
             cause = getattr(error, "cause", error)
             raise TaskError(f"{type(cause).__name__}: {str(cause).strip()[:300]}") from None
 
-    async def _name(self, block: Coded, worker: Worker, work: Work, traffic: Traffic) -> tuple[slice, object]:
+    async def _place(
+        self, block: Coded, worker: Worker, work: Work, traffic: Traffic
+    ) -> tuple[slice, object]:
         """Return what gives a task one factor: a span of rows, and the array or object reference with them.
 
         A small factor is passed by value. A plain block that tasks share goes into the object store only

@@ -18,6 +18,6 @@ def test_only_the_sockets_of_servers_that_died_are_cleared_up(tmp_path, monkeypa
         Path("rkrp-file").touch()
         for name in ("rkrp-live", "rkrp-dead", "rkrp-file", "another"):
             os.utime(name, (0, 0))
-        with socket_files.cleared_up(Path(), "ours") as path, socket.socket(socket.AF_UNIX) as ours:
+        with socket_files.temporary_path(Path(), "ours") as path, socket.socket(socket.AF_UNIX) as ours:
             ours.bind(path)
     assert {path.name for path in tmp_path.iterdir()} == {"rkrp-live", "rkrp-anew", "rkrp-file", "another"}

@@ -94,9 +94,9 @@ CROWDED = pb.Allotment(threads=1, memory_bytes=400, shared_cores=2)
 
 def test_flags_win():
     limits = Limits(memory_bytes=1000, threads=6, shared_cores=False, most_threads=4)
-    assert Allotments(limits).hear("master", CROWDED) == (6, 1000, False)
+    assert Allotments(limits).update("master", CROWDED) == (6, 1000, False)
     roomy = pb.Allotment(threads=64, memory_bytes=400)
-    assert Allotments(Limits(shared_cores=True, most_threads=4)).hear("master", roomy) == (4, 300, True)
+    assert Allotments(Limits(shared_cores=True, most_threads=4)).update("master", roomy) == (4, 300, True)
 
 
 def test_flags_win_in_a_local_cluster_too(monkeypatch):
@@ -112,9 +112,9 @@ def test_of_two_masters_the_one_that_allots_less_holds_until_it_has_gone(monkeyp
     allotments, roomy = Allotments(Limits(most_threads=4)), pb.Allotment(threads=2, memory_bytes=800)
     with monkeypatch.context() as patch:
         patch.setattr(allotment.time, "monotonic", lambda: 0)
-        allotments.hear("first", CROWDED)
-        assert allotments.hear("second", roomy) == (1, 300, True)
+        allotments.update("first", CROWDED)
+        assert allotments.update("second", roomy) == (1, 300, True)
         patch.setattr(allotment.time, "monotonic", lambda: 100)
-        assert allotments.hear("second", roomy) == (2, 600, False)
+        assert allotments.update("second", roomy) == (2, 600, False)
         patch.setattr(allotment.time, "monotonic", lambda: 200)
-        assert allotments.hear("an old master", pb.Allotment()) == allotments.alone
+        assert allotments.update("an old master", pb.Allotment()) == allotments.alone

@@ -43,12 +43,12 @@ class Allotments:
     Attributes:
         alone: What the worker uses while it knows of no others on its host. It never uses more.
         host: The description of its host that the worker sends to masters.
-        _heard: By master, the monotonic time at which its latest allotment expires, and that allotment.
+        _by_master: By master, the monotonic time at which its latest allotment expires, and that allotment.
     """
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
-        self._heard: dict[str, tuple[float, pb.Allotment]] = {}
+        self._by_master: dict[str, tuple[float, pb.Allotment]] = {}
         self.alone = Usage(
             min(limits.threads or limits.most_threads, MOST_THREADS),
             limits.memory_bytes or int(machine.memory_bytes() * _MEMORY_FRACTION),
@@ -61,18 +61,20 @@ class Allotments:
         self.host.memory_limits.add(id=own, size=self.alone.memory_bytes / _MEMORY_FRACTION)
         self.host.own_cores = limits.shared_cores is False
 
-    def hear(self, master: str, allotment: pb.Allotment) -> Usage:
+    def update(self, master: str, allotment: pb.Allotment) -> Usage:
         """Note a master's allotment, which is empty if it has sent none, and return what to use now."""
         now, limits, alone = time.monotonic(), self._limits, self.alone
         if allotment.threads and allotment.memory_bytes:
-            self._heard[master] = now + _REMEMBERED_SECONDS, allotment
-        self._heard = {master: entry for master, entry in self._heard.items() if entry[0] > now}
-        if not (heard := [allotment for _, allotment in self._heard.values()]):
+            self._by_master[master] = now + _REMEMBERED_SECONDS, allotment
+        self._by_master = {master: entry for master, entry in self._by_master.items() if entry[0] > now}
+        if not (allotments := [allotment for _, allotment in self._by_master.values()]):
             return alone
-        threads = min(each.threads for each in heard)
-        memory_bytes = int(min(each.memory_bytes for each in heard) * _MEMORY_FRACTION)
+        threads = min(each.threads for each in allotments)
+        memory_bytes = int(min(each.memory_bytes for each in allotments) * _MEMORY_FRACTION)
         return Usage(
             alone.threads if limits.threads else min(threads, alone.threads),
             alone.memory_bytes if limits.memory_bytes else min(memory_bytes, alone.memory_bytes),
-            any(each.shared_cores for each in heard) if limits.shared_cores is None else alone.shared_cores,
+            any(each.shared_cores for each in allotments)
+            if limits.shared_cores is None
+            else alone.shared_cores,
         )

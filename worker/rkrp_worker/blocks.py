@@ -125,7 +125,7 @@ class Blocks:
     @property
     def room_bytes(self) -> int:
         """The memory that shares leave for tasks: at least a quarter of the budget, even after it shrinks."""
-        return self._memory_bytes - min(self.share_bytes, self._most_shared)
+        return self._memory_bytes - min(self.share_bytes, self._most_share_bytes)
 
     def resize(self, memory_bytes: int) -> None:
         """Change the budget. Idle cached blocks are evicted to fit it, and shares never are."""
@@ -145,7 +145,7 @@ class Blocks:
         if block.evictable:
             room, count = min(self.room_bytes, self._most_cached), len(self._cache)
         else:
-            room = max(self._most_shared - self.share_bytes, 0)
+            room = max(self._most_share_bytes - self.share_bytes, 0)
         if size > room or count >= _MOST_BLOCKS:
             raise Refusal(
                 "RESOURCE_EXHAUSTED",
@@ -201,7 +201,7 @@ class Blocks:
             block.drop()
 
     @property
-    def _most_shared(self) -> int:
+    def _most_share_bytes(self) -> int:
         return int(self._memory_bytes * _SHARES_FRACTION)
 
     @property

@@ -45,7 +45,7 @@ class WorkItem:
         ended: Set when the item is done, has failed, or is stopped during a turn. No thread touches the
             result after that.
         error: The exception that the arithmetic raised, if any.
-        in_hand: Whether a thread is working on the item now.
+        running: Whether a thread is working on the item now.
         stopped: Whether the item has been cancelled.
     """
 
@@ -56,7 +56,7 @@ class WorkItem:
     job: str
     ended: asyncio.Event = field(default_factory=asyncio.Event)
     error: Exception | None = None
-    in_hand: bool = False
+    running: bool = False
     stopped: bool = False
 
 
@@ -73,7 +73,7 @@ class Computer:
         speculative_jobs: The ids of the jobs whose task here is needed only if another falls behind.
         _items: The unfinished work items, by client and then by job. Both levels are in order of turn, and
             neither has an empty entry. Only the first item of a job is worked on.
-        _lock: Guards `_items`, and each item's `in_hand` and `stopped`.
+        _lock: Guards `_items`, and each item's `running` and `stopped`.
         _work_ready: For each niceness that has a compute thread, the condition on which that thread waits.
         _threads: How many threads each run is spread over.
         _yields: Whether work runs at the lowered priorities.
@@ -95,7 +95,7 @@ class Computer:
             starting = not self._work_ready
             for niceness in (_NEEDED_NICENESS, _SPECULATIVE_NICENESS) if yields else (0,):
                 if niceness not in self._work_ready:
-                    name = "spare" if niceness == _SPECULATIVE_NICENESS else "compute"
+                    name = "speculative" if niceness == _SPECULATIVE_NICENESS else "compute"
                     try:
                         threading.Thread(target=self._serve, args=(niceness,), name=name, daemon=True).start()
                     except RuntimeError:
@@ -127,7 +127,7 @@ class Computer:
         """Cancel a work item, and wait until no thread is working on it. That takes at most one run."""
         with self._lock:
             item.stopped = True
-            if not (item.in_hand or item.ended.is_set()):
+            if not (item.running or item.ended.is_set()):
                 self._remove(item)
                 return
         await item.ended.wait()
@@ -160,7 +160,7 @@ class Computer:
         with self._lock:
             while not (item := self._next(niceness)):
                 self._work_ready[niceness].wait()
-            item.in_hand = True
+            item.running = True
         if threads.count != self._threads:
             threads = Threads(self._threads)
         if isinstance(item.total, Accumulator):
@@ -171,7 +171,7 @@ class Computer:
             more, item.error = False, error.with_traceback(None)
         with self._lock:
             if more and not item.stopped:
-                item.in_hand = False
+                item.running = False
                 jobs = self._items[item.client] = self._items.pop(item.client)
                 jobs[item.job] = jobs.pop(item.job)
             else:
@@ -186,7 +186,7 @@ class Computer:
         """Return the work item of this niceness whose turn it is, or None if there is none."""
         for jobs in self._items.values():
             for job, items in jobs.items():
-                if self._niceness(job) == niceness and not items[0].in_hand:
+                if self._niceness(job) == niceness and not items[0].running:
                     return items[0]
         return None
 

@@ -27,8 +27,8 @@ _REPORT_SECONDS = 1.0
 async def keep(stream: Stream[pb.KeepRequest], tasks: Tasks) -> None:
     """Serve a Keep call: receive a share, and hold it until it is dropped or the master hangs up."""
     header = (await stream.header("share")).share
-    with _listed(header, tasks, evictable=False) as block:
-        async with _with_room(block, tasks):
+    with _registered(header, tasks, evictable=False) as block:
+        async with _admitted(block, tasks):
             await _receive(stream, block)
         log("share kept", share=header.id, bytes=block.received_bytes)
         try:
@@ -43,8 +43,8 @@ async def cache(stream: Stream[pb.CacheRequest], tasks: Tasks, peers: Peers) -> 
 
     The block is also dropped when the master ends the call.
     """
-    with _listed((await stream.header("block")).block, tasks, evictable=True) as block:
-        async with _with_room(block, tasks):
+    with _registered((await stream.header("block")).block, tasks, evictable=True) as block:
+        async with _admitted(block, tasks):
             source = await _ask(stream, block)
             while source.address and not block.whole:
                 source = await _follow(source, stream, block, peers)
@@ -55,7 +55,7 @@ async def cache(stream: Stream[pb.CacheRequest], tasks: Tasks, peers: Peers) -> 
 
 
 @contextlib.contextmanager
-def _listed(header: pb.Share, tasks: Tasks, *, evictable: bool) -> Iterator[Block]:
+def _registered(header: pb.Share, tasks: Tasks, *, evictable: bool) -> Iterator[Block]:
     """Make the block that a header describes, and keep it registered for the length of the context."""
     tasks.check_accepting(header.worker_id)
     block = Block(Panels.parse(header.u, header.inner, header.panel_depth), evictable=evictable)
@@ -64,7 +64,7 @@ def _listed(header: pb.Share, tasks: Tasks, *, evictable: bool) -> Iterator[Bloc
 
 
 @contextlib.asynccontextmanager
-async def _with_room(block: Block, tasks: Tasks) -> AsyncIterator[None]:
+async def _admitted(block: Block, tasks: Tasks) -> AsyncIterator[None]:
     """Wait for admission, allocate the block, and protect it from eviction for the length of the context.
 
     A share asks for no bytes, since its size has already been taken out of the budget. Its turn comes once

@@ -42,7 +42,7 @@ _REMEMBER_SECONDS = 3600.0
 for ever."""
 
 
-async def pass_on(stream: Stream[pb.FetchRequest], block: Block, start: int) -> None:
+async def serve_fetch(stream: Stream[pb.FetchRequest], block: Block, start: int) -> None:
     """Serve a Fetch call: send a block from byte `start` on, as fast as it arrives here."""
     at, size = start, block.panels.total_bytes
     while at < size:

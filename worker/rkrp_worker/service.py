@@ -18,7 +18,7 @@ from rkrp_worker import keeping
 from rkrp_worker.allotment import Allotments
 from rkrp_worker.limits import Limits
 from rkrp_worker.local_master import LocalMaster
-from rkrp_worker.relaying import Peers, pass_on
+from rkrp_worker.relaying import Peers, serve_fetch
 from rkrp_worker.tasks import Tasks
 
 _TIMED_BYTES, _LEAD_BYTES = 1 << 19, 1 << 12
@@ -67,7 +67,7 @@ class WorkerService:
     async def _heartbeat(self, context: Context) -> None:
         stream, tasks = Stream(context, pb.HeartbeatRequest, self._stall_seconds), self._tasks
         request = await stream.header()
-        tasks.use(self._allotments.hear(context.peer(), request.allotment))
+        tasks.use(self._allotments.update(context.peer(), request.allotment))
         speed = tasks.computer.speed.recent()
         await stream.write(
             pb.HeartbeatResponse(
@@ -113,7 +113,7 @@ class WorkerService:
     async def _fetch(self, context: Context) -> None:
         stream = Stream(context, pb.FetchRequest, self._stall_seconds)
         request = await stream.header()
-        await pass_on(stream, self._tasks.blocks.find(request.block_id), request.offset)
+        await serve_fetch(stream, self._tasks.blocks.find(request.block_id), request.offset)
 
     async def _digest(self, context: Context) -> None:
         stream = Stream(context, pb.DigestRequest, self._stall_seconds)

@@ -42,8 +42,8 @@ class Sum:
             if not 0 < term.rows <= self.rows:
                 raise Refusal("INVALID_ARGUMENT", f"a term has {term.rows} rows, and its factor {self.rows}")
             self._terms.append((self._source(term, blocks, regions), self._weights(term)))
-        self._plain = len(terms) == 1 and terms[0].rows == self.rows and not terms[0].weights
-        if self.nonzeros is not None and not self._plain:
+        self._is_one_block = len(terms) == 1 and terms[0].rows == self.rows and not terms[0].weights
+        if self.nonzeros is not None and not self._is_one_block:
             raise Refusal("INVALID_ARGUMENT", "a sparse factor cannot be a sum")
 
     @property
@@ -51,7 +51,7 @@ class Sum:
         """The memory that a task needs for this factor: its cached blocks, and room to add up one run."""
         cached = sum(block.panels.total_bytes for block in set(self.blocks) if block.evictable)
         return cached + (
-            0 if self._plain else 2 * self.rows * min(self._inner, RUN_DEPTH) * self.dtype.itemsize
+            0 if self._is_one_block else 2 * self.rows * min(self._inner, RUN_DEPTH) * self.dtype.itemsize
         )
 
     @property
@@ -62,11 +62,11 @@ class Sum:
         """
         source = self._terms[0][0]
         ready = source.panels.column_major if isinstance(source, Block) else source.flags.f_contiguous
-        return 0 if self._plain and ready and self.nonzeros is None else self._shape.total_bytes
+        return 0 if self._is_one_block and ready and self.nonzeros is None else self._shape.total_bytes
 
     def whole(self) -> Any:
         """Return the whole factor as one matrix. All its blocks must have arrived."""
-        if not self._plain:
+        if not self._is_one_block:
             total = np.empty((self.rows, self._inner), self.dtype, order="F")
             for number, run in enumerate(runs(total)):
                 run[...] = self._sum(number)
@@ -77,7 +77,7 @@ class Sum:
 
     def runs(self, numbers: range) -> Iterator[Array]:
         """Return an iterator over the factor's runs with these numbers."""
-        if not self._plain:
+        if not self._is_one_block:
             return map(self._sum, numbers)
         if isinstance(source := self._terms[0][0], Block):
             return iter(source.runs[numbers.start : numbers.stop])

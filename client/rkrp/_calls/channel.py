@@ -1,8 +1,9 @@
 """A client's connection to its master: making calls, retrying them, and raising their statuses as errors.
 
-Calls go over gRPC, except that a job can use a local socket if the master is on this host. `persist` wraps a
-whole request. It fails at once if the master has never been reached, since the address is then probably
-wrong. If a master that has answered is lost, it tries again with exponential backoff until the deadline.
+Calls go over gRPC, except that a job can use a local socket if the master is on this host. `with_retries`
+wraps a whole request. It fails at once if the master has never been reached, since the address is then
+probably wrong. If a master that has answered is lost, it tries again with exponential backoff until the
+deadline.
 
 A master reports a revision, a number that rises when it gains a feature. `require` checks the revision before
 a feature is used.
@@ -38,9 +39,9 @@ T = TypeVar("T")
 _SERVICE = "/rkrp.v1.MasterService"
 _LATEST_REVISION = 4
 """The newest master revision that this client knows of. master.proto lists what each one added."""
-_LATER_SECONDS = 1.0
+_DEADLINE_GRACE_SECONDS = 1.0
 """How long a call outlasts its job's deadline, so that the master's explanation arrives first."""
-_LOOK_SECONDS = 15.0
+_LIVENESS_CHECK_SECONDS = 15.0
 """How long a local socket may be silent before the client checks, over gRPC, that the master is there.
 
 A judgement: a shorter time finds a frozen master sooner, and costs more status calls in a long job.
@@ -68,7 +69,7 @@ class Channel:
         address: The master's HOST:PORT.
         raise_if_ended: For a master that nobody will restart, a function that raises if it has ended.
         _by_process: The gRPC channel of each process, by process id. A process uses only its own.
-        _lines_by_process: The local sockets of each process, by process id.
+        _local_connections_by_process: The local sockets of each process, by process id.
         _proxy: The URL of the proxy that calls go through, or None if they go directly.
         _reached: Whether the master has ever answered a unary call.
         _revision: The revision that the master last reported. It is 0 at first and after the master is lost,
@@ -81,7 +82,7 @@ class Channel:
         self._security = security
         self._server_name = server_name
         self._by_process: dict[int, grpc.Channel] = {}
-        self._lines_by_process: dict[int, MasterConnections] = {}
+        self._local_connections_by_process: dict[int, MasterConnections] = {}
         self._proxy: str | None = None
         self._reached = False
         self._revision = 0
@@ -93,7 +94,7 @@ class Channel:
                 self._connection()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_by_process": {}, "_lines_by_process": {}, "_reached": False}
+        return vars(self) | {"_by_process": {}, "_local_connections_by_process": {}, "_reached": False}
 
     def close(self) -> None:
         """End every call that this process has open on the channel, and refuse new ones."""
@@ -195,7 +196,7 @@ class Channel:
         Raises:
             ConnectionLostError: The socket closed, or the master sent something unexpected.
         """
-        until += _LATER_SECONDS
+        until += _DEADLINE_GRACE_SECONDS
         with cancellation.attached(connection.hang_up):
             connection.send(Note(request=request), until)
             while (note := self._next_note(connection, until, meanwhile)).HasField("response"):
@@ -222,7 +223,7 @@ class Channel:
 
         A single request can be given as bytes, which saves the thread that gRPC starts for an iterator.
         """
-        return self._start(name, requests, None if seconds is None else seconds + _LATER_SECONDS)
+        return self._start(name, requests, None if seconds is None else seconds + _DEADLINE_GRACE_SECONDS)
 
     def hold(
         self, name: str, requests: Iterator[bytes], seconds: float, is_last: Callable[[bytes], bool]
@@ -234,7 +235,7 @@ class Channel:
         """
         call = self.stream(name, requests, None)
         until = time.monotonic() + seconds
-        timer = threading.Timer(seconds + _LATER_SECONDS, call.cancel)
+        timer = threading.Timer(seconds + _DEADLINE_GRACE_SECONDS, call.cancel)
         timer.start()
         try:
             while True:
@@ -251,16 +252,16 @@ class Channel:
         finally:
             timer.cancel()
 
-    def persist(self, attempt: Callable[[float], T], seconds: float, *, retry: bool) -> T:
+    def with_retries(self, attempt: Callable[[float], T], seconds: float, *, retry: bool) -> T:
         """Call `attempt` with the seconds that are left, and return its result.
 
         With `retry`, an attempt that raises `UnavailableError` is repeated until the deadline. A master that
         has never been reached is not waited for, and nor is one that nobody will restart.
         """
         with forks.calling():
-            return self._persist(attempt, seconds, retry=retry)
+            return self._with_retries(attempt, seconds, retry=retry)
 
-    def _persist(self, attempt: Callable[[float], T], seconds: float, *, retry: bool) -> T:
+    def _with_retries(self, attempt: Callable[[float], T], seconds: float, *, retry: bool) -> T:
         deadline = time.monotonic() + seconds
         if not self._reached:
             self.status(seconds)
@@ -302,7 +303,9 @@ class Channel:
         """Wait for the master's next message on a local socket, checking now and then that it is alive."""
         while True:
             busy = meanwhile()
-            if note := connection.receive(0 if busy else min(until, time.monotonic() + _LOOK_SECONDS)):
+            if note := connection.receive(
+                0 if busy else min(until, time.monotonic() + _LIVENESS_CHECK_SECONDS)
+            ):
                 return note
             if (left := until - time.monotonic()) <= 0:
                 raise self._silence()
@@ -310,9 +313,9 @@ class Channel:
                 self.status(left)
 
     def _local_connections(self) -> MasterConnections:
-        return self._lines_by_process.get(os.getpid()) or self._lines_by_process.setdefault(
-            os.getpid(), MasterConnections()
-        )
+        return self._local_connections_by_process.get(
+            os.getpid()
+        ) or self._local_connections_by_process.setdefault(os.getpid(), MasterConnections())
 
     def _connection(self) -> grpc.Channel:
         """Return this process's gRPC channel, which is made on first use."""

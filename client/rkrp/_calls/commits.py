@@ -75,7 +75,7 @@ def delete(channel: Channel, name: str, stored_id: str, seconds: float, *, retry
                 raise
 
     with _awaiting_answer(name, "deleted"):
-        channel.persist(attempt, max(until - time.monotonic(), _LEAST_COMMIT_SECONDS), retry=retry)
+        channel.with_retries(attempt, max(until - time.monotonic(), _LEAST_COMMIT_SECONDS), retry=retry)
 
 
 def _commit(channel: Channel, stored: pb.StoredMatrix, seconds: float, *, retry: bool) -> None:
@@ -88,7 +88,7 @@ def _commit(channel: Channel, stored: pb.StoredMatrix, seconds: float, *, retry:
         return pb.CommitResponse.FromString(channel.unary("Commit", request, left)).current_id
 
     with _awaiting_answer(stored.name, "replaced"):
-        current_id = channel.persist(attempt, seconds, retry=retry)
+        current_id = channel.with_retries(attempt, seconds, retry=retry)
     if current_id == stored.id:
         return
     if attempts > 1 and current_id not in ("", stored.replaces_id):

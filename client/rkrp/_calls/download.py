@@ -17,7 +17,7 @@ from rkrp_proto.v1.master_pb2 import Window
 from rkrp_proto.v1.matrix_pb2 import Matrix
 
 _CLAIMED_AT_ONCE_BYTES = 8 << 20
-"""How much of the array one call of `claim_pages` touches.
+"""How much of the array one call of `prefault` touches.
 
 A judgement: larger steps poll the socket less often, and so notice the master's response later.
 """
@@ -35,7 +35,7 @@ class Download:
         _columns: The columns of the current window.
         _band_rows: Rows are written in multiples of this, except at the end of a window.
         _unwritten: Bytes that have arrived and do not yet make a whole band of rows.
-        _claimed_bytes: How far into the target `claim_pages` has got.
+        _claimed_bytes: How far into the target `prefault` has got.
         _begun: Whether the header has arrived.
     """
 
@@ -54,7 +54,7 @@ class Download:
         """Whether every entry has come."""
         return self._begun and self.received_bytes == self._target.nbytes
 
-    def claim_pages(self) -> bool:
+    def prefault(self) -> bool:
         """Touch the next pages of the target, and return whether any were left to touch.
 
         This takes a new array's page faults while the client is only waiting. It writes zeros, so it must not

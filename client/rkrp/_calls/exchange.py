@@ -45,8 +45,8 @@ class Exchange:
             follows a partial download fails unless it sends the same entries.
         _sent_before_writing: The checksums of the first attempt that received any of the product.
         _progress: The latest progress from the master in this attempt.
-        _heard: When that progress arrived, on the monotonic clock.
-        _told: When the callback was last called, or 0 if it has yet to see the latest progress.
+        _received_at: When that progress arrived, on the monotonic clock.
+        _reported_at: When the callback was last called, or 0 if it has yet to see the latest progress.
     """
 
     def __init__(
@@ -64,13 +64,13 @@ class Exchange:
         self._may_change_operands = may_change_operands
         self._sent_before_writing: Checksums | None = None
         self._progress: Progress | None = None
-        self._heard = self._told = 0.0
+        self._received_at = self._reported_at = 0.0
 
     def run(self, seconds: float) -> Report:
         """Make one attempt at the job, and return its report once the whole product is in the target."""
         until, channel, upload = time.monotonic() + seconds, self._channel, self._upload
         channel.require(*self._request.needs, seconds)
-        upload.suit(lambda: channel.revision(seconds))
+        upload.adapt_to_revision(lambda: channel.revision(seconds))
         if self._may_change_operands:
             return self._run_with_checksums(until)
         if not (upload.lazy or isinstance(self._target, Lazy)):
@@ -86,7 +86,7 @@ class Exchange:
         that call stays open.
         """
         self._channel.require(2, "keep", seconds)
-        self._upload.suit(lambda: self._channel.revision(seconds))
+        self._upload.adapt_to_revision(lambda: self._channel.revision(seconds))
         job = self._job(self._upload.headers, time.monotonic() + seconds)
         job.keep, job.name, job.await_commit, self._progress = True, name, bool(name), None
         stored, reports, download = pb.StoredMatrix(), list[Report](), Download(self._target)
@@ -150,7 +150,7 @@ class Exchange:
         request = pb.MultiplyRequest(job=job).SerializeToString()
         download = Download(self._target, shared)
         # A caller's own array is left alone until there is a product.
-        meanwhile = download.claim_pages if self._fresh and shared is not None else lambda: False
+        meanwhile = download.prefault if self._fresh and shared is not None else lambda: False
         responses = self._channel.local_responses(
             connection, request, until, meanwhile, on_loan=shared is not None
         )
@@ -192,25 +192,25 @@ class Exchange:
         elif part.HasField("progress"):
             earlier = self._progress.tasks if self._progress else ()
             self._progress = Progress.from_proto(part.progress, earlier)
-            self._heard, self._told = time.monotonic(), 0.0
+            self._received_at, self._reported_at = time.monotonic(), 0.0
         elif part.HasField("report"):
             return Report.from_proto(part.report)
-        self._tell(download)
+        self._report_progress(download)
         return None
 
-    def _tell(self, download: Download) -> None:
+    def _report_progress(self, download: Download) -> None:
         """Call the progress callback, if it is due, with the client's own byte counts filled in."""
         now = time.monotonic()
         if (
             self._on_progress
             and self._progress
-            and (download.complete or now > self._told + _PROGRESS_SECONDS)
+            and (download.complete or now > self._reported_at + _PROGRESS_SECONDS)
         ):
-            self._told = now
+            self._reported_at = now
             uploading = self._progress.phase in ("queue", "upload")
             progress = replace(
                 self._progress,
-                elapsed_seconds=self._progress.elapsed_seconds + now - self._heard,
+                elapsed_seconds=self._progress.elapsed_seconds + now - self._received_at,
                 uploaded_bytes=self._upload.sent_bytes if uploading else self._upload.total_bytes,
                 upload_bytes=self._upload.total_bytes,
                 downloaded_bytes=download.received_bytes,

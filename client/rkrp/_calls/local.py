@@ -56,13 +56,13 @@ class MasterConnection:
     The socket is closed, and its regions are dropped, when the last reference to this object goes.
 
     Attributes:
-        in_step: Whether no exchange with the master is half done, so that the socket can take another job.
+        reusable: Whether no exchange with the master is half done, so that the socket can take another job.
         close: Closes the socket now. Calling it twice is harmless.
         _unread: Notes that have been read from the socket and not yet returned by `receive`.
     """
 
     def __init__(self, connected: socket.socket) -> None:
-        self.in_step = True
+        self.reusable = True
         self._socket, self._reader = connected, Reader(connected, from_master=True)
         self._unread: deque[Note] = deque()
         self.close = weakref.finalize(self, self._reader.close)
@@ -76,7 +76,7 @@ class MasterConnection:
         self.send(Note(borrow=wanted), until)
         answer = self.receive(until)
         if answer and answer.HasField("lent") and not answer.lent:
-            self.in_step = True
+            self.reusable = True
             return None
         region = self._reader.regions.get(answer.lent) if answer else None
         if region is None or not region.flags.writeable or len(region) < wanted.size_bytes:
@@ -91,11 +91,11 @@ class MasterConnection:
         with contextlib.suppress(ConnectionLostError):
             if give_back:
                 self.send(Note(returned=True), 0)
-            self.in_step = True
+            self.reusable = True
 
     def send(self, note: Note, until: float) -> None:
         """Send a note, or raise `ConnectionLostError` if it has not all been written by `until`."""
-        self.in_step, unsent = False, memoryview(framed(note))
+        self.reusable, unsent = False, memoryview(framed(note))
         while unsent:
             try:
                 unsent = unsent[self._socket.send(unsent, socket.MSG_NOSIGNAL) :]
@@ -163,7 +163,7 @@ class MasterConnections:
         try:
             yield connection
         finally:
-            if connection.in_step:
+            if connection.reusable:
                 self._free.append(connection)
                 if connection.has_regions:
                     self._keep_sweeping()

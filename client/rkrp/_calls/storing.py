@@ -1,7 +1,7 @@
 """The calls for stored matrices: storing, finding, deleting, listing and reading them.
 
 Each function makes one attempt. The last positional argument is the seconds that are left, so that a
-`partial` of the function can be given to `Channel.persist`.
+`partial` of the function can be given to `Channel.with_retries`.
 """
 
 import contextlib
@@ -45,7 +45,7 @@ def store(
     If `name` is empty, the matrix lasts as long as that call stays open.
     """
     channel.require(*(_NAMES if name else needs_for(code)), seconds)
-    upload.suit(lambda: channel.revision(seconds))
+    upload.adapt_to_revision(lambda: channel.revision(seconds))
     header = pb.StoreHeader(
         a=upload.headers[0],
         code=code_to_proto(code),

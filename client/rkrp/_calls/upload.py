@@ -75,7 +75,7 @@ class Upload:
         self._turned = [_is_better_turned(matrix, on_right=bool(at)) for at, matrix in enumerate(matrices)]
         self._take([turned(m) if turn else m for m, turn in zip(matrices, self._turned, strict=True)])
 
-    def suit(self, revision: Callable[[], int]) -> None:
+    def adapt_to_revision(self, revision: Callable[[], int]) -> None:
         """Make sparse matrices dense if the master is too old for them. `revision` asks the master."""
         if any(map(is_sparse, self._sent)) and revision() < _SPARSE_REVISION:
             self._take([densified(matrix) if is_sparse(matrix) else matrix for matrix in self._sent])

@@ -73,8 +73,8 @@ def between(out: Array | Lazy, operands: Sequence[Any]) -> Aliasing:
     if out.nbytes <= _SMALL_PRODUCT_BYTES:
         return "same"
     mappings = cache(_file_mappings)
-    written = list(_behind(out, mappings))
-    answers = {_compare(w, read) for part in parts for read in _behind(part, mappings) for w in written}
+    written = list(_storages_of(out, mappings))
+    answers = {_compare(w, read) for part in parts for read in _storages_of(part, mappings) for w in written}
     return "same" if "same" in answers else "unknown" if "unknown" in answers else "separate"
 
 
@@ -127,7 +127,7 @@ def _bases(array: Array) -> list[Any]:
     return chain
 
 
-def _behind(value: Array | Lazy, mappings: Callable[[], _Mappings | None]) -> Iterator[_Storage | None]:
+def _storages_of(value: Array | Lazy, mappings: Callable[[], _Mappings | None]) -> Iterator[_Storage | None]:
     """Yield each storage that a value may read or write.
 
     For a wrapper of an unknown kind, yield None, since it could reach anything, then the wrapper's own

@@ -49,12 +49,12 @@ class Wording:
     Attributes:
         left: What to call A's columns.
         right: What to call B's rows.
-        way_out: The advice on how to ask for a product by position.
+        advice: The advice on how to ask for a product by position.
     """
 
     left: str = "the columns of a"
     right: str = "the rows of b"
-    way_out: str = "drop the labels of either, with .to_numpy() or numpy.asarray"
+    advice: str = "drop the labels of either, with .to_numpy() or numpy.asarray"
 
 
 def computed(value: Any) -> Any:
@@ -122,7 +122,7 @@ def row_order(
     if columns.keys().isdisjoint(rows):
         warn(
             f"{wording.left} ({_some(columns)}) and {wording.right} ({_some(rows)}) share no label, so they "
-            f"are paired by position. If that is meant, {wording.way_out}"
+            f"are paired by position. If that is meant, {wording.advice}"
         )
         return None
     if columns.keys() != rows.keys():
@@ -140,7 +140,7 @@ def row_order(
         return [positions[key] for key in ours]
     raise InvalidArgumentError(
         f"the labels of {wording.left} and {wording.right} {cause}. "
-        f"Make them agree, or to multiply by position, {wording.way_out}"
+        f"Make them agree, or to multiply by position, {wording.advice}"
     )
 
 
@@ -154,7 +154,7 @@ def _check_dimensions(left: tuple[Hashable, ...], right: tuple[Hashable, ...], w
         raise InvalidArgumentError(
             f"a has the dimensions {left} and b has {right}, so the product would not sum over the one that "
             f"they share. Transpose them so that {shared[0]!r} is last in a and first in b, "
-            f"or to multiply by position, {wording.way_out}"
+            f"or to multiply by position, {wording.advice}"
         )
 
 

@@ -60,9 +60,11 @@ class _Layout:
 
         # A long queue, upload or download is cut short, or it would squeeze the race to nothing.
         self._race_start = report.queue_seconds + report.upload_seconds
-        spare = report.race_seconds / 2 or math.inf
-        self._start = max(self._race_start - spare, 0)
-        self._end = max(min(report.total_seconds, report.decode_started_seconds + spare), self._start + 1e-6)
+        margin_seconds = report.race_seconds / 2 or math.inf
+        self._start = max(self._race_start - margin_seconds, 0)
+        self._end = max(
+            min(report.total_seconds, report.decode_started_seconds + margin_seconds), self._start + 1e-6
+        )
 
         self.height = self._bottom + 68
         racers = words.count(len(workers), "worker")

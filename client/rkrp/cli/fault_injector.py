@@ -34,7 +34,7 @@ class FaultInjector:
     @contextlib.contextmanager
     def running(self) -> Iterator[Future[None]]:
         """Inject faults during the `with` block. The future that is yielded ends early only with an error."""
-        with ThreadPoolExecutor(1, "mischief") as thread:
+        with ThreadPoolExecutor(1, "fault-injector") as thread:
             try:
                 yield thread.submit(self._run)
             finally:

@@ -76,7 +76,7 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
     with explained(path), _temporary(path) as temporary:
         yield temporary
         if is_stream(path):
-            _pour(temporary, Path(path))
+            _copy_to_stream(temporary, Path(path))
             return
         target = Path(os.path.realpath(path))
         with temporary.open("rb+") as file:
@@ -104,7 +104,7 @@ def explained(path: StrPath) -> Iterator[None]:
         raise InvalidArgumentError(f"{path}: cannot be written: {cause}") from error
 
 
-class FailingLate(io.FileIO):
+class DeferredErrorFile(io.FileIO):
     """A file that raises a failure to write only when it is closed.
 
     On seeing such a failure, HDF5 can crash the interpreter, and NumPy's zip archive prints a traceback. So
@@ -164,7 +164,7 @@ def _temporary(path: StrPath) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _pour(temporary: Path, target: Path) -> None:
+def _copy_to_stream(temporary: Path, target: Path) -> None:
     """Copy the finished temporary file into a pipe, a device or an open descriptor."""
     # Opening a redirected /dev/stdout afresh would empty the file, or lose the shell's place in it.
     descriptor = _descriptor(target)

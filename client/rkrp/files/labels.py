@@ -10,7 +10,7 @@ from itertools import pairwise, takewhile
 
 from rkrp.files.cells import MISSING, is_number
 from rkrp.files.columns import select_columns
-from rkrp.files.layout import Layout, counts_from, is_a_scale, is_word
+from rkrp.files.layout import Layout, counts_from, is_evenly_spaced, is_word
 from rkrp.files.naming import unmerged
 from rkrp.files.rows import Row
 from rkrp.files.source import Source, quote
@@ -79,7 +79,7 @@ def _may_be_labels(columns: list[list[str]], name: str, keys: list[tuple[str, ..
         return True
     if len(cells) < 2 or len(set(keys)) == len(cells):
         return False
-    if is_a_scale(cells) and not any(map(is_a_scale, others)):
+    if is_evenly_spaced(cells) and not any(map(is_evenly_spaced, others)):
         return True
     if not all(map(_WHOLE_NUMBER.fullmatch, cells)):
         return False

@@ -275,14 +275,14 @@ def _check_first_row(source: Source, body: list[Row], numeric: list[int]) -> Non
             f"{text} could be column names or data. Set {source.option('header')} to yes or no", line
         )
     whole = all(re.fullmatch(r"[+-]?\d+", cell) for cell in first) and len(set(first)) == len(first)
-    stands_out = (whole and fractions) or (is_a_scale(first) and not any(map(is_a_scale, rest)))
+    stands_out = (whole and fractions) or (is_evenly_spaced(first) and not any(map(is_evenly_spaced, rest)))
     if stands_out or (counted and len(first) > 1):
         source.note(
             f"read {text} as data; if it names the columns, set {source.option('header')} to yes", line
         )
 
 
-def is_a_scale(cells: list[str]) -> bool:
+def is_evenly_spaced(cells: list[str]) -> bool:
     """Return whether the cells are three or more distinct, evenly spaced numbers."""
     values = [value for cell in cells if isinstance(value := parse(cell.replace(",", "."), "."), int | float)]
     steps = [b - a for a, b in pairwise(values)]

@@ -24,7 +24,7 @@ class LineFilter:
         last_comment: The latest comment that came before any row of its batch, or line 0 if there is none. At
             the top of a file it may hold the columns' names.
         _skipped: For "blank line" and "comment", the number of the first such line and how many there were.
-        _octave_types: How many of Octave's "# name:" comments have been seen, one for each variable.
+        _octave_variables: How many of Octave's "# name:" comments have been seen, one for each variable.
         _last_row: The text of the latest row that was kept unchanged, for `_is_row` to compare with.
         _marked_row: The first line that starts like a comment but was kept as a row.
         _comments: The latest lines that were dropped as comments.
@@ -34,7 +34,7 @@ class LineFilter:
         self.source = source
         self.last_comment = Line(0, "")
         self._skipped: dict[str, tuple[int, int]] = {}
-        self._octave_types = 0
+        self._octave_variables = 0
         self._last_row = ""
         self._marked_row: Line | None = None
         self._comments: deque[Line] = deque(maxlen=_COMMENTS_KEPT)
@@ -101,9 +101,9 @@ class LineFilter:
 
         Such files say in comments where each variable starts and how it is laid out.
         """
-        self._octave_types += line.text.startswith("# name: ")
+        self._octave_variables += line.text.startswith("# name: ")
         packed = re.match(r"# (ndims: \d|type: .*(sparse|diagonal|permutation|range))", line.text)
-        if self._octave_types > 1 or (self._octave_types and packed):
+        if self._octave_variables > 1 or (self._octave_variables and packed):
             raise self.source.error("is in Octave's own format; save it with save -v7", line.number)
 
 

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from rkrp._descriptors import whole_text
 from rkrp.files import stores
-from rkrp.files.atomic import FailingLate, StrPath, atomic_path, check_writable, is_stream
+from rkrp.files.atomic import DeferredErrorFile, StrPath, atomic_path, check_writable, is_stream
 from rkrp.files.source import Array, dimensions
 from rkrp_codes.errors import InvalidArgumentError
 from rkrp_codes.partition import dense, is_sparse
@@ -61,7 +61,7 @@ def save(path: StrPath, array: ArrayLike) -> None:
         elif suffix == ".npz":
             import scipy.sparse
 
-            with FailingLate(temporary, "w") as archive:
+            with DeferredErrorFile(temporary, "w") as archive:
                 if is_sparse(values):
                     scipy.sparse.save_npz(archive, values)
                 else:

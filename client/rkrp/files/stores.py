@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rkrp.files.atomic import FailingLate, StrPath, explained
+from rkrp.files.atomic import DeferredErrorFile, StrPath, explained
 from rkrp.files.source import Array, library
 from rkrp_codes.errors import InvalidArgumentError
 
@@ -36,7 +36,7 @@ def write_file(temporary: Path, suffix: str, values: Array) -> None:
         with temporary.open("wb") as file:
             writer.write_table(library("pyarrow", "parquet", suffix).table(columns), file)
     else:
-        with FailingLate(temporary, "w+") as raw, writer.File(raw, "w") as store:
+        with DeferredErrorFile(temporary, "w+") as raw, writer.File(raw, "w") as store:
             store["C"] = values
 
 

@@ -58,8 +58,8 @@ class Relays:
         _following: The copies that are being fetched from another worker now.
         _feeding: For each worker, how many of `_following` it is the source of.
         _failed: For each worker, the sources that it has failed to fetch from.
-        _unresponsive: The workers that failed as a source, and have not asked for or finished a copy since. None of
-            them is chosen as a source.
+        _unresponsive: The workers that failed as a source, and have not asked for or finished a copy since.
+            None of them is chosen as a source.
         _slow: The workers that held up a chain. They are not chosen as sources again in this job.
     """
 

@@ -96,7 +96,8 @@ class Race:
         tasks: Every task that has begun, in order.
         outcome: The last order, once the race has ended. Events after that are ignored.
         wake_at: The time at which `handle` must next be called, even if nothing has happened.
-        _repeat_deadline: The time, halfway to the deadline, after which a decoded job stops waiting for repeats.
+        _repeat_deadline: The time, halfway to the deadline, after which a decoded job stops waiting for
+            repeats.
         _no_workers_since: When the job began to need workers while it has none, or None if that is not so.
     """
 

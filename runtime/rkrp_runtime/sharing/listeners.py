@@ -29,7 +29,7 @@ _MOST_TICKETS = 1024
 """The most unused tickets that are remembered. The oldest is forgotten first."""
 _MOST_UNIDENTIFIED = 64
 """The most connections that may be waiting to send their tickets. Further ones are closed."""
-_PATIENCE_SECONDS = 5.0
+_TICKET_TIMEOUT_SECONDS = 5.0
 """How long a new connection has to send its ticket."""
 _CREDENTIALS = struct.Struct("iII")
 """The layout of Linux's `struct ucred`: process id, user id and group id."""
@@ -60,7 +60,7 @@ class LocalListener:
             if regions.supported():
                 self._listen(stack, name := secrets.token_hex(16), _address(name))
                 if folder:
-                    self._listen(stack, name, stack.enter_context(socket_files.cleared_up(folder, name)))
+                    self._listen(stack, name, stack.enter_context(socket_files.temporary_path(folder, name)))
             yield
 
     def _listen(self, stack: contextlib.ExitStack, name: str, address: str) -> None:
@@ -103,7 +103,7 @@ class LocalListener:
         """Pass a new connection to `on_connection` if it sends a valid ticket, and otherwise close it."""
         ticket = b""
         with contextlib.suppress(OSError):  # a timeout is one
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(_TICKET_TIMEOUT_SECONDS):
                 ticket = await asyncio.get_running_loop().sock_recv(peer, _TICKET_BYTES)
         if (digest := _digest(ticket)) in self._tickets:
             self._on_connection(peer, self._tickets.pop(digest))

@@ -17,7 +17,7 @@ def path_of(folder: Path, name: str) -> Path:
 
 
 @contextlib.contextmanager
-def cleared_up(folder: Path, name: str) -> Iterator[str]:
+def temporary_path(folder: Path, name: str) -> Iterator[str]:
     """Yield the path to bind a socket to, and remove the socket afterwards.
 
     Sockets that killed servers have left in the folder are removed first.

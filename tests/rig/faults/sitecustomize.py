@@ -128,8 +128,8 @@ def install(path):
         await keep(*arguments)
 
     keep, keeping.keep = keeping.keep, held_keep
-    pass_on = relaying.pass_on
-    relaying.pass_on = lambda stream, *rest: pass_on(FaultyRelay(stream), *rest)
+    serve_fetch = relaying.serve_fetch
+    relaying.serve_fetch = lambda stream, *rest: serve_fetch(FaultyRelay(stream), *rest)
     Tasks._accumulate, Accumulator.add = faulty_accumulate, slow_add
 
 
