@@ -9,6 +9,12 @@ from pathlib import Path
 from rkrp_runtime import cgroups, slurm
 from rkrp_runtime.environment import positive_number
 
+SMALL_BUDGET_BYTES = 512 << 20
+"""Under this memory budget, a server gives up a little speed to keep its heap small.
+
+The freed memory that glibc otherwise keeps for reuse was measured at 40 to 65 MiB in a master.
+"""
+
 _ROOT = Path("/")
 _BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -56,7 +62,7 @@ def limit_blas_threads(count: int) -> None:
     os.environ.update(dict.fromkeys(_BLAS_VARIABLES, str(count)))
 
 
-def tune_allocator() -> None:
+def tune_allocator(budget_bytes: float) -> None:
     """Have glibc reuse chunk-sized buffers, where it would otherwise map and fault in each afresh.
 
     The thresholds are a few chunks' worth. Their separate effects have not been measured.
@@ -64,7 +70,13 @@ def tune_allocator() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 8 << 20)
         mallopt(_M_TRIM_THRESHOLD, 32 << 20)
-        mallopt(_M_ARENA_MAX, 2)
+        mallopt(_M_ARENA_MAX, 1 if budget_bytes < SMALL_BUDGET_BYTES else 2)
+
+
+def release_free_memory() -> None:
+    """Have glibc give back to the system the freed memory that it is keeping for reuse."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _physical_bytes() -> int:

@@ -2,13 +2,15 @@
 
 import math
 
+from rkrp_runtime.machine import SMALL_BUDGET_BYTES
+
 Options = list[tuple[str, int | str]]
 
 _WINDOW_BYTES = 16 << 20
 """The flow-control window: the bytes that one call may have in flight. At 80 ms a round trip, this carries
 over a gigabit a second."""
 _SMALLEST_WINDOW_BYTES = 1 << 20
-"""The least window for a caller that is short of memory. It is a judgement between memory and throughput."""
+"""The least window for a process that is short of memory. It is a judgement between memory and throughput."""
 
 _BULK: Options = [
     # A chunk crosses in one frame and is read in few system calls.
@@ -39,17 +41,13 @@ _CHANNEL: Options = [
 ]
 
 
-def channel(server_name: str | None, proxy: str | None, buffer_bytes: float = math.inf) -> Options:
+def channel(server_name: str | None, proxy: str | None, budget_bytes: float = math.inf) -> Options:
     """Return the options for a channel to a peer that must prove `server_name`, through the URL `proxy`.
 
     A caller reads as fast as it can, so gRPC's bandwidth-delay probe is left to fit the window to the link.
-    That can buffer a hundred megabytes, so a caller that can spare only `buffer_bytes` for a call gets a
-    fixed window.
+    That can buffer a hundred megabytes, so a caller with a small memory budget does without it.
     """
-    window: Options = [("grpc.http2.lookahead_bytes", _WINDOW_BYTES)]
-    if buffer_bytes < _WINDOW_BYTES:
-        window_bytes = max(int(buffer_bytes), _SMALLEST_WINDOW_BYTES)
-        window = [("grpc.http2.lookahead_bytes", window_bytes), ("grpc.http2.bdp_probe", 0)]
+    window = [_window(budget_bytes), ("grpc.http2.bdp_probe", int(budget_bytes >= SMALL_BUDGET_BYTES))]
     # http_proxy would otherwise be honoured even for loopback.
     route: Options = [("grpc.http_proxy", proxy)] if proxy else [("grpc.enable_http_proxy", 0)]
     return [
@@ -60,13 +58,21 @@ def channel(server_name: str | None, proxy: str | None, buffer_bytes: float = ma
     ]
 
 
-SERVER: Options = [
-    *_BULK,
-    *_KEEPALIVE,
-    ("grpc.http2.lookahead_bytes", _WINDOW_BYTES),
-    # A server leaves calls waiting, and the probe would let each of them buffer hundreds of megabytes.
-    ("grpc.http2.bdp_probe", 0),
-    ("grpc.http2.min_ping_interval_without_data_ms", 1000),
-    # Two servers would otherwise share a port in silence.
-    ("grpc.so_reuseport", 0),
-]
+def server(budget_bytes: float) -> Options:
+    """Return the options for a server with this memory budget."""
+    return [
+        *_BULK,
+        *_KEEPALIVE,
+        _window(budget_bytes),
+        # A server leaves calls waiting, and the probe would let each of them buffer hundreds of megabytes.
+        ("grpc.http2.bdp_probe", 0),
+        ("grpc.http2.min_ping_interval_without_data_ms", 1000),
+        # Two servers would otherwise share a port in silence.
+        ("grpc.so_reuseport", 0),
+    ]
+
+
+def _window(budget_bytes: float) -> tuple[str, int]:
+    """Return the option for the window, which shrinks in proportion to a small budget."""
+    window_bytes = _WINDOW_BYTES * min(budget_bytes / SMALL_BUDGET_BYTES, 1)
+    return "grpc.http2.lookahead_bytes", max(int(window_bytes), _SMALLEST_WINDOW_BYTES)

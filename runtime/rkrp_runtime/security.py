@@ -87,13 +87,13 @@ class Security:
         return grpc.insecure_channel(address, options.channel(None, proxy))
 
     def aio_channel(
-        self, address: str, server_name: str | None = None, buffer_bytes: float = math.inf
+        self, address: str, server_name: str | None = None, budget_bytes: float = math.inf
     ) -> grpc.aio.Channel:
         """Open an asyncio channel on the running event loop.
 
-        `server_name` is as in `channel`, and `options.channel` explains `buffer_bytes`.
+        `server_name` is as in `channel`, and `options.channel` explains `budget_bytes`.
         """
-        chosen = options.channel(server_name if self.ca else None, None, buffer_bytes)
+        chosen = options.channel(server_name if self.ca else None, None, budget_bytes)
         if self.ca:
             return grpc.aio.secure_channel(address, self._channel_credentials(), chosen)
         return grpc.aio.insecure_channel(address, chosen)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import logging
+import math
 import signal
 import socket
 import traceback
@@ -17,9 +18,8 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from rkrp_proto.refusal import Refusal
-from rkrp_runtime import addresses, defaults
+from rkrp_runtime import addresses, defaults, options
 from rkrp_runtime.logs import log
-from rkrp_runtime.options import SERVER
 from rkrp_runtime.security import Security, TokenGuard
 
 Context = grpc.aio.ServicerContext[Any, Any]
@@ -68,17 +68,22 @@ class Server:
     Every method gets its call's context and reads and writes wire bytes, unary methods too. So rkrp, and not
     gRPC, answers a message that does not parse, and chunks need no copy through protobuf.
 
-    Making one binds the address, and raises `ListenError` if that fails.
+    Making one binds the address, and raises `ListenError` if that fails. A small `budget_bytes` of
+    memory limits what gRPC buffers for each call.
 
     Attributes:
         address: The HOST:PORT that is bound, with the real port if port 0 was asked for.
     """
 
-    def __init__(self, endpoint: Endpoint, service: str, methods: Mapping[str, Method]) -> None:
+    def __init__(
+        self, endpoint: Endpoint, service: str, methods: Mapping[str, Method], budget_bytes: float = math.inf
+    ) -> None:
         self._endpoint = endpoint
         self._service = service
         token = endpoint.security.token
-        self._server = grpc.aio.server(options=SERVER, interceptors=[TokenGuard(token)] if token else [])
+        self._server = grpc.aio.server(
+            options=options.server(budget_bytes), interceptors=[TokenGuard(token)] if token else []
+        )
         handlers: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
             name: grpc.stream_stream_rpc_method_handler(_with_clean_status(method))
             for name, method in methods.items()

@@ -50,8 +50,8 @@ class Connection:
         _calls: How many calls are open on the channel.
     """
 
-    def __init__(self, address: str, server_name: str, security: Security, buffer_bytes: float) -> None:
-        self._channel = security.aio_channel(address, server_name, buffer_bytes)
+    def __init__(self, address: str, server_name: str, security: Security, budget_bytes: float) -> None:
+        self._channel = security.aio_channel(address, server_name, budget_bytes)
         self._metadata = security.metadata
         self._calls = 0
         self._retired = False

@@ -30,8 +30,6 @@ LOOKUP_SECONDS = 1.0
 
 It is a judgement: a shorter one finds new workers sooner, and costs more queries.
 """
-_BUFFER_FRACTION = 1 / 32
-"""The part of the master's memory that gRPC may fill with one result. It binds only under 512 MiB."""
 
 
 class Pool:
@@ -55,7 +53,7 @@ class Pool:
     ) -> None:
         self.roster = Roster()
         self._hosts = Hosts()
-        self._connect = partial(Connection, security=security, buffer_bytes=memory_bytes * _BUFFER_FRACTION)
+        self._connect = partial(Connection, security=security, budget_bytes=memory_bytes)
         self._shared_memory, self._socket_folder = shared_memory, socket_folder
         self._links: dict[str, Link] = {}
         self._found: dict[str, set[str]] = {target: set() for target in targets}

@@ -36,6 +36,7 @@ from rkrp_master.store.share_sets import TableBudget
 from rkrp_master.store.stored import Stored
 from rkrp_proto.refusal import Refusal
 from rkrp_proto.v1 import master_pb2 as pb
+from rkrp_runtime import machine
 from rkrp_runtime.admission import Admission
 from rkrp_runtime.logs import log
 from rkrp_runtime.serving import Context, Method
@@ -113,6 +114,8 @@ class MasterService:
         """
         stream = Stream(call, pb.MultiplyRequest, self._limits.stall_seconds)
         job = (await stream.header("job")).job
+        if self._limits.memory_bytes < machine.SMALL_BUDGET_BYTES:
+            machine.release_free_memory()
         record, kept = JobRecord(), list[tuple[Draft, Stored]]()
         if self._history:
             self._history.begin(record, caller.name)

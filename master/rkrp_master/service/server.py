@@ -39,7 +39,7 @@ async def serve(
     )
     history = History(pool.roster) if dashboard else None
     service = MasterService(pool, limits, history)
-    server = Server(endpoint, "rkrp.v1.MasterService", service.methods())
+    server = Server(endpoint, "rkrp.v1.MasterService", service.methods(), limits.memory_bytes)
     if metrics:
         host, port = addresses.split(metrics)
         try:

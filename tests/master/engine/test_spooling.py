@@ -10,6 +10,7 @@ import rkrp
 from rkrp_master.engine.scratch_space import ScratchSpace
 from rkrp_master.engine.spool import Spool
 from tests.rig.census import WatchedCluster
+from tests.rig.clusters import wait_until
 from tests.rig.promise import assert_product
 
 MIB = 1 << 20
@@ -108,3 +109,20 @@ def test_scratch_arrays_are_spooled_while_their_share_of_memory_is_in_use(tmp_pa
     del view, spooled, small
     assert space.allocate(8 * MIB).flags.owndata
     assert spool.used_bytes == 0
+
+
+def test_a_small_master_does_not_keep_the_heap_that_earlier_jobs_have_freed(rng):
+    with (
+        WatchedCluster(2, master="--memory 64MiB --no-shared-memory") as cluster,
+        rkrp.Client(cluster.address) as client,
+    ):
+
+        def heap_after_a_tiny_job():
+            client.matmul(np.eye(2), np.eye(2))
+            memory = psutil.Process(cluster.master.pid).memory_info()
+            return memory.rss - memory.shared
+
+        before = heap_after_a_tiny_job()
+        for side in (900, 1300, 1100):
+            client.matmul(*rng.random((2, side, side)))
+        wait_until(lambda: heap_after_a_tiny_job() < before + 15 * MIB, 20)
