@@ -174,7 +174,7 @@ def test_when_every_worker_is_wrong_there_is_no_product(left, operands):
 
 
 def test_a_worker_that_is_always_slow_gets_less_work(rng):
-    a = rng.standard_normal((400, 4096))
+    a = rng.standard_normal((640, 4096))  # so that even a turn of one run is large enough to be timed
     with FaultyCluster(4) as cluster, rkrp.Client(cluster.address) as client:
         slow = cluster.workers[0]
         cluster.misbehave([slow], slowdown=20)
