@@ -89,7 +89,7 @@ def test_viewers_share_an_answer():
 
 def test_the_grid():
     def tasks(*fates):
-        return [Task(0, index, raw=True, fate=fate, late=late) for index, fate, late in fates]
+        return [Task(0, index, plain=True, fate=fate, late=late) for index, fate, late in fates]
 
     race = tasks(
         (0, "won", False),
@@ -99,10 +99,10 @@ def test_the_grid():
         (4, "running", True),
         (5, "running", False),
     )
-    race.append(Task(0, 9, raw=False, fate="won"))
+    race.append(Task(0, 9, plain=False, fate="won"))
     assert tiles.grid(tiled(3, 3, symmetric=True), race, decoded=False) == "dax-lr--."
     assert tiles.grid(tiled(3, 3, symmetric=True), race, decoded=True) == "dap-pp--p"
-    assert tiles.grid(tiled(1, 2, groups=2), [Task(1, 0, raw=True, fate="won")], decoded=False) == "..d."
+    assert tiles.grid(tiled(1, 2, groups=2), [Task(1, 0, plain=True, fate="won")], decoded=False) == "..d."
     copies = replace(tiled(1, 2), grid=None, requested=Code("replicated"))
     assert tiles.grid(copies, tasks((0, "cancelled", False), (2, "won", False)), decoded=False) == "d."
 
