@@ -135,6 +135,9 @@ def aliased_operands_are_alike(case):
     a, kind = case.a, KINDS[case.a.kind]
     if case.aliasing == "out is a":
         dtype = a.dtype if a.dtype[0] in "fc" else "int64"
+        dtype = (
+            "float32" if dtype == "float16" and KINDS[case.b.kind].sparse else dtype
+        )  # SciPy has no halves
         a = replace(a, kind=a.kind if kind.reopen else "memmap", dtype=dtype, held=None)
         fault = None if case.fault == "short deadline" else case.fault  # whose rehearsal would overwrite a
         return replace(
