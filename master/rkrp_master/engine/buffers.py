@@ -9,6 +9,7 @@ import numpy as np
 from rkrp_codes.errors import LimitError
 from rkrp_codes.operands import DType
 from rkrp_codes.partition import Array
+from rkrp_master.engine.slab_cache import SlabCache
 from rkrp_master.engine.spool import Spool
 
 _OVERDRAFT_BYTES = 1 << 18
@@ -35,10 +36,12 @@ class Buffers:
         _slab_rest: The unused end of the current slab, keyed in the same way.
     """
 
-    def __init__(self, allowance_bytes: float, spool: Spool | None = None) -> None:
+    def __init__(
+        self, allowance_bytes: float, spool: Spool | None = None, slabs: SlabCache | None = None
+    ) -> None:
         self._left_bytes = allowance_bytes
         self._overdraft_bytes = _OVERDRAFT_BYTES if allowance_bytes else 0
-        self._spool = spool or Spool()
+        self._spool, self._slabs = spool or Spool(), slabs or SlabCache()
         self._given_bytes = {False: 0, True: 0}
         self._slab_rest = dict.fromkeys((False, True), np.empty(0, np.uint8))
 
@@ -50,7 +53,9 @@ class Buffers:
                 self._given_bytes[on_disk], _LARGEST_SLAB_BYTES, math.inf if on_disk else self._left_bytes
             )
             slab = int(slab) if slab >= (8 if on_disk else 2) * size else size
-            rest = await asyncio.to_thread(self._spooled, slab, size) if on_disk else np.empty(slab, np.uint8)
+            rest = (
+                await asyncio.to_thread(self._spooled, slab, size) if on_disk else self._slabs.allocate(slab)
+            )
         self._left_bytes -= 0 if on_disk else size
         self._given_bytes[on_disk] += size
         self._slab_rest[on_disk] = rest[size + -size % _ALIGNMENT_BYTES :]

@@ -43,3 +43,8 @@ class Limits:
         However small the budget, this is at least 1 GiB, or half of the machine's memory if that is less.
         """
         return max(self.memory_bytes, min(1 << 30, machine.memory_bytes() // 2))
+
+    @property
+    def max_idle_bytes(self) -> int:
+        """The most freed memory to keep for the next job. A master with a small budget keeps none."""
+        return 0 if self.memory_bytes < machine.SMALL_BUDGET_BYTES else self.memory_bytes // 8

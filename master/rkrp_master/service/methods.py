@@ -9,14 +9,17 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from rkrp_codes import scratch
 from rkrp_codes.errors import DeadlineError, Error, UnavailableError
 from rkrp_codes.rows import Rows
+from rkrp_master.engine.buffers import Buffers
 from rkrp_master.engine.jobs import decoded
 from rkrp_master.engine.offload import own_threads
 from rkrp_master.engine.record import JobRecord, describe
 from rkrp_master.engine.scratch_space import ScratchSpace
+from rkrp_master.engine.slab_cache import SlabCache
 from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.segment_pool import SegmentPool
@@ -60,6 +63,7 @@ class MasterService:
         self._admission = Admission(limits.max_jobs, limits.memory_bytes, limits.max_queue)
         self._spool = Spool(limits.spool, limits.max_spool_bytes)
         self._spool.sweep()
+        self._new_buffers = partial(Buffers, spool=self._spool, slabs=SlabCache(limits.max_idle_bytes))
         scratch.use(ScratchSpace(limits.memory_bytes, self._spool).allocate)
         tables, folder = (
             TableBudget(limits.max_table_bytes // 4),
@@ -175,7 +179,7 @@ class MasterService:
                 self._registry.draft(header.product_shape, None, header.dtype, job.name)
             )
         await call.run(
-            self._admission, self._pool, self._segment_pool, self._spool, keep if job.keep else None
+            self._admission, self._pool, self._segment_pool, self._new_buffers, keep if job.keep else None
         )
         if job.name and not job.await_commit:  # no deadline applies, since an error must mean no change
             await self._registry.commit(draft.name, draft.id)

@@ -21,7 +21,6 @@ from rkrp_master.engine.costs import SMALLEST_RELAYED_BYTES
 from rkrp_master.engine.offload import offload
 from rkrp_master.engine.plan import Plan
 from rkrp_master.engine.record import JobRecord
-from rkrp_master.engine.spool import Spool
 from rkrp_master.pool.membership import Pool
 from rkrp_master.pool.segment_pool import SegmentPool
 from rkrp_master.pool.shared_memory_path import SharedMemoryPath
@@ -85,14 +84,19 @@ class MultiplyCall:
         )
 
     async def run(
-        self, admission: Admission, pool: Pool, segment_pool: SegmentPool, spool: Spool, keep: Keep | None
+        self,
+        admission: Admission,
+        pool: Pool,
+        segment_pool: SegmentPool,
+        new_buffers: Callable[[float], Buffers],
+        keep: Keep | None,
     ) -> None:
         """Wait for a turn, receive the operands, race, and send the product or have it kept."""
         record, header = self._record, self._header
         shared_bytes = sum(operand.shared_bytes for operand in header.sent)
         budget_bytes = self._limits.memory_bytes - segment_pool.lent_bytes
         need_bytes, allowance_bytes = header.footprint.claim(budget_bytes, header.most_limbs, shared_bytes)
-        buffers, upload = Buffers(allowance_bytes, spool), Upload(header.sent)
+        buffers, upload = new_buffers(allowance_bytes), Upload(header.sent)
         shared = None if self._shared_product is None else (self._shared_product, header.job.product_offset)
         download = Download(
             self._stream,
