@@ -6,7 +6,6 @@ import rkrp
 from bench.cases import Matrix
 from bench.settings import WORKERS
 from bench.systems.system import System
-from rkrp._processes import Process
 
 
 class Rkrp(System):
@@ -67,6 +66,8 @@ class ByHand(Connected):
     """`rkrp worker` and `rkrp master`, told nothing but their addresses."""
 
     def __init__(self) -> None:
+        from rkrp._processes import Process  # here, since release 0.1.0 also runs this module
+
         bare = {name: value for name, value in os.environ.items() if not name.startswith("RKRP_")}
         self._workers = [Process("worker", ["worker"], bare, None) for _ in range(WORKERS)]
         for worker in self._workers:

@@ -66,3 +66,9 @@ def tiles_run_on_old_and_new_workers_at_once(pool, client, rng):
     assert report.shared_bytes_with_workers < report.bytes_to_workers + report.bytes_from_workers
     stack = rng.integers(9, size=(20, 4, 4))
     np.testing.assert_array_equal(client.matmul(stack, stack), stack @ stack)
+
+
+def test_the_benchmarks_can_load_it_as_their_baseline(first_release):
+    script = f"import sys; sys.path.append({str(CURRENT.root)!r}); import bench.systems.coded"
+    done = first_release.python("-c", script)
+    assert done.returncode == 0, done.stderr
