@@ -184,7 +184,7 @@ def _prepare(settings: dict[str, Any], urls: Sequence[str] = ()) -> tuple[Endpoi
     if owned := settings.pop("owned"):
         _processes.end_with_owner()
     machine.limit_blas_threads(1)  # both servers call BLAS from threads of their own
-    machine.tune_allocator(settings["memory"] or machine.memory_bytes())
+    machine.tune_allocator(settings["memory"] or machine.memory_bytes() / 2)  # a master's default
     logs.configure(settings.pop("log_level"), as_json=settings.pop("log_json"))
 
     from rkrp._calls import credentials

@@ -18,6 +18,8 @@ IDLE_SECONDS = 60.0
 """How long an unused slab is kept. It is as long as a segment of shared memory is."""
 _SMALLEST_BYTES = 4 << 20
 """Anything smaller is left to malloc, which reuses it by itself."""
+_MOST_EXCESS = 1.5
+"""How many times its size a request may be given. It is a judgement: the excess is outside every budget."""
 
 
 class SlabCache:
@@ -35,15 +37,15 @@ class SlabCache:
 
     def allocate(self, size: int) -> Array:
         """Return an array of `size` bytes, which may hold an earlier job's data."""
-        if not _SMALLEST_BYTES <= size <= self._most_bytes:
+        if size < _SMALLEST_BYTES:
             return np.empty(size, np.uint8)
-        if fitting := [slab for slab in self._idle if size <= len(slab) <= 2 * size]:
+        if fitting := [slab for slab in self._idle if size <= len(slab) <= _MOST_EXCESS * size]:
             self._idle.pop(slab := min(fitting, key=len)).cancel()
         else:
-            self._drop_down_to(sum(map(len, self._idle)) - size)  # so that the cache adds nothing to the peak
-            slab = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
-            with contextlib.suppress(AttributeError, OSError):  # only Linux has huge pages on request
-                slab.madvise(mmap.MADV_HUGEPAGE)
+            self._drop_down_to(sum(map(len, self._idle)) - size)  # new memory first replaces idle memory
+            if size > self._most_bytes:
+                return np.empty(size, np.uint8)
+            slab = _new_slab(size)
         array = np.frombuffer(slab, np.uint8, size)  # every view of it has it as its base
         weakref.finalize(array, self._on_free, asyncio.get_running_loop(), slab)
         return array
@@ -60,3 +62,14 @@ class SlabCache:
     def _drop_down_to(self, idle_bytes: float) -> None:
         while self._idle and sum(map(len, self._idle)) > idle_bytes:
             self._idle.pop(next(iter(self._idle))).cancel()
+
+
+def _new_slab(size: int) -> mmap.mmap:
+    """Map private memory. Raise `MemoryError`, as NumPy would, if the system has none."""
+    try:
+        slab = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"cannot allocate {size:,} bytes: {error.strerror}") from None
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has huge pages on request
+        slab.madvise(mmap.MADV_HUGEPAGE)
+    return slab

@@ -1,6 +1,9 @@
 """Memory that one job has freed is given to the next, and never sooner."""
 
 import asyncio
+import math
+
+import pytest
 
 from rkrp_master.engine import slab_cache
 from rkrp_master.engine.slab_cache import SlabCache
@@ -40,3 +43,19 @@ def test_the_oldest_slabs_go_when_too_many_are_idle_and_all_go_in_time(monkeypat
         assert await marks_found(cache, 3) == [0, 0, 0]
 
     asyncio.run(check())
+
+
+def test_an_array_too_large_to_be_cached_still_displaces_idle_slabs():
+    async def check():
+        cache = SlabCache(2 * SIZE)
+        cache.allocate(SIZE)[0] = 1
+        await asyncio.sleep(0)
+        cache.allocate(3 * SIZE)
+        assert await marks_found(cache, 1) == [0]
+
+    asyncio.run(check())
+
+
+def test_a_lack_of_memory_is_the_error_that_clients_are_told_of():
+    with pytest.raises(MemoryError):
+        SlabCache(math.inf).allocate(2**60)
