@@ -9,6 +9,7 @@ if "CENSUS" in os.environ:
     runpy.run_path(str(Path(__file__).with_name("counting.py")))["answer_signals"](Path(os.environ["CENSUS"]))
 
 if "CENSUS" in os.environ and "master" in sys.orig_argv:
+    from rkrp_master.engine import slab_cache
     from rkrp_master.pool import segment_pool
 
-    segment_pool.IDLE_SECONDS = 0.5
+    segment_pool.IDLE_SECONDS = slab_cache.IDLE_SECONDS = 0.5
