@@ -170,7 +170,7 @@ class ScriptedChannel:
             raise rkrp.UnavailableError("lost")
         return pb.CommitResponse(current_id=answer).SerializeToString()
 
-    def persist(self, attempt, seconds, retry):
+    def with_retries(self, attempt, seconds, retry):
         while True:
             with contextlib.suppress(rkrp.UnavailableError):
                 return attempt(seconds)
