@@ -14,6 +14,7 @@ import psutil
 import rkrp
 import rkrp.dask
 from rkrp_worker import accumulator
+from tests.rig.census import heap_bytes
 from tests.rig.clusters import FaultyCluster, wait_until
 
 WORKERS = 3
@@ -67,8 +68,7 @@ class Pool(FaultyCluster):
         def sample():
             while not done.wait(0.005):
                 with contextlib.suppress(psutil.Error):
-                    memory = psutil.Process(self.master.pid).memory_info()
-                    samples.append(memory.rss - memory.shared)
+                    samples.append(heap_bytes(self.master.pid))
 
         (sampler := threading.Thread(target=sample)).start()
         try:

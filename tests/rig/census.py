@@ -20,6 +20,12 @@ def resources(pid):
     return {"rss": process.memory_info().rss, "threads": process.num_threads(), "fds": process.num_fds()}
 
 
+def heap_bytes(pid):
+    """Return a process's anonymous memory. Mapped files and shared memory are not part of it."""
+    memory = psutil.Process(pid).memory_info()
+    return memory.rss - memory.shared
+
+
 def scrape(address):
     """The metrics by name, with any labels' values after it: "rkrp_jobs_total OK"."""
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))

@@ -3,11 +3,11 @@
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
-import psutil
 import pytest
 import scipy.sparse as sp
 
 import rkrp
+from tests.rig.census import heap_bytes
 
 SIDE, IN_EACH_ROW = 20_000, 500
 MOST_GROWTH_BYTES = 100 << 20
@@ -25,22 +25,17 @@ def cluster():
 @pytest.fixture(scope="module")
 def within_the_limit(cluster):
     """Call a function, and hold the master's heap to the limit meanwhile. Mapped files are not heap."""
-    master = psutil.Process(cluster.master.pid)
-
-    def heap_bytes():
-        memory = master.memory_info()
-        return memory.rss - memory.shared
 
     def call(function, *arguments, **options):
         peak = 0
         with ThreadPoolExecutor(1) as thread:
             running = thread.submit(function, *arguments, **options)
             while wait([running], 0.01).not_done:
-                peak = max(peak, heap_bytes())
+                peak = max(peak, heap_bytes(cluster.master.pid))
         assert peak - at_first < MOST_GROWTH_BYTES
         return running.result()
 
-    at_first = heap_bytes()
+    at_first = heap_bytes(cluster.master.pid)
     return call
 
 

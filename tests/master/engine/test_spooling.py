@@ -3,13 +3,12 @@
 import threading
 
 import numpy as np
-import psutil
 import pytest
 
 import rkrp
 from rkrp_master.engine.scratch_space import ScratchSpace
 from rkrp_master.engine.spool import Spool
-from tests.rig.census import WatchedCluster
+from tests.rig.census import WatchedCluster, heap_bytes
 from tests.rig.clusters import wait_until
 from tests.rig.promise import assert_product
 
@@ -24,17 +23,13 @@ def small_master():
 
 def heap_growth(cluster, action):
     """Return the action's result, and the most that the master's anonymous memory grew meanwhile."""
-    master, done = psutil.Process(cluster.master.pid), threading.Event()
-
-    def heap():
-        memory = master.memory_info()
-        return memory.rss - memory.shared
+    done = threading.Event()
 
     def watch():
         while not done.wait(0.005):
-            heaps.append(heap())
+            heaps.append(heap_bytes(cluster.master.pid))
 
-    heaps = [heap()]
+    heaps = [heap_bytes(cluster.master.pid)]
     (watcher := threading.Thread(target=watch)).start()
     try:
         return action(), max(heaps) - heaps[0]
@@ -119,8 +114,7 @@ def test_a_small_master_does_not_keep_the_heap_that_earlier_jobs_have_freed(rng)
 
         def heap_after_a_tiny_job():
             client.matmul(np.eye(2), np.eye(2))
-            memory = psutil.Process(cluster.master.pid).memory_info()
-            return memory.rss - memory.shared
+            return heap_bytes(cluster.master.pid)
 
         before = heap_after_a_tiny_job()
         for side in (900, 1300, 1100):
