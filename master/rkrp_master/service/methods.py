@@ -86,7 +86,7 @@ class MasterService:
     def methods(self) -> dict[str, Method]:
         """Return the handlers, by their names in the schema."""
         roster, stall_seconds = self._pool.roster, self._limits.stall_seconds
-        stored = StoredCalls(self._registry, roster, self._admission, stall_seconds, self._check_welcome)
+        stored = StoredCalls(self._registry, roster, self._admission, stall_seconds, self._check_accepting)
         status = StatusCalls(self._pool, self._registry, self._admission, self.listener, stall_seconds)
         return {"Multiply": self._multiply, "GetPlan": self._get_plan} | stored.methods() | status.methods()
 
@@ -161,7 +161,7 @@ class MasterService:
         A product that is stored is added to `kept`, and its draft to `held`. So it outlasts this method,
         while the operands do not.
         """
-        self._check_welcome()
+        self._check_accepting()
         await self._open_operands(job, call_seconds)
         header = JobHeader(job, self._limits, self._registry)
         if self._history:
@@ -227,7 +227,7 @@ class MasterService:
             plan = await header.plan(self._pool.roster, *bits)
         await stream.write(pb.GetPlanResponse(plan=describe(plan)))
 
-    def _check_welcome(self) -> None:
+    def _check_accepting(self) -> None:
         """Raise `UnavailableError` if the master is stopping."""
         if self._draining:
             raise UnavailableError("the master is stopping")

@@ -73,7 +73,7 @@ class StoredCalls:
         check_accepting: Callable[[], None],
     ) -> None:
         self._registry, self._roster, self._admission = registry, roster, admission
-        self._stall_seconds, self._check_welcome = stall_seconds, check_accepting
+        self._stall_seconds, self._check_accepting = stall_seconds, check_accepting
 
     def methods(self) -> dict[str, Method]:
         """Return the handlers, by their names in the schema."""
@@ -91,7 +91,7 @@ class StoredCalls:
         header = (await stream.header("header")).header
         with contextlib.ExitStack() as held:
             try:
-                self._check_welcome()
+                self._check_accepting()
                 draft, stored = await self._receive(stream, header, held)
                 if header.name and not header.await_commit:
                     await self._registry.commit(draft.name, draft.id)
@@ -157,7 +157,7 @@ class StoredCalls:
         with as_refusal():
             await self._registry.open(stored_id := (await stream.header()).id)
             values = self._registry.find(stored_id).values
-            self._check_welcome()
+            self._check_accepting()
         async with self._admission.turn(0):
             if not is_sparse(values):  # on the wire, these responses are those of a streamed product
                 download = Download(stream, values.shape, values.dtype, "streamed", None, in_windows=False)
